@@ -1,0 +1,31 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+OUT ?= runs/quickstart
+
+.PHONY: install run test test-browser lint bench
+
+install: $(INSTALLED)
+
+$(INSTALLED): requirements.txt setup.cfg
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -r requirements.txt -e .
+	touch $@
+
+run: $(INSTALLED)
+	$(BIN)/rl-platform sweep quickstart --out "$(OUT)"
+
+test: $(INSTALLED)
+	$(BIN)/pytest -q
+
+test-browser: $(INSTALLED)
+	$(BIN)/pytest -q -m browser
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(INSTALLED)
+	$(BIN)/python -m benchmarks.speed

@@ -1,0 +1,1 @@
+"""The problems: their count-space models, scenarios, fairness measures and calibration."""

@@ -1,0 +1,73 @@
+"""Which count actions are feasible: resources, categories and the free action."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from envs.errors import InfeasibleActionError
+
+# Budgets and amounts are floats, so 3 x 0.1 must still fit into 0.3.
+BUDGET_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True)
+class ActionRules:
+    """The constraints on the participants in the R deciding states, with A actions each.
+
+    consumption: d_k(a | s) as a sparse [R * A, K] matrix; pair (s, a) is row s * A + a.
+    categories: [A], each action's category, numbered in the order that the sampler serves them.
+    fallback: [R], an action that consumes nothing.
+    """
+
+    consumption: sparse.csr_array
+    categories: np.ndarray
+    fallback: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(R, A)."""
+        return len(self.fallback), len(self.categories)
+
+    @property
+    def n_resources(self) -> int:
+        return self.consumption.shape[1]
+
+    @cached_property
+    def n_categories(self) -> int:
+        return int(self.categories.max()) + 1
+
+    @cached_property
+    def _use_by_resource(self) -> sparse.csr_array:
+        return sparse.csr_array(self.consumption.T)
+
+    def resource_use(self, counts: np.ndarray) -> np.ndarray:
+        """What the count actions [B, R, A] consume, [B, K]."""
+        return (self._use_by_resource @ counts.reshape(len(counts), -1).T).T
+
+    def check(self, counts: np.ndarray, deciding: np.ndarray, budgets: np.ndarray) -> None:
+        """Raise unless `counts` [B, R, A] places all of `deciding` [B, R] within `budgets` [B, K]."""
+        expected = (len(deciding), *self.shape)
+        if counts.shape != expected or counts.dtype.kind not in "iu":
+            raise InfeasibleActionError(
+                f"action counts must be integers of shape {expected}, "
+                f"not {counts.dtype} of shape {counts.shape}"
+            )
+        if counts.min() < 0:
+            raise InfeasibleActionError("action counts must not be negative")
+        placed = np.einsum("bra->br", counts)
+        if (placed != deciding).any():
+            episode, state = np.argwhere(placed != deciding)[0]
+            raise InfeasibleActionError(
+                f"the action places {placed[episode, state]} participants of state {state}, "
+                f"which holds {deciding[episode, state]}"
+            )
+        used = self.resource_use(counts)
+        over = used > budgets * (1 + 1e-12) + 2 * BUDGET_TOLERANCE
+        if over.any():
+            episode, resource = np.argwhere(over)[0]
+            raise InfeasibleActionError(
+                f"the action uses {used[episode, resource]:g} of resource {resource}, "
+                f"whose budget is {budgets[episode, resource]:g}"
+            )

@@ -1,0 +1,118 @@
+"""Scenarios: a problem, its settings and its data, from a bundled name or a file."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+from envs.documents import read_document
+from envs.errors import InputError, unknown_name
+from envs.formats import Format
+from envs.model import CountModel
+from envs.problems import PROBLEMS
+from envs.settings import ProblemSettings
+
+SCENARIO_FORMAT = Format("rl-platform/scenario", 1)
+BUNDLED = Path(__file__).parent / "data"
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Everything that defines a problem instance; it refers to no other file.
+
+    provenance: where the data came from. source: the name or path to show in messages.
+    """
+
+    name: str
+    description: str
+    provenance: Any
+    problem: str
+    settings: ProblemSettings
+    data: Mapping[str, Any]
+    source: str
+
+    @cached_property
+    def model(self) -> CountModel:
+        try:
+            return PROBLEMS[self.problem].build(self.settings, self.data)
+        except InputError as error:
+            raise InputError(f"{self.source}: {error}") from None
+
+    def with_settings(self, changes: Mapping[str, Any]) -> Self:
+        if not changes:
+            return self
+        values = {**self.settings.model_dump(), **changes}
+        return replace(self, settings=type(self.settings).parse(values, self.source))
+
+    def to_json(self) -> dict[str, Any]:
+        """The body of a scenario file, with every setting spelt out."""
+        return {
+            "name": self.name,
+            "description": self.description,
+            "provenance": self.provenance,
+            "problem": self.problem,
+            **self.settings.model_dump(mode="json"),
+            **self.data,
+        }
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of the problem, the settings and the data."""
+        content = [self.problem, self.settings.model_dump(mode="json"), dict(self.data)]
+        return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+    @classmethod
+    def from_json(cls, body: Mapping[str, Any], source: str, folder: Path | None = None) -> Self:
+        """Parse the body of a scenario file. It may refer to other files only within a `folder`."""
+        values = dict(body)
+        problem = values.pop("problem", None)
+        if problem is None:
+            raise InputError(f"{source}: problem is missing; choose from {', '.join(PROBLEMS)}")
+        if not isinstance(problem, str) or problem.lower() not in PROBLEMS:
+            raise InputError(f"{source}: {unknown_name('problem', problem, PROBLEMS)}")
+        kind = PROBLEMS[problem.lower()]
+        name = str(values.pop("name", None) or _stem(Path(source)))
+        description = str(values.pop("description", None) or "")
+        provenance = values.pop("provenance", None)
+        data = {key: values.pop(key) for key in kind.data_keys if key in values}
+        for key in values:
+            if key not in kind.settings.model_fields:
+                known = [*kind.settings.model_fields, *kind.data_keys, "name", "description"]
+                raise InputError(f"{source}: {unknown_name('key', key, known)}")
+        settings = kind.settings.parse(values, source)
+        if folder is not None:
+            data = kind.embed(data, folder)
+        return cls(name, description, provenance, problem.lower(), settings, data, source)
+
+
+def bundled_scenarios() -> dict[str, Path]:
+    return {_stem(path): path for path in sorted(BUNDLED.iterdir()) if path.is_file()}
+
+
+def load_scenario(reference: str | Path, changes: Mapping[str, Any] | None = None) -> Scenario:
+    """Load a bundled scenario or a scenario file, and apply the changed settings."""
+    return _load(str(reference), Path(), ()).with_settings(changes or {})
+
+
+def _load(reference: str, folder: Path, extending: tuple[Path, ...]) -> Scenario:
+    bundled = bundled_scenarios()
+    path = bundled.get(reference.lower(), folder / reference)
+    if not path.is_file():
+        if path.suffix or len(Path(reference).parts) > 1:
+            raise InputError(f"{path}: no such scenario file")
+        raise InputError(unknown_name("scenario", reference, bundled))
+    if path.resolve() in extending:
+        raise InputError(f"{path}: base: the scenario is based on itself")
+    source = reference if reference.lower() in bundled else str(path)
+    body = SCENARIO_FORMAT.body(read_document(path), source, by_hand=True)
+    if "base" in body:
+        base = _load(str(body.pop("base")), path.parent, (*extending, path.resolve()))
+        body = {**base.to_json(), "name": None, **body}
+    return Scenario.from_json(body, source, path.parent)
+
+
+def _stem(path: Path) -> str:
+    return Path(path.name.removesuffix(".gz")).stem

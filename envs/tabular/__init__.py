@@ -1,0 +1,1 @@
+"""Problems with finitely many states, given as tables."""

@@ -1,0 +1,162 @@
+"""A problem whose major and minor parts are finite tables."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium
+import numpy as np
+from scipy import sparse
+
+from envs.errors import InfeasibleActionError
+from envs.model import Action, CountModel, Noise, State
+from envs.rules import BUDGET_TOLERANCE, ActionRules
+from envs.settings import ProblemSettings
+
+
+@dataclass(frozen=True)
+class Tables:
+    """A finite problem with G major states, H major actions, S states, A actions and K resources.
+
+    transitions: p(s' | s0, s, a0, a), [G, H, S, A, S]. rewards: r, [G, H, S, A].
+    initial: mu, [S]. consumption: d_k(a | s), [K, S, A].
+    budgets, budgets_per_participant: [G, K]; b_k(s0) is the first plus N times the second.
+    major_transitions: [G, H, G]. major_initial: [G].
+    platform_rewards: [G, H]; the platform also earns platform_pair_rewards [G, H, S, A] from each
+    participant. categories: [A]. fallback: [S].
+    """
+
+    state_names: tuple[str, ...]
+    action_names: tuple[str, ...]
+    resource_names: tuple[str, ...]
+    major_state_names: tuple[str, ...]
+    major_action_names: tuple[str, ...]
+    transitions: np.ndarray
+    rewards: np.ndarray
+    initial: np.ndarray
+    consumption: np.ndarray
+    budgets: np.ndarray
+    budgets_per_participant: np.ndarray
+    major_transitions: np.ndarray
+    major_initial: np.ndarray
+    platform_rewards: np.ndarray
+    platform_pair_rewards: np.ndarray
+    categories: np.ndarray
+    fallback: np.ndarray
+
+
+def draw_categories(probabilities: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+    """Invert the distributions [..., C] at the uniforms [...]."""
+    cumulative = probabilities.cumsum(axis=-1)
+    return (cumulative <= (uniforms * cumulative[..., -1])[..., None]).sum(axis=-1)
+
+
+class TabularModel(CountModel):
+    """A finite problem over an endless horizon. Every minor state is a deciding state.
+
+    State: the counts, and the index of the major state under the name `state`.
+    Action: the index of a major action, and the counts of each state-action pair.
+    """
+
+    ends_at_horizon = False
+    evaluation_episodes = 1000
+
+    def __init__(self, settings: ProblemSettings, tables: Tables) -> None:
+        self.settings = settings
+        self.tables = tables
+        self.n_major_states, self.n_major_actions, self.n_states, n_actions = tables.rewards.shape
+        by_pair = tables.consumption.reshape(-1, self.n_states * n_actions).T
+        self.rules = ActionRules(sparse.csr_array(by_pair), tables.categories, tables.fallback)
+        self.reward_scale = float(np.abs(tables.rewards).max()) or 1.0
+
+    def reset(self, fleets: np.ndarray, noise: Noise) -> State:
+        major = draw_categories(self.tables.major_initial, noise.major.random(len(fleets)))
+        counts = noise.minor.multinomial(fleets, self.tables.initial)
+        return State(counts, {"state": major}, np.zeros(len(fleets), dtype=np.int64))
+
+    def budget_table(self, fleets: np.ndarray | int) -> np.ndarray:
+        """b_k(s0) for each fleet size, [..., G, K]."""
+        sizes = np.asarray(fleets)[..., None, None]
+        budgets = self.tables.budgets + sizes * self.tables.budgets_per_participant
+        # Where a resource is used in whole units, a fraction of one can never be spent.
+        whole_units = (self.tables.consumption % 1 == 0).all(axis=(1, 2))
+        return np.where(whole_units, np.floor(budgets + BUDGET_TOLERANCE), budgets)
+
+    def budgets(self, state: State) -> np.ndarray:
+        return self.budget_table(state.fleet)[np.arange(len(state)), state.major["state"]]
+
+    def participant_rewards(self, state: State, major_action: np.ndarray) -> np.ndarray:
+        return self.tables.rewards[state.major["state"], major_action]
+
+    def platform_reward(self, state: State, action: Action) -> np.ndarray:
+        """r0, [B]."""
+        chosen = state.major["state"], action.major
+        from_pairs = (self.tables.platform_pair_rewards[chosen] * action.counts).sum(axis=(1, 2))
+        return self.tables.platform_rewards[chosen] + from_pairs
+
+    def rewards(self, state: State, action: Action) -> tuple[np.ndarray, np.ndarray]:
+        earned = (self.participant_rewards(state, action.major) * action.counts).sum(axis=(1, 2))
+        return self.platform_reward(state, action), earned / state.fleet
+
+    def major_probabilities(self, state: State, action: Action) -> np.ndarray:
+        """The distribution of the next major state, [B, G]."""
+        return self.tables.major_transitions[state.major["state"], action.major]
+
+    def next_major(self, state: State, action: Action, noise: Noise) -> dict[str, np.ndarray]:
+        uniforms = noise.major.random(len(state))
+        return {"state": draw_categories(self.major_probabilities(state, action), uniforms)}
+
+    def next_counts(self, state: State, action: Action, noise: Noise) -> np.ndarray:
+        transitions = self.tables.transitions[state.major["state"], action.major]
+        return noise.minor.multinomial(action.counts, transitions).sum(axis=(1, 2))
+
+    def next_participants(
+        self,
+        state: State,
+        major_action: np.ndarray,
+        participants: np.ndarray,
+        actions: np.ndarray,
+        noise: Noise,
+    ) -> np.ndarray:
+        chosen = state.major["state"][:, None], major_action[:, None], participants, actions
+        return draw_categories(self.tables.transitions[chosen], noise.minor.random(actions.shape))
+
+    def observe(self, state: State) -> dict[str, np.ndarray]:
+        fleet = state.fleet[:, None]
+        parts = {"proportions": state.counts / fleet, "budgets": self.budgets(state) / fleet}
+        if self.n_major_states > 1:
+            parts["major"] = np.eye(self.n_major_states)[state.major["state"]]
+        return {name: part.astype(np.float32) for name, part in parts.items()}
+
+    @property
+    def major_state_space(self) -> dict[str, gymnasium.Space]:
+        return {"state": gymnasium.spaces.Discrete(self.n_major_states)}
+
+    @property
+    def major_action_space(self) -> gymnasium.Space:
+        return gymnasium.spaces.Discrete(self.n_major_actions)
+
+    @property
+    def major_parameter_start(self) -> np.ndarray:
+        return np.full(self.n_major_actions if self.n_major_actions > 1 else 0, 0.5)
+
+    def major_action(self, parameters: np.ndarray) -> np.ndarray:
+        if self.n_major_actions == 1:
+            return np.zeros(len(parameters), dtype=np.int64)
+        return parameters.argmax(axis=1)
+
+    def check_major_action(self, major_action: np.ndarray, episodes: int) -> None:
+        if (
+            major_action.shape != (episodes,)
+            or major_action.dtype.kind not in "iu"
+            or not 0 <= major_action.min() <= major_action.max() < self.n_major_actions
+        ):
+            raise InfeasibleActionError(
+                f"the major action must be an integer from 0 to {self.n_major_actions - 1}"
+            )
+
+    def operations(self, state: State, action: Action) -> dict[str, np.ndarray]:
+        used = self.rules.resource_use(action.counts)
+        return {f"{name}_used": used[:, k] for k, name in enumerate(self.tables.resource_names)}
+
+    def describe(self) -> dict[str, Any]:
+        return {name: np.asarray(table).tolist() for name, table in vars(self.tables).items()}

@@ -1,0 +1,1 @@
+"""Taxi pricing and dispatch."""

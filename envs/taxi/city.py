@@ -1,0 +1,117 @@
+"""The data of a taxi scenario: its zones, travel times and mean demand."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from pydantic import Field
+from scipy.ndimage import gaussian_filter1d
+
+from envs.errors import InputError
+from envs.settings import Settings
+
+MAX_ZONES = 300
+MAX_DURATION = 200
+MAX_RATE_ENTRIES = 50_000_000
+
+
+class _CityFields(Settings):
+    zones: list[int] = Field(min_length=1, max_length=MAX_ZONES)
+    names: list[str] | None = None
+    centroids_km: list[Any] | None = None
+    adjacency: list[Any]
+    durations: list[Any]
+    start_hour: float = Field(8.0, ge=0, lt=24)
+    step_minutes: float = Field(3.0, gt=0, le=1440)
+    period_minutes: float = Field(gt=0, le=1440)
+    mean_trips: list[Any] = Field(min_length=1)
+
+
+@dataclass(frozen=True)
+class City:
+    """M zones, and the trips between them in P periods that follow each other from `start_hour`.
+
+    adjacency: bool [M, M]. durations: D in steps, int64 [M, M]. centroids_km: [M, 2], east and
+    north. mean_trips: [P, M, M], the trips that start in each period of a mean day.
+    """
+
+    zones: tuple[int, ...]
+    names: tuple[str, ...]
+    centroids_km: np.ndarray | None
+    adjacency: np.ndarray
+    durations: np.ndarray
+    start_hour: float
+    step_minutes: float
+    period_minutes: float
+    mean_trips: np.ndarray
+
+    @property
+    def steps(self) -> int:
+        """The whole steps that the periods cover."""
+        return int(len(self.mean_trips) * self.period_minutes / self.step_minutes + 1e-9)
+
+    def base_rates(self, smoothing: float) -> np.ndarray:
+        """Requests per step, [steps, M, M]: trips spread evenly, then a Gaussian filter in time."""
+        edges = np.arange(self.steps + 1) * self.step_minutes / self.period_minutes
+        period = np.minimum(edges.astype(int), len(self.mean_trips) - 1)
+        before = self.mean_trips.cumsum(axis=0) - self.mean_trips
+        so_far = before[period] + (edges - period)[:, None, None] * self.mean_trips[period]
+        rates = np.maximum(np.diff(so_far, axis=0), 0)
+        return gaussian_filter1d(rates, smoothing, axis=0) if smoothing else rates
+
+    def to_json(self) -> dict[str, Any]:
+        parts = {**vars(self), "adjacency": self.adjacency.astype(int)}
+        return {name: np.asarray(part).tolist() for name, part in parts.items()}
+
+    @classmethod
+    def from_json(cls, document: Any) -> Self:
+        source = "city"
+        if not isinstance(document, dict):
+            raise InputError(f"{source}: expected keys and values, as `calibrate` writes them")
+        fields = _CityFields.parse(document, source)
+        size, periods = len(fields.zones), len(fields.mean_trips)
+        if len(set(fields.zones)) < size:
+            raise InputError(f"{source}: zones: a zone is listed twice")
+        if fields.names is not None and len(fields.names) != size:
+            raise InputError(f"{source}: names: {len(fields.names)} names for {size} zones")
+        steps = periods * fields.period_minutes / fields.step_minutes
+        if not 1 <= steps <= MAX_RATE_ENTRIES / size**2:
+            raise InputError(
+                f"{source}: step_minutes: gives {steps:g} steps; {size} zones allow from 1 to "
+                f"{MAX_RATE_ENTRIES // size**2:,}"
+            )
+
+        def table(name: str, shape: tuple[int, ...], low: float, high: float) -> np.ndarray:
+            return _table(getattr(fields, name), f"{source}: {name}", shape, low, high)
+
+        durations = table("durations", (size, size), 0, MAX_DURATION)
+        if (durations % 1).any() or ((durations == 0) != np.eye(size, dtype=bool)).any():
+            raise InputError(
+                f"{source}: durations: must be whole steps, 0 within a zone and at least 1 between"
+            )
+        placed = fields.centroids_km is not None
+        return cls(
+            zones=tuple(fields.zones),
+            names=tuple(fields.names or map(str, fields.zones)),
+            centroids_km=table("centroids_km", (size, 2), -1e6, 1e6) if placed else None,
+            adjacency=table("adjacency", (size, size), 0, 1) > 0,
+            durations=durations.astype(np.int64),
+            start_hour=fields.start_hour,
+            step_minutes=fields.step_minutes,
+            period_minutes=fields.period_minutes,
+            mean_trips=table("mean_trips", (periods, size, size), 0, 1e9),
+        )
+
+
+def _table(values: Any, source: str, shape: tuple[int, ...], low: float, high: float) -> np.ndarray:
+    try:
+        table = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{source}: expected numbers in the shape {list(shape)}") from None
+    if table.shape != shape:
+        raise InputError(f"{source}: expected the shape {list(shape)}, found {list(table.shape)}")
+    outside = ~((table >= low) & (table <= high))
+    if outside.any():
+        where = "".join(f"[{index}]" for index in np.argwhere(outside)[0])
+        raise InputError(f"{source}{where}: {table[outside][0]:g} is not from {low:g} to {high:g}")
+    return table

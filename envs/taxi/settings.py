@@ -1,0 +1,44 @@
+"""The economics and the pricing rule of a taxi scenario."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from envs.settings import MAX_FLEET, MAX_HORIZON, ProblemSettings
+
+
+class TaxiSettings(ProblemSettings):
+    fleet: int = Field(30, ge=1, le=MAX_FLEET, description="N, the number of taxis")
+    horizon: int = Field(200, ge=1, le=MAX_HORIZON, description="T, the steps in a day")
+    fixed_fare: float = Field(4.5, ge=0, description="c_f, the fare of any trip")
+    fare_per_step: float = Field(2.17, gt=0, description="c_r, the fare per step at multiplier 1")
+    cost_per_step: float = Field(0.54, ge=0, description="c_o, the cost of a step of driving")
+    commission: float = Field(0.05, gt=0, lt=1, description="beta, the platform's share")
+    commission_base: Literal["fare", "net"] = Field(
+        "fare", description="whether beta applies to fares, or to profit after driving costs"
+    )
+    elasticity: float = Field(
+        0.51, ge=0.01, le=10, description="eta: demand is the base rate times exp(-eta (p - 1))"
+    )
+    min_price: float = Field(0.0, ge=0, description="the lowest price multiplier")
+    max_price: float = Field(10.0, gt=0, le=1000, description="the highest price multiplier")
+    pricing: Literal["od", "origin", "uniform", "static"] = Field(
+        "od", description="one multiplier per pair of zones, per origin, per step or per day"
+    )
+    static_price: float | None = Field(
+        None, ge=0, description="the multiplier under static pricing; found by search if not given"
+    )
+    price_rank: int = Field(4, ge=1, le=100, description="r_p, the rank of the price factors")
+    demand_scale: float = Field(1.0, gt=0, le=1e6, description="multiplies every base rate")
+    smoothing: float = Field(
+        2.0, ge=0, le=1000, description="sigma of the Gaussian filter on base rates, in steps"
+    )
+
+    @model_validator(mode="after")
+    def _check_prices(self) -> Self:
+        if self.min_price >= self.max_price:
+            raise ValueError("min_price: must be below max_price")
+        price = self.static_price
+        if price is not None and not self.min_price <= price <= self.max_price:
+            raise ValueError(f"static_price: must be from {self.min_price:g} to {self.max_price:g}")
+        return self

@@ -1,0 +1,1 @@
+"""Whatever picks actions: the sampler, networks, heuristics, exact solvers and bounds."""

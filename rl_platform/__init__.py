@@ -1,0 +1,1 @@
+"""Share scarce resources fairly over time."""

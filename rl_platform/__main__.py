@@ -1,0 +1,3 @@
+from rl_platform.cli.main import main
+
+main()

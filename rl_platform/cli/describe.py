@@ -1,0 +1,84 @@
+"""`describe`: the resolved scenario."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from rich.table import Table
+
+from rl_platform.cli.options import (
+    FleetOption,
+    JsonOption,
+    SetOption,
+    changed_settings,
+    out,
+    print_json,
+)
+
+if TYPE_CHECKING:
+    from envs.scenario import Scenario
+
+LARGEST_PRINTED_TABLE = 400
+
+
+def describe(
+    scenario: Annotated[
+        str | None, typer.Argument(help="A bundled name, or the path of a scenario file.")
+    ] = None,
+    fleet: FleetOption = None,
+    assignments: SetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Show a scenario's settings and tables, or list the scenarios and methods."""
+    from envs.scenario import load_scenario
+
+    if scenario is None:
+        _list_bundled(as_json)
+        return
+    resolved = load_scenario(scenario, changed_settings(assignments, fleet))
+    tables = resolved.model.describe()
+    if as_json:
+        about = {key: value for key, value in resolved.to_json().items() if key not in resolved.data}
+        print_json({**about, **tables})
+    else:
+        _print_scenario(resolved, tables)
+
+
+def _list_bundled(as_json: bool) -> None:
+    from envs.scenario import bundled_scenarios, load_scenario
+    from policies.methods import METHODS
+
+    listing = {
+        "scenarios": {name: load_scenario(name).description for name in bundled_scenarios()},
+        "methods": {name: method.summary for name, method in METHODS.items()},
+    }
+    if as_json:
+        print_json(listing)
+        return
+    for title, entries in listing.items():
+        table = Table(title, "", box=None)
+        for name, summary in entries.items():
+            table.add_row(name, summary)
+        out.print(table, "")
+
+
+def _print_scenario(scenario: "Scenario", tables: dict[str, Any]) -> None:
+    import numpy as np
+    import yaml
+
+    out.print(f"{scenario.name}: {scenario.description or scenario.problem}\n")
+    if scenario.provenance:
+        out.print(yaml.safe_dump(scenario.provenance, sort_keys=False, allow_unicode=True))
+    settings = Table("setting", "value", "meaning", box=None)
+    for name, field in type(scenario.settings).model_fields.items():
+        value = getattr(scenario.settings, name)
+        settings.add_row(name, "-" if value is None else f"{value!s:.40}", field.description)
+    out.print(settings, "")
+    for name, value in tables.items():
+        table = np.asarray(value)
+        if table.size > LARGEST_PRINTED_TABLE:
+            out.print(f"{name}: {' x '.join(map(str, table.shape))} values (see --json)")
+        elif isinstance(value, float):
+            out.print(f"{name}: {value:.4g}")
+        else:
+            text = np.array2string(table.squeeze(), precision=4, suppress_small=True)
+            out.print(f"{name}:\n{text}" if "\n" in text else f"{name}: {text}")

@@ -1,0 +1,40 @@
+"""The `rl-platform` command: its subcommands and exit codes."""
+
+import logging
+import sys
+
+import typer
+
+from envs.errors import InputError
+from rl_platform.cli.describe import describe
+from rl_platform.cli.options import notes
+
+app = typer.Typer(
+    help="Share scarce resources fairly over time: train, bound and compare policies.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+COMMANDS = (
+    describe,
+)
+for command in COMMANDS:
+    app.command()(command)
+
+
+def main() -> None:
+    """Exit with 0 when done, 2 on bad input and 1 on anything else."""
+    # The library's notices, such as a solver falling back, go to standard error.
+    logging.getLogger("rl_platform").addHandler(logging.StreamHandler())
+    logging.getLogger("rl_platform").setLevel(logging.INFO)
+    logging.getLogger("rl_platform").propagate = False
+    try:
+        app()
+    except InputError as error:
+        notes.print(f"error: {error}")
+        sys.exit(2)
+    except OSError as error:
+        notes.print(f"error: {error}")
+        sys.exit(1)

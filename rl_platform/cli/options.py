@@ -1,0 +1,47 @@
+"""Arguments and output that several commands share."""
+
+import json
+from typing import Annotated, Any
+
+import typer
+import yaml
+from rich.console import Console
+
+from envs.errors import InputError
+
+# Markup is off so that users' text stays text.
+out = Console(markup=False, highlight=False, emoji=False)
+notes = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+ScenarioArgument = Annotated[
+    str, typer.Argument(metavar="SCENARIO", help="A bundled name, or the path of a scenario file.")
+]
+FleetOption = Annotated[
+    int | None, typer.Option("--fleet", help="The number of taxis, machines or other participants.")
+]
+SeedOption = Annotated[int, typer.Option("--seed", min=0, help="The random seed.")]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a setting. May be repeated."),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+
+
+def changed_settings(assignments: list[str] | None, fleet: int | None = None) -> dict[str, Any]:
+    """The settings that `--set` and `--fleet` ask for."""
+    changes: dict[str, Any] = {}
+    for assignment in assignments or []:
+        key, equals, text = assignment.partition("=")
+        if not equals or not key.strip() or not text.strip():
+            raise InputError(f"--set {assignment}: expected KEY=VALUE")
+        try:
+            changes[key.strip()] = yaml.safe_load(text)
+        except yaml.YAMLError:
+            raise InputError(f"--set {assignment}: not a number, a word or a list") from None
+    if fleet is not None and changes.setdefault("fleet", fleet) != fleet:
+        raise InputError(f"--fleet {fleet} and --set fleet={changes['fleet']} disagree")
+    return changes
+
+
+def print_json(document: Any) -> None:
+    print(json.dumps(document, allow_nan=False))

@@ -1,0 +1,1 @@
+"""Training on RLlib, evaluation, Tune sweeps and the run folder."""
