@@ -47,7 +47,7 @@ class ActionRules:
         return (self._use_by_resource @ counts.reshape(len(counts), -1).T).T
 
     def check(self, counts: np.ndarray, deciding: np.ndarray, budgets: np.ndarray) -> None:
-        """Raise unless `counts` [B, R, A] places all of `deciding` [B, R] within `budgets` [B, K]."""
+        """Raise unless `counts` [B, R, A] places `deciding` [B, R] within `budgets` [B, K]."""
         expected = (len(deciding), *self.shape)
         if counts.shape != expected or counts.dtype.kind not in "iu":
             raise InfeasibleActionError(

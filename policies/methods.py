@@ -37,7 +37,10 @@ class Method:
 METHODS = {
     "cp-direct": Method(
         "PPO on the exact likelihood of the count draws",
-        {TaxiModel: "agents.direct_taxi:DirectTaxiAgent", TabularModel: "agents.direct:DirectAgent"},
+        {
+            TaxiModel: "agents.direct_taxi:DirectTaxiAgent",
+            TabularModel: "agents.direct:DirectAgent",
+        },
         trained=True,
     ),
     "cp-drl": Method(

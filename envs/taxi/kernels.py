@@ -48,7 +48,7 @@ def moved_counts(counts: np.ndarray, actions: np.ndarray, successors: np.ndarray
 
 @njit(cache=True)
 def trip_totals(actions: np.ndarray, prices: np.ndarray, durations: np.ndarray) -> np.ndarray:
-    """Per episode: the trips served, their steps weighted by price, and all steps driven, [3, B]."""
+    """Per episode: trips served, their steps weighted by price, and all steps driven, [3, B]."""
     zones = len(durations)
     totals = np.zeros((3, len(actions)))
     for episode in range(len(actions)):

@@ -37,7 +37,9 @@ def describe(
     resolved = load_scenario(scenario, changed_settings(assignments, fleet))
     tables = resolved.model.describe()
     if as_json:
-        about = {key: value for key, value in resolved.to_json().items() if key not in resolved.data}
+        about = {
+            key: value for key, value in resolved.to_json().items() if key not in resolved.data
+        }
         print_json({**about, **tables})
     else:
         _print_scenario(resolved, tables)

@@ -17,9 +17,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-COMMANDS = (
-    describe,
-)
+COMMANDS = (describe,)
 for command in COMMANDS:
     app.command()(command)
 
