@@ -1,0 +1,1 @@
+"""Policies for taxi pricing and dispatch."""

@@ -1,0 +1,69 @@
+"""Estimates from independent episodes, each with a 95% interval."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from envs.fairness import Measure, OutsideDomainError
+
+CONFIDENCE = 0.95
+TANGENT_STEP = 1e-6
+
+
+class Estimate(NamedTuple):
+    """Either part is None where the episodes do not determine it."""
+
+    value: float | None
+    interval: list[float] | None
+
+
+def mean_estimate(samples: np.ndarray) -> Estimate:
+    """Student's interval for the mean of `samples` [K]."""
+    value = float(samples.mean())
+    return Estimate(value, _around(value, value, samples))
+
+
+def ratio_estimate(numerators: np.ndarray, denominators: np.ndarray) -> Estimate:
+    """The ratio of two means, by the delta method. The denominator must be positive."""
+    scale = denominators.mean()
+    if scale <= 0:
+        return Estimate(None, None)
+    value = float(numerators.mean() / scale)
+    return Estimate(value, _around(value, value, (numerators - value * denominators) / scale))
+
+
+def welfare_estimate(
+    measure: Measure, values: np.ndarray, sizes: np.ndarray, offsets: np.ndarray, weight: float
+) -> Estimate:
+    """offset + weight * measure(expected values), from G groups of `sizes` [G] episodes.
+
+    values [G, N], offsets [G]: the means within each group.
+
+    A concave measure of noisy means is too low on average, because it blames the policy for the
+    noise. Its tangent at one half of the groups, read at the other half, is too high on average.
+    The interval reaches from below the first estimate to above the second.
+    """
+    shares = sizes / sizes.sum()
+    value = float(shares @ offsets + weight * measure(shares @ values))
+    if len(sizes) < 4:
+        return Estimate(value, None)
+    tangents = np.empty(len(sizes))
+    try:
+        for half in (0, 1):
+            point, held_out = values[1 - half :: 2].mean(axis=0), values[half::2]
+            height = measure(point)
+            rise = measure(point + TANGENT_STEP * (held_out - point)) - height
+            tangents[half::2] = height + rise / TANGENT_STEP
+    except OutsideDomainError:
+        return Estimate(value, None)
+    samples = offsets + weight * tangents
+    return Estimate(value, _around(value, max(value, float(shares @ samples)), samples))
+
+
+def _around(low: float, high: float, samples: np.ndarray) -> list[float] | None:
+    if len(samples) < 2:
+        return None
+    quantile = stdtrit(len(samples) - 1, (1 + CONFIDENCE) / 2)
+    margin = float(quantile * samples.std(ddof=1) / np.sqrt(len(samples)))
+    return [low - margin, high + margin]
