@@ -8,6 +8,8 @@ import typer
 from envs.errors import InputError
 from rl_platform.cli.describe import describe
 from rl_platform.cli.options import notes
+from rl_platform.cli.status import cancel, dashboard, status
+from rl_platform.cli.sweep import submit, sweep
 
 app = typer.Typer(
     help="Share scarce resources fairly over time: train, bound and compare policies.",
@@ -17,7 +19,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-COMMANDS = (describe,)
+COMMANDS = (describe, sweep, submit, status, dashboard, cancel)
 for command in COMMANDS:
     app.command()(command)
 

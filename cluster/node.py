@@ -1,0 +1,192 @@
+"""One Ray node, as a process: `python -m cluster.node`, alone or under `srun`.
+
+It runs `ray start --block` in a private folder on free ports, prints one line of JSON when the node
+is up, and ends Ray and removes the folder when its standard input closes. So a node never outlives
+the process that started it, even one that was killed.
+"""
+
+import argparse
+import contextlib
+import json
+import os
+import select
+import signal
+import site
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+import urllib.request
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+
+from cluster.resources import NodeResources
+
+LOOPBACK = "127.0.0.1"
+ATTEMPTS = 3
+START_SECONDS = 300
+READY_MARK = "node ready: "
+# Ray's sockets need a folder of at most 39 characters, and ours adds 15 to its parent.
+LONGEST_PARENT = 22
+
+
+class StopRequested(Exception):
+    """Whoever started this node has gone, or has asked it to stop."""
+
+
+def private_folder() -> tempfile.TemporaryDirectory[str]:
+    """A folder that only this user can enter, with a name short enough for Ray's sockets."""
+    parent = tempfile.gettempdir()
+    if len(os.fsencode(parent)) > LONGEST_PARENT or not parent.replace("/", "").isalnum():
+        parent = "/tmp"
+    return tempfile.TemporaryDirectory(prefix="ray-", dir=parent, ignore_cleanup_errors=True)
+
+
+def free_ports(count: int) -> list[int]:
+    with contextlib.ExitStack() as stack:
+        sockets = [stack.enter_context(socket.socket()) for _ in range(count)]
+        for listener in sockets:
+            listener.bind(("", 0))
+        return [listener.getsockname()[1] for listener in sockets]
+
+
+def address_towards(peer: str) -> str:
+    """This host's address on the network that leads to `peer`. No packet is sent."""
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+        probe.connect((peer, 9))
+        return probe.getsockname()[0]
+
+
+def is_own_dashboard(port: int, token: str, session: str) -> bool:
+    """After a clash on its port Ray starts anyway, and the address shows another cluster."""
+    request = urllib.request.Request(
+        f"http://{LOOPBACK}:{port}/api/version", headers={"Authorization": f"Bearer {token}"}
+    )
+    without_proxy = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        with without_proxy.open(request, timeout=60) as response:
+            return json.load(response).get("session_name") == session
+    except (OSError, ValueError):
+        return False
+
+
+def _pause(seconds: float) -> None:
+    if select.select([sys.stdin], [], [], seconds)[0] and not os.read(sys.stdin.fileno(), 1024):
+        raise StopRequested
+
+
+@contextlib.contextmanager
+def _ray_process(
+    options: list[str], environment: dict[str, str], log: Path
+) -> Iterator[psutil.Popen]:
+    with log.open("wb") as output:
+        ray = psutil.Popen(
+            [sys.executable, "-P", "-m", "ray.scripts.scripts", "start", "--block", *options],
+            env=environment,
+            cwd=log.parent,
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=subprocess.STDOUT,
+            start_new_session=True,
+        )
+    try:
+        yield ray
+    finally:
+        # Nothing in Ray needs saving, and `ray stop` would end other jobs' clusters too.
+        family = [ray]
+        with contextlib.suppress(psutil.Error):
+            family += ray.children(recursive=True)
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.killpg(ray.pid, signal.SIGKILL)
+        for process in family:
+            with contextlib.suppress(psutil.Error):
+                process.kill()
+        ray.wait()
+
+
+def _has_started(ray: psutil.Popen, log: Path) -> bool:
+    deadline = time.monotonic() + START_SECONDS
+    while ray.poll() is None and time.monotonic() < deadline:
+        if b"Ray runtime started" in log.read_bytes():
+            return True
+        _pause(0.05)
+    return False
+
+
+def _serve(folder: Path, cpus: int | None, peer: str, head: str | None) -> str | None:
+    """Run the node until it is stopped. Returns Ray's output if it did not start."""
+    # With this file in its home, the dashboard does not probe cloud metadata addresses.
+    (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
+    gcs, dashboard, client, metrics, dashboard_metrics, autoscaler_metrics = free_ports(6)
+    environment = {
+        **os.environ,
+        "HOME": str(folder),
+        "PYTHONUSERBASE": site.getuserbase(),
+        "TMPDIR": str(folder),
+        "RAY_TMPDIR": str(folder),
+        "PYTHONUNBUFFERED": "1",
+        "DASHBOARD_METRIC_PORT": str(dashboard_metrics),
+        "AUTOSCALER_METRIC_PORT": str(autoscaler_metrics),
+        # A cluster from `ray start` posts one report even with usage statistics off.
+        "RAY_USAGE_STATS_REPORT_URL": "disabled:",
+    }
+    ip = address_towards(peer)
+    options = [
+        *NodeResources.here(cpus).ray_options(),
+        f"--node-ip-address={ip}",
+        f"--node-name={socket.gethostname()}",
+        f"--temp-dir={folder / 'r'}",
+        f"--metrics-export-port={metrics}",
+        "--min-worker-port=0",
+        "--max-worker-port=0",
+        "--dashboard-agent-listen-port=0",
+        "--disable-usage-stats",
+    ]
+    if head:
+        options.append(f"--address={head}")
+    else:
+        options += ["--head", f"--port={gcs}", f"--ray-client-server-port={client}"]
+        options += [f"--dashboard-host={LOOPBACK}", f"--dashboard-port={dashboard}"]
+    log = folder / "start.log"
+    with _ray_process(options, environment, log) as ray:
+        if not _has_started(ray, log):
+            return log.read_text(errors="replace")
+        if not head:
+            token = Path(environment["RAY_AUTH_TOKEN_PATH"]).read_text()
+            session = (folder / "r" / "session_latest").resolve().name
+            if not is_own_dashboard(dashboard, token, session):
+                return f"{log.read_text(errors='replace')}\nIts dashboard did not answer."
+        ready = {"address": f"{ip}:{gcs}", "host": socket.gethostname(), "port": dashboard}
+        print(READY_MARK + json.dumps(ready), flush=True)
+        while ray.poll() is None:
+            _pause(1)
+    return None
+
+
+def _request_stop(*_: object) -> None:
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    raise StopRequested
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cpus", type=int)
+    parser.add_argument("--peer", default=LOOPBACK, help="another node of the cluster")
+    parser.add_argument("--head", help="the address to join; without it, this is the head")
+    arguments = parser.parse_args()
+    signal.signal(signal.SIGTERM, _request_stop)
+    with contextlib.suppress(StopRequested):
+        # A port that was free may be taken before Ray binds it.
+        for _ in range(ATTEMPTS):
+            with private_folder() as folder:
+                failure = _serve(Path(folder), arguments.cpus, arguments.peer, arguments.head)
+            if failure is None:
+                return
+        sys.exit(f"Ray did not start on {socket.gethostname()}:\n{failure!s:.4000}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Where sweeps meet clusters: running one here, submitting one to Slurm, and showing either."""

@@ -1,0 +1,184 @@
+"""How a sweep looks in a terminal or a log: its plan, its progress and its results."""
+
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich.console import Group
+from rich.live import Live
+from rich.table import Table
+
+from rl_platform.cli.options import notes, out
+from tuning.sweeps.costs import EXPLANATION
+from tuning.sweeps.folder import SETTLED, State, SweepFolder, TrialStatus
+from tuning.sweeps.plan import as_text
+from tuning.sweeps.summary import result_rows, seconds_remaining
+from tuning.sweeps.trial import Trial
+
+LOG_SECONDS = 30
+MOST_LIVE_ROWS = 16
+MOST_FAILURES_SHOWN = 10
+WIDEST_TABLE = 250
+#: Reading every trial's state may take this share of the driver's time.
+REFRESH_SHARE = 0.01
+
+
+def progress_line(statuses: Sequence[TrialStatus]) -> str:
+    counts = Counter(status.state for status in statuses)
+    parts = [f"{counts[State.FINISHED]} of {len(statuses)} finished"]
+    parts += [f"{counts[s]} {s}" for s in State if counts[s] and s != State.FINISHED]
+    line = ", ".join(parts)
+    trained = [status for status in statuses if status.trial.steps]
+    left = seconds_remaining(statuses)
+    if trained and left is not None:
+        done = sum(s.trial.steps if s.state in SETTLED else s.progress.steps for s in trained)
+        line += f"; {min(1, done / sum(s.trial.steps for s in trained)):.0%} of training"
+    return line if left is None else f"{line}; about {duration(left)} left"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
+
+
+def trial_rows(statuses: Sequence[TrialStatus]) -> list[dict[str, str]]:
+    rows = []
+    for status in statuses:
+        trial, progress = status.trial, status.progress
+        steps = min(progress.steps, trial.steps)
+        rows.append(
+            {
+                "trial": trial.name,
+                "state": status.state,
+                "steps": f"{steps:,} / {trial.steps:,}" if trial.steps else "",
+                "training objective": _number(progress.objective),
+                "host": progress.host or "",
+            }
+        )
+    return rows
+
+
+@contextmanager
+def progress_display(folder: SweepFolder) -> Iterator[Callable[[], None]]:
+    """Yields the function that refreshes it: a live table in a terminal, and lines in a log."""
+    due = logged_at = 0.0
+    ended = -1
+
+    def refresh() -> None:
+        nonlocal due, logged_at, ended
+        if (began := time.monotonic()) < due:
+            return
+        statuses = folder.statuses()
+        due = began + min(LOG_SECONDS, (time.monotonic() - began) / REFRESH_SHARE)
+        running = [status for status in statuses if status.state == State.RUNNING]
+        if notes.is_terminal:
+            table = _table(trial_rows(running[:MOST_LIVE_ROWS]))
+            live.update(Group(progress_line(statuses), table), refresh=True)
+            return
+        now_ended = sum(status.state in (*SETTLED, State.FAILED) for status in statuses)
+        if running and began - logged_at >= (LOG_SECONDS if now_ended == ended else 5):
+            notes.print(f"{time.strftime('%H:%M:%S')} {progress_line(statuses)}")
+            logged_at, ended = began, now_ended
+
+    live = Live(console=notes, auto_refresh=False, transient=True, redirect_stdout=False)
+    if notes.is_terminal:
+        live.start()
+    try:
+        yield refresh
+    finally:
+        live.stop()
+
+
+def print_plan(trials: Sequence[Trial], pending: Sequence[Trial]) -> None:
+    groups: dict[tuple[str, int, bool], list[Trial]] = defaultdict(list)
+    for trial in trials:
+        groups[trial.arm, trial.fleet, trial.candidate].append(trial)
+    rows = []
+    for (arm, fleet, candidates), group in groups.items():
+        seeds = [trial.seed for trial in group]
+        in_a_row = len(seeds) > 3 and seeds == list(range(seeds[0], seeds[-1] + 1))
+        listed = f"{seeds[0]}-{seeds[-1]}" if in_a_row else ",".join(map(str, seeds))
+        rows.append(
+            {
+                "trials": arm,
+                "fleet": str(fleet),
+                "seeds": f"{len(group)} candidates" if candidates else listed,
+                "steps": f"{group[0].steps:,}" if group[0].steps else "",
+                "core-hours": f"{core_hours(group):.3f}",
+            }
+        )
+    print_table(rows)
+    to_run = f", {len(pending):,} of them still to run" if len(pending) != len(trials) else ""
+    hours = core_hours(pending)
+    about = f"{hours:,.0f}" if hours >= 10 else f"{hours:.2g}"
+    out.print(f"\n{len(trials):,} trials{to_run}: about {about} core-hours.")
+    out.print(f"The estimate is {EXPLANATION}.")
+
+
+def core_hours(trials: Sequence[Trial]) -> float:
+    return sum(trial.cpu_seconds for trial in trials) / 3600
+
+
+def print_outcome(folder: SweepFolder) -> None:
+    """The table of results, and then whatever is not done."""
+    results = result_rows(folder)
+    for block in dict.fromkeys(row["block"] for row in results):
+        out.print(f"\n{block}" if block else "")
+        rows = [row for row in results if row["block"] == block]
+        several_rules = len({row["disaggregation"] for row in rows} - {None}) > 1
+        print_table([_result_cells(row, several_rules) for row in rows])
+    if results:
+        out.print("\n± is half the 95% interval over seeds.")
+    statuses = folder.statuses()
+    print_failures(folder, statuses)
+    out.print(f"{progress_line(statuses)}, in {folder.path}", soft_wrap=True)
+
+
+def print_failures(folder: SweepFolder, statuses: Sequence[TrialStatus]) -> None:
+    failed = [status for status in statuses if status.state == State.FAILED]
+    for status in failed[:MOST_FAILURES_SHOWN]:
+        out.print(f"{status.trial.name} failed: {status.progress.error}", soft_wrap=True)
+    if failed:
+        where = folder.progress_path(failed[0].trial).parent
+        out.print(f"Each failure's traceback is in {where}/TRIAL.json", soft_wrap=True)
+
+
+def print_table(rows: Sequence[dict[str, str]]) -> None:
+    """In full, however narrow the terminal: a name or a figure that is cut short is of no use."""
+    table = _table(rows)
+    table.width = out.measure(table, options=out.options.update(width=WIDEST_TABLE)).maximum
+    out.print(table, crop=False)
+
+
+def _table(rows: Sequence[dict[str, str]]) -> Table:
+    """Columns that are empty in every row are left out."""
+    columns = [name for name in (rows[0] if rows else ()) if any(row[name] for row in rows)]
+    table = Table(box=None, pad_edge=False)
+    for name in columns:
+        numeric = all(row[name].lstrip("-")[:1] in "0123456789" for row in rows)
+        table.add_column(name, justify="right" if numeric else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*(row[name] for name in columns))
+    return table
+
+
+def _result_cells(row: dict[str, Any], with_rule: bool) -> dict[str, str]:
+    interval, share = row["interval"], row["share_of_bound"]
+    return {
+        "fleet": str(row["evaluated_fleet"]),
+        "method": row["label"],
+        "settings": " ".join(f"{key}={as_text(value)}" for key, value in row["varied"].items()),
+        "trained at": str(row["fleet"]) if row["fleet"] != row["evaluated_fleet"] else "",
+        "disaggregation": (row["disaggregation"] or "") if with_rule else "",
+        "seeds": str(row["seeds"]),
+        "objective": _number(row["objective"]),
+        "±": _number((interval[1] - interval[0]) / 2) if interval else "",
+        "share of bound": "" if share is None else f"{share:.1%}",
+    }
+
+
+def _number(value: float | None) -> str:
+    return "" if value is None else f"{value:,.{1 if abs(value) >= 1000 else 2}f}"

@@ -1,0 +1,111 @@
+"""Running a sweep from this process, and what every sweep ends with."""
+
+import os
+import signal
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+
+from cluster.dashboard import Dashboard
+from cluster.ray_cluster import joined_cluster, own_cluster, why_unreachable
+from cluster.resources import NodeResources
+from envs.errors import InputError
+from rl_platform.cli.options import notes
+from rl_platform.sweeps.display import progress_display
+from rl_platform.sweeps.job_record import access_folder, refuse_active_job
+from tuning.sweeps.folder import SweepFolder
+from tuning.sweeps.freezing import claimed, freeze, pending_trials
+from tuning.sweeps.plan import Plan
+from tuning.sweeps.trial import Trial
+
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+
+
+def run_sweep(plan: Plan, path: Path, cpus: int | None, address: str | None) -> SweepFolder:
+    """Run what is left of the sweep, on a local Ray or on the cluster at `address`."""
+    trials = pending_trials(plan, SweepFolder(path))
+    if address is None:
+        refuse_oversized(trials, NodeResources.here(cpus).cpus, None, "this sweep (see --cpus)")
+    elif cpus is not None:
+        raise InputError("--cpus sizes a local Ray, so it does not go with --address")
+    elif cause := why_unreachable(address):
+        raise InputError(f"--address {address}: {cause}")
+    refuse_active_job(path)
+    with claimed(path):
+        folder = freeze(plan, path)
+        with stopping_on_signals(folder.request_stop):
+            if address is None:
+                drive(folder, own_cluster(access_folder(folder.path), cpus=cpus))
+            else:
+                drive(folder, joined_cluster(address))
+        conclude(folder)
+    return folder
+
+
+def drive(
+    folder: SweepFolder,
+    cluster: AbstractContextManager[Dashboard | str | None],
+    login_host: str | None = None,
+) -> None:
+    """Enter the cluster, unless there is nothing to do, and run the trials on it."""
+    left = len(folder.unsettled())
+    notes.print(f"Sweep {folder.name}: {left} of {len(folder.trials)} trials to run.")
+    if not left:
+        return
+    with cluster as dashboard:
+        import ray
+
+        from tuning.sweeps.driver import run_trials
+
+        if isinstance(dashboard, Dashboard):
+            notes.print(dashboard.instructions(login_host))
+        elif dashboard:
+            notes.print(f"Dashboard: {dashboard} (on the cluster's head)")
+        with progress_display(folder) as refresh:
+            run_trials(folder, refresh)
+        if folder.unsettled() and not folder.stop_requested:
+            available = ray.cluster_resources()
+            oversized = _oversized(
+                folder.unsettled(), available.get("CPU", 0), available.get("GPU", 0), "the cluster"
+            )
+            if oversized:
+                notes.print(oversized)
+
+
+def conclude(folder: SweepFolder) -> None:
+    """The end of every sweep: a local one, a Slurm job, or the last task of an array."""
+    folder.clear_stop()
+
+
+def refuse_oversized(trials: Sequence[Trial], cpus: int, gpus: int | None, what: str) -> None:
+    if cause := _oversized(trials, cpus, gpus, what):
+        raise InputError(cause)
+
+
+def _oversized(trials: Sequence[Trial], cpus: float, gpus: float | None, what: str) -> str | None:
+    for trial in trials:
+        for resource, available in (("CPU", cpus), ("GPU", gpus)):
+            if available is not None and (needed := trial.needs(resource)) > available:
+                return f"{trial.arm} needs {needed:g} {resource}s, and {what} has {available:g}"
+    return None
+
+
+@contextmanager
+def stopping_on_signals(stop: Callable[[], None]) -> Iterator[set[int]]:
+    """Answer Ctrl-C, TERM and USR1 with `stop`. Yields the signals received so far."""
+    received: set[int] = set()
+
+    def handle(number: int, _: object) -> None:
+        if number == signal.SIGINT and number in received:
+            os._exit(1)  # Ray's nodes end with this process.
+        hint = " (Ctrl-C again stops at once)" if number == signal.SIGINT else ""
+        received.add(number)
+        stop()
+        os.write(2, f"\nSaving checkpoints and stopping{hint}.\n".encode())
+
+    before = {number: signal.signal(number, handle) for number in STOP_SIGNALS}
+    try:
+        yield received
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

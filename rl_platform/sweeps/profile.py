@@ -1,0 +1,83 @@
+"""Site profiles: what a cluster's jobs ask for, from a bundled name or a YAML file."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, ConfigDict, Field, field_validator
+
+import cluster
+from cluster.batch_script import parse_time
+from envs.documents import read_document
+from envs.errors import InputError, unknown_name
+from envs.formats import Format
+from envs.settings import Settings
+
+PROFILE_FORMAT = Format("rl-platform/profile", 1)
+BUNDLED = Path(cluster.__file__).parent / "profiles"
+SHORTEST_SECONDS = 120
+
+
+def _shaped(pattern: str, example: str) -> AfterValidator:
+    def check(text: str) -> str:
+        if not re.fullmatch(pattern, text):
+            raise ValueError(f"expected something like {example} (got {text!r:.60})")
+        return text
+
+    return AfterValidator(check)
+
+
+Name = Annotated[str, _shaped(r"[\w.,@:+-]+", "a-name")]
+Memory = Annotated[str, _shaped(r"(?i)0|\d+[MGT]B?|\d{3,}", "8G or 1500M")]
+Gpus = Annotated[str, _shaped(r"([\w.-]+:)?\d+", "1 or a100:2")]
+Option = Annotated[str, _shaped(r"--[a-z][^\n\r]*", "--qos=long")]
+
+
+class Profile(Settings):
+    model_config = ConfigDict(coerce_numbers_to_str=True)
+
+    account: Name | None = None
+    partition: Name | None = None
+    time: str = "3:00:00"
+    nodes: int = Field(1, ge=1, le=1000)
+    cpus: int = Field(4, ge=1, le=10_000)
+    memory: Memory = "6G"
+    gpus: Gpus | None = None
+    task_memory: Memory = "1G"
+    max_tasks: int = Field(1000, ge=1)
+    max_running_tasks: int | None = Field(None, ge=1)
+    requeues: int = Field(50, ge=0, le=10_000)
+    modules: tuple[str, ...] = ()
+    setup: str = ""
+    options: tuple[Option, ...] = ()
+    login_host: Name | None = None
+
+    @field_validator("time")
+    @classmethod
+    def _check_time(cls, value: str) -> str:
+        if parse_time(value) < SHORTEST_SECONDS:
+            raise ValueError(f"Slurm reads '{value}' as under 2 minutes; write H:MM:SS")
+        return value
+
+    @field_validator("modules", "options", mode="before")
+    @classmethod
+    def _split_words(cls, value: Any) -> Any:
+        return value.split() if isinstance(value, str) else value or ()
+
+    @field_validator("setup", mode="before")
+    @classmethod
+    def _join_lines(cls, value: Any) -> Any:
+        return "\n".join(map(str, value)) if isinstance(value, list) else value or ""
+
+
+def load_profile(reference: str, changes: Mapping[str, Any]) -> Profile:
+    bundled = {path.stem: path for path in sorted(BUNDLED.glob("*.yaml"))}
+    path = bundled.get(reference.lower(), Path(reference))
+    if not path.is_file():
+        if path.suffix or len(path.parts) > 1:
+            raise InputError(f"{path}: no such profile file")
+        raise InputError(unknown_name("profile", reference, bundled))
+    values = PROFILE_FORMAT.body(read_document(path), reference, by_hand=True)
+    Profile.parse(values, reference)
+    return Profile.parse({**values, **changes}, "the command line")

@@ -1,0 +1,12 @@
+description: Learned pricing and dispatch against the fluid plan and random play, in Midtown.
+scenario: nyc-midtown
+methods: [cp-drl, cp-direct, fluid, random]
+fleets: [20, 40]
+seeds: 2
+steps: 60000
+evaluation: {episodes: 50}
+
+quick:
+  seeds: 1
+  steps: 10000
+  evaluation: {episodes: 10}

@@ -1,0 +1,236 @@
+"""The sweep file: its keys, and how its sections and `--set` combine into blocks."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import Field, field_validator
+
+from envs.documents import read_document
+from envs.errors import InputError, unknown_name
+from envs.formats import Format
+from envs.settings import FleetSize, Settings
+from tuning.sweeps.search_space import Search
+
+DEFINITION_FORMAT = Format("rl-platform/sweep-definition", 1)
+BUNDLED = Path(__file__).parent / "bundled"
+MAX_TRIALS = 5_000
+#: Seeds from here on belong to searches, so a winner's seeds are always fresh.
+FIRST_SEARCH_SEED = 1_000_000
+OWN_KEYS = {"fleet": "fleets", "seed": "seeds", "method": "methods", "steps": "steps"}
+
+
+class Variant(Settings):
+    """A method under a label, with settings and steps of its own."""
+
+    method: str
+    label: str = Field(min_length=1, max_length=100)
+    settings: dict[str, Any] = {}
+    steps: int | None = Field(None, ge=1)
+
+    @classmethod
+    def from_entry(cls, entry: Any, source: str) -> Self:
+        values = {"method": entry} if isinstance(entry, str) else entry
+        if not isinstance(values, dict):
+            raise InputError(f"{source}: expected a method's name, or keys and values")
+        if isinstance(values.get("method"), str):
+            method = values["method"].strip().lower()
+            values = {"label": method, **values, "method": method}
+        return cls.parse(values, source)
+
+
+class Section(Settings):
+    """The keys of the file's top level, of a block and of their `quick` forms."""
+
+    scenario: str | None = None
+    methods: tuple[Variant, ...] | None = Field(None, min_length=1)
+    fleets: tuple[FleetSize, ...] | None = Field(None, min_length=1)
+    seeds: tuple[Annotated[int, Field(ge=0, lt=FIRST_SEARCH_SEED)], ...] = Field((0,), min_length=1)
+    steps: int | None = Field(None, ge=1)
+    settings: dict[str, Any] = {}
+    grid: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
+    evaluation: dict[str, Any] = {}
+    search: Search | None = None
+
+    @field_validator("seeds", mode="before")
+    @classmethod
+    def _count_seeds(cls, value: Any) -> Any:
+        if type(value) is not int:
+            return _as_list(value)
+        if not 1 <= value <= MAX_TRIALS:
+            raise ValueError(f"give a count from 1 to {MAX_TRIALS:,}, or a list such as [{value}]")
+        return range(value)
+
+    @field_validator("fleets", mode="before")
+    @classmethod
+    def _list_fleets(cls, value: Any) -> Any:
+        return _as_list(value)
+
+    @classmethod
+    def read(cls, document: Any, source: str) -> Self:
+        values = _mapping(document, source)
+        for key in ("settings", "grid", "evaluation"):
+            if key in values:
+                values[key] = _mapping(values[key], f"{source}: {key}")
+        if values.get("methods") is not None:
+            values["methods"] = [
+                Variant.from_entry(entry, f"{source}: methods[{index}]")
+                for index, entry in enumerate(_as_list(values["methods"]))
+            ]
+        if values.get("search") is not None:
+            where = f"{source}: search"
+            values["search"] = Search.read(_mapping(values["search"], where), where)
+        section = cls.parse(values, source)
+        own = [key for variant in section.methods or () for key in variant.settings]
+        for key in [*section.setting_keys, *own]:
+            if key in OWN_KEYS:
+                raise InputError(f"{source}: '{key}' is not a setting here; use {OWN_KEYS[key]}")
+        for key in section.grid:
+            if key in section.settings:
+                raise InputError(f"{source}: '{key}' is in both settings and grid")
+        return section
+
+    @property
+    def setting_keys(self) -> list[str]:
+        return [*self.settings, *self.grid, *(self.search.space if self.search else ())]
+
+    def overridden_by(self, later: "Section") -> Self:
+        """Mappings merge key by key, and everything else is replaced."""
+        changes = {key: getattr(later, key) for key in later.model_fields_set}
+        # A fixed value narrows an axis of the grid, so that its trials keep their names.
+        narrowed = {key: [value] for key, value in later.settings.items() if key in self.grid}
+        changes["grid"] = {**self.grid, **narrowed, **later.grid}
+        settings = {**self.settings, **later.settings}
+        changes["settings"] = {key: settings[key] for key in settings if key not in changes["grid"]}
+        changes["evaluation"] = {**self.evaluation, **later.evaluation}
+        if later.steps is not None and later.methods is None and self.methods:
+            changes["methods"] = tuple(v.model_copy(update={"steps": None}) for v in self.methods)
+        return self.model_copy(update=changes)
+
+
+class Header(Settings):
+    """What belongs to the whole sweep."""
+
+    name: str = Field(min_length=1)
+    description: str = ""
+    checkpoint_seconds: float = Field(60, ge=0)
+
+
+@dataclass(frozen=True)
+class Block:
+    """sections: from the file's top level to `--set`, each with its place for messages."""
+
+    name: str
+    source: str
+    sections: Sequence[tuple[str, Section]]
+
+    @property
+    def resolved(self) -> Section:
+        merged = Section()
+        for _, section in self.sections:
+            merged = merged.overridden_by(section)
+        return merged
+
+
+@dataclass(frozen=True)
+class Definition:
+    """A sweep as its author wrote it. folder: where its scenario paths start."""
+
+    header: Header
+    blocks: Sequence[Block]
+    folder: Path
+    #: The file's content, whether `quick` applied, and `--set`: kept with the results.
+    record: dict[str, Any]
+
+
+def bundled_sweeps() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(BUNDLED.glob("*.yaml"))}
+
+
+def load_definition(
+    reference: str | Path, *, quick: bool = False, changes: Mapping[str, Any] | None = None
+) -> Definition:
+    """Read a bundled sweep or a sweep file. changes: those of `--set`."""
+    path, source = _locate(str(reference))
+    document = DEFINITION_FORMAT.body(read_document(path), source, by_hand=True)
+    top, overrides = dict(document), dict(changes or {})
+    record = {"file": document, "quick": quick, "set": dict(overrides)}
+    about = {key: top.pop(key) for key in Header.model_fields if key in top}
+    about |= {key: overrides.pop(key) for key in Header.model_fields if key in overrides}
+    header = Header.parse({"name": path.stem, **about}, source)
+
+    if quick and "quick" not in top:
+        raise InputError(f"{source}: has no quick section, so --quick does not apply")
+    for key in top:
+        if key not in (known := [*Section.model_fields, *Header.model_fields, "blocks", "quick"]):
+            raise InputError(f"{source}: {unknown_name('key', key, known)}")
+    small = _mapping(top.pop("quick", None), f"{source}: quick")
+    shared, blocks = _read_level(top, source)
+    quick_shared, quick_blocks = _read_level(small, f"{source}: quick")
+    for name in quick_blocks:
+        if name not in blocks:
+            raise InputError(f"{source}: quick: blocks: {unknown_name('block', name, blocks)}")
+
+    last = ("--set", _section_from_changes(overrides))
+    resolved = []
+    for name in blocks or [""]:
+        sections = [shared, blocks.get(name)]
+        if quick:
+            sections += [quick_shared, quick_blocks.get(name)]
+        where = blocks[name][0] if name else source
+        resolved.append(Block(name, where, [*filter(None, sections), last]))
+    return Definition(header, resolved, path.parent, record)
+
+
+def _locate(reference: str) -> tuple[Path, str]:
+    bundled = bundled_sweeps()
+    if reference.lower() in bundled:
+        return bundled[reference.lower()], reference.lower()
+    path = Path(reference)
+    if path.is_file():
+        return path, reference
+    if path.suffix or len(path.parts) > 1:
+        raise InputError(f"{path}: no such sweep file")
+    raise InputError(unknown_name("sweep", reference, bundled))
+
+
+def _read_level(
+    values: dict[str, Any], source: str
+) -> tuple[tuple[str, Section], dict[str, tuple[str, Section]]]:
+    blocks = {}
+    for name, body in _mapping(values.pop("blocks", None), f"{source}: blocks").items():
+        where = f"{source}: blocks: {name}"
+        blocks[name] = where, Section.read(body, where)
+    return (source, Section.read(values, source)), blocks
+
+
+def _section_from_changes(changes: Mapping[str, Any]) -> Section:
+    values: dict[str, Any] = {}
+    for key, value in changes.items():
+        group, dot, inner = key.partition(".")
+        if dot and group in ("evaluation", "grid", "settings"):
+            values.setdefault(group, {})[inner] = _as_list(value) if group == "grid" else value
+        elif key in ("scenario", "methods", "fleets", "seeds", "steps"):
+            values[key] = value
+        elif key in OWN_KEYS:
+            values[OWN_KEYS[key]] = _as_list(value)
+        else:
+            values.setdefault("settings", {})[key] = value
+    # A path on the command line starts from the working directory, not from the sweep file.
+    if isinstance(values.get("scenario"), str) and Path(values["scenario"]).is_file():
+        values["scenario"] = str(Path(values["scenario"]).absolute())
+    return Section.read(values, "--set")
+
+
+def _mapping(value: Any, source: str) -> dict[str, Any]:
+    if value is not None and not isinstance(value, dict):
+        raise InputError(f"{source}: expected keys and values (got {value!r:.60})")
+    return {str(key): item for key, item in (value or {}).items()}
+
+
+def _as_list(value: Any) -> Any:
+    """A list, from a list, one value or text with commas."""
+    if isinstance(value, str):
+        return [part.strip() for part in value.split(",")]
+    return value if value is None or isinstance(value, list | tuple | range) else [value]

@@ -1,0 +1,246 @@
+"""From a sweep's definition to its trials, each checked as `train` would check it."""
+
+import hashlib
+import itertools
+import json
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from envs.errors import InputError, unknown_name
+from envs.scenario import Scenario, bundled_scenarios, load_scenario
+from policies.methods import METHODS, find_method
+from tuning.run_spec import RunSpec, plan_run, setting_names
+from tuning.sweeps.costs import estimated_cpu_seconds
+from tuning.sweeps.definition import (
+    FIRST_SEARCH_SEED,
+    MAX_TRIALS,
+    Block,
+    Definition,
+    Section,
+    Variant,
+    load_definition,
+)
+from tuning.sweeps.search_space import Search
+from tuning.sweeps.trial import Trial
+
+LONGEST_ARM_NAME = 120
+
+
+@dataclass(frozen=True)
+class Arm:
+    """One variant at one point of a block's grid: its trials differ in fleet and seed alone.
+
+    search: the block's search, cut down to the settings that this variant takes.
+    """
+
+    name: str
+    block: Block
+    scenario: Scenario
+    variant: Variant
+    varied: dict[str, Any]
+    changes: dict[str, Any]
+    steps: int | None
+    evaluation: dict[str, Any]
+    search: Search | None
+    _planned: dict[int, list[Trial]] = field(default_factory=dict, repr=False)
+
+    def trials(self, fleet: int, seeds: Sequence[int]) -> list[Trial]:
+        """The candidates of its search, if it has one, and then a trial for each seed."""
+        if fleet not in self._planned:
+            self._planned[fleet] = [*self._candidates(fleet), self._plan(fleet, {})]
+        *candidates, trial = self._planned[fleet]
+        return candidates + [replace(trial, name=f"{trial.name}_s{s}", seed=s) for s in seeds]
+
+    def _candidates(self, fleet: int) -> Iterator[Trial]:
+        if self.search is None:
+            return
+        for index, draw in enumerate(self.search.candidates(self.search.space)):
+            trial = self._plan(fleet, draw)
+            name = f"{trial.name}_candidate{index}"
+            yield replace(trial, name=name, seed=FIRST_SEARCH_SEED, candidate=True)
+
+    def _plan(self, fleet: int, draw: dict[str, Any]) -> Trial:
+        changes = {**self.changes, **draw, "fleet": fleet}
+        method, label = self.variant.method, self.variant.label
+        try:
+            spec = plan_run(
+                self.scenario, method, steps=self.steps, changes=changes, evaluation=self.evaluation
+            )
+        except InputError as error:
+            raise InputError(f"{self.block.source}: {label}: {error}") from None
+        settings = {
+            **{key: value for key, value in spec.flat().items() if key != "seed"},
+            "scenario data": _digest(dict(self.scenario.data)),
+            "search": self.search and self.search.model_dump(),
+        }
+        name = f"{self.name}_n{fleet}"
+        return Trial(
+            name=name,
+            arm=self.name,
+            block=self.block.name,
+            label=label,
+            method=method,
+            fleet=fleet,
+            seed=0,
+            varied=as_stored({**self.varied, **draw}),
+            scenario=self.scenario.fingerprint,
+            steps=spec.steps,
+            changes=as_stored(changes),
+            evaluation=as_stored(self.evaluation),
+            settings=as_stored(settings),
+            bundles=_bundles(spec),
+            cpu_seconds=estimated_cpu_seconds(spec),
+            search=name if self.search else None,
+        )
+
+
+@dataclass(frozen=True)
+class Plan:
+    definition: Definition
+    arms: Mapping[str, Arm]
+    trials: Sequence[Trial]
+
+    @property
+    def scenarios(self) -> dict[str, Scenario]:
+        return {arm.scenario.fingerprint: arm.scenario for arm in self.arms.values()}
+
+
+def plan_sweep(
+    reference: str | Path, *, quick: bool = False, changes: Mapping[str, Any] | None = None
+) -> Plan:
+    """Every trial of a bundled sweep or a sweep file, or an `InputError`."""
+    definition = load_definition(reference, quick=quick, changes=changes)
+    scenarios = {block.name: _scenario(block, definition.folder) for block in definition.blocks}
+    _refuse_unused_keys(definition.blocks, scenarios)
+    arms: dict[str, Arm] = {}
+    wanted: list[tuple[Arm, int, list[int]]] = []
+    count = 0
+    for block in definition.blocks:
+        section, scenario = block.resolved, scenarios[block.name]
+        seeds = list(dict.fromkeys(section.seeds))
+        for arm in _arms(block, section, scenario):
+            if arm.name.lower() in arms:
+                raise InputError(
+                    f"{block.source}: two sets of trials would be named '{arm.name}'; "
+                    "give each variant its own label, and list each value once"
+                )
+            arms[arm.name.lower()] = arm
+            for fleet in dict.fromkeys(section.fleets or [scenario.settings.fleet]):
+                wanted.append((arm, fleet, seeds))
+                count += len(seeds) + (arm.search.samples if arm.search else 0)
+                if count > MAX_TRIALS:
+                    raise InputError(f"{block.source}: a sweep has at most {MAX_TRIALS:,} trials")
+    trials = [trial for arm, fleet, seeds in wanted for trial in arm.trials(fleet, seeds)]
+    return Plan(definition, {arm.name: arm for arm in arms.values()}, trials)
+
+
+def as_stored(value: Any) -> Any:
+    """`value` as it will read back from JSON."""
+    return json.loads(json.dumps(value, default=str))
+
+
+def as_text(value: Any) -> str:
+    """A setting's value as a sweep file would spell it."""
+    return value if isinstance(value, str) else json.dumps(value, default=str)
+
+
+def _scenario(block: Block, folder: Path) -> Scenario:
+    section = block.resolved
+    if section.scenario is None or section.methods is None:
+        raise InputError(
+            f"{block.source}: {'methods' if section.scenario else 'scenario'} is missing"
+        )
+    beside = folder / section.scenario
+    is_path = section.scenario.lower() not in bundled_scenarios() and (
+        beside.suffix or beside.is_file()
+    )
+    try:
+        scenario = load_scenario(beside if is_path else section.scenario)
+        for variant in section.methods:
+            find_method(variant.method, scenario)
+    except InputError as error:
+        raise InputError(f"{block.source}: {error}") from None
+    return scenario
+
+
+def _refuse_unused_keys(blocks: Sequence[Block], scenarios: Mapping[str, Scenario]) -> None:
+    """A setting may be for some of the methods in its reach, but not for none of them."""
+    sections: dict[str, Section] = {}
+    taken: dict[str, set[str]] = {}
+    for block in blocks:
+        scenario = scenarios[block.name]
+        # Methods that --quick or --set left out count too: their settings are no mistake.
+        methods = {v.method for _, section in block.sections for v in section.methods or ()}
+        fitting = [m for m in methods if m in METHODS and METHODS[m].applies_to(scenario.model)]
+        names = set().union(*(setting_names(scenario, method) for method in fitting))
+        for source, section in block.sections:
+            sections[source] = section
+            taken.setdefault(source, set()).update(names)
+    for source, section in sections.items():
+        for key in section.setting_keys:
+            if key not in taken[source]:
+                cause = unknown_name("setting", key, taken[source])
+                raise InputError(f"{source}: no method here takes '{key}' ({cause})")
+
+
+def _arms(block: Block, section: Section, scenario: Scenario) -> Iterator[Arm]:
+    for variant in section.methods or ():
+        trained = METHODS[variant.method].trained
+        free = setting_names(scenario, variant.method) - variant.settings.keys()
+        fixed = {key: value for key, value in section.settings.items() if key in free}
+        search = _search_for(section, free, block.source) if trained else None
+        axes = {key: values for key, values in sorted(section.grid.items()) if key in free}
+        if math.prod(map(len, axes.values())) > MAX_TRIALS:
+            raise InputError(f"{block.source}: grid: a sweep has at most {MAX_TRIALS:,} trials")
+        for point in itertools.product(*axes.values()):
+            varied = dict(zip(axes, point, strict=True))
+            yield Arm(
+                name=_arm_name(block.name, variant.label, varied),
+                block=block,
+                scenario=scenario,
+                variant=variant,
+                varied=varied,
+                changes={**fixed, **varied, **variant.settings},
+                steps=(variant.steps or section.steps) if trained else None,
+                evaluation=section.evaluation,
+                search=search,
+            )
+
+
+def _search_for(section: Section, free: set[str], source: str) -> Search | None:
+    if section.search is None:
+        return None
+    for key in section.search.space:
+        if key in section.grid or key in section.settings:
+            raise InputError(f"{source}: '{key}' is searched, so it cannot also be set")
+    space = {key: value for key, value in section.search.space.items() if key in free}
+    return section.search.model_copy(update={"space": space}) if space else None
+
+
+def _arm_name(block: str, label: str, varied: Mapping[str, Any]) -> str:
+    """A name that is safe in any file system and shell, whatever the user called things."""
+    parts = [block, label, *(f"{key}={as_text(value)}" for key, value in varied.items())]
+    name = "_".join(filter(None, (re.sub(r"[^\w.=+-]+", "-", part).strip("-.") for part in parts)))
+    if not name or len(name.encode()) > LONGEST_ARM_NAME:
+        return f"{name.encode()[:LONGEST_ARM_NAME].decode(errors='ignore')}{_digest(parts)}"
+    return name
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:10]
+
+
+def _bundles(spec: RunSpec) -> list[dict[str, float]]:
+    core: dict[str, float] = {"CPU": 1}
+    if spec.training is None:
+        return [core]
+    gpus = spec.training.gpus_per_learner
+    learner = {**core, "GPU": gpus} if gpus else core
+    runners = [core] * spec.training.env_runners
+    if spec.training.learners:
+        return [core, *runners, *[learner] * spec.training.learners]
+    return [learner, *runners]

@@ -1,0 +1,78 @@
+"""A sweep at a glance: its results over seeds, and the time that it still needs."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+
+from tuning.evaluation.estimates import mean_estimate
+from tuning.sweeps.folder import State, SweepFolder, TrialStatus
+from tuning.sweeps.searches import winning_settings
+
+
+def result_rows(folder: SweepFolder) -> list[dict[str, Any]]:
+    """A row for each arm, fleet and evaluation, over the finished seeds. Candidates are left out.
+
+    interval: Student's 95% interval of the mean objective over seeds; None with one seed.
+    """
+    groups: dict[tuple[Any, ...], list[dict[str, Any]]] = defaultdict(list)
+    headings: dict[tuple[Any, ...], dict[str, Any]] = {}
+    for status in folder.statuses():
+        trial = status.trial
+        if status.state != State.FINISHED or trial.candidate:
+            continue
+        for index, evaluation in enumerate(status.run.evaluations()):
+            key = trial.arm, trial.fleet, index
+            groups[key].append(evaluation)
+            headings[key] = {
+                "block": trial.block,
+                "label": trial.label,
+                "method": trial.method,
+                "varied": {**trial.varied, **winning_settings(folder, trial)},
+                "fleet": trial.fleet,
+                "evaluated_fleet": evaluation["fleet"],
+                "disaggregation": evaluation["disaggregation"],
+            }
+    rows = []
+    for key, evaluations in groups.items():
+        objective = mean_estimate(np.array([e["objective"]["mean"] for e in evaluations]))
+        shares = [evaluation["share_of_bound"] for evaluation in evaluations]
+        rows.append(
+            {
+                **headings[key],
+                "seeds": len(evaluations),
+                "objective": objective.value,
+                "interval": objective.interval,
+                "share_of_bound": None if None in shares else fmean(shares),
+            }
+        )
+    blocks = list(dict.fromkeys(row["block"] for row in rows))
+    return sorted(rows, key=lambda r: (blocks.index(r["block"]), r["evaluated_fleet"]))
+
+
+def seconds_remaining(statuses: Sequence[TrialStatus]) -> float | None:
+    """At the speeds seen so far and with as many trials at once as now; None if none is running."""
+    running = sum(status.state == State.RUNNING for status in statuses)
+    if not running:
+        return None
+    paces: dict[tuple[str, str], list[float]] = defaultdict(list)
+    for status in statuses:
+        if (seconds := _whole_seconds(status)) is not None:
+            paces[status.trial.block, status.trial.label].append(seconds)
+    left = []
+    for status in statuses:
+        trial = status.trial
+        if status.state in (State.WAITING, State.RUNNING, State.PAUSED):
+            alike = paces.get((trial.block, trial.label), [trial.cpu_seconds])
+            done = min(1, status.progress.steps / trial.steps) if trial.steps else 0
+            left.append((_whole_seconds(status) or fmean(alike)) * (1 - done))
+    return max(sum(left) / running, *left)
+
+
+def _whole_seconds(status: TrialStatus) -> float | None:
+    if status.state == State.FINISHED and status.progress.seconds:
+        return status.progress.seconds
+    speed = status.progress.steps_per_second
+    return status.trial.steps / speed if speed else None

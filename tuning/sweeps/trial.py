@@ -1,0 +1,41 @@
+"""One trial of a sweep, as it is frozen in the sweep folder."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A run, and its place in the sweep.
+
+    name: its folder's name. arm: the part of the name that trials share across fleets and seeds.
+    block: "" in a sweep without blocks. label: the variant's, or else the method's name.
+    varied: its point of the grid and, for a candidate, its draw from the search space.
+    scenario: the fingerprint of the frozen scenario that `changes` apply to.
+    steps: 0 for an untrained method.
+    settings: everything resolved, to tell whether a later definition means the same trial.
+    bundles: the CPUs and GPUs of each of its processes. cpu_seconds: an estimate.
+    search: the search that it is a `candidate` of, or whose winning settings it takes.
+    """
+
+    name: str
+    arm: str
+    block: str
+    label: str
+    method: str
+    fleet: int
+    seed: int
+    varied: dict[str, Any]
+    scenario: str
+    steps: int
+    changes: dict[str, Any]
+    evaluation: dict[str, Any]
+    settings: dict[str, Any]
+    bundles: list[dict[str, float]]
+    cpu_seconds: float
+    search: str | None = None
+    candidate: bool = False
+
+    def needs(self, resource: str) -> float:
+        """The total of "CPU" or "GPU" over its processes."""
+        return sum(bundle.get(resource, 0) for bundle in self.bundles)
