@@ -1,1 +1,36 @@
-"""Share scarce resources fairly over time."""
+"""Share scarce resources fairly over time.
+
+The names in `__all__` are the public API. Each is imported when it is first used.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rl_platform.own_packages import check_not_hidden
+
+if TYPE_CHECKING:
+    from envs.errors import InputError as InputError
+    from rl_platform.deciding.decider import Decider as Decider
+    from rl_platform.deciding.decider import load_policy as load_policy
+    from rl_platform.evaluating import evaluate as evaluate
+
+_EXPORTS = {
+    "Decider": "rl_platform.deciding.decider",
+    "InputError": "envs.errors",
+    "evaluate": "rl_platform.evaluating",
+    "load_policy": "rl_platform.deciding.decider",
+}
+
+__all__ = sorted(_EXPORTS)
+
+# Hidden from type checkers, which would otherwise accept any misspelt name.
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _EXPORTS:
+            raise AttributeError(f"module 'rl_platform' has no attribute '{name}'")
+        check_not_hidden()
+        return getattr(import_module(_EXPORTS[name]), name)
+
+    def __dir__() -> list[str]:
+        return __all__

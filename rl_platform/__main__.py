@@ -1,3 +1,14 @@
-from rl_platform.cli.main import main
+"""Where both `rl-platform` and `python -m rl_platform` start."""
 
-main()
+from rl_platform.own_packages import load_first
+
+
+def main() -> None:
+    load_first()
+    from rl_platform.cli.main import main as run_command
+
+    run_command()
+
+
+if __name__ == "__main__":
+    main()

@@ -6,7 +6,9 @@ import sys
 import typer
 
 from envs.errors import InputError
+from rl_platform.cli.decide import decide
 from rl_platform.cli.describe import describe
+from rl_platform.cli.evaluate import evaluate
 from rl_platform.cli.options import notes
 from rl_platform.cli.status import cancel, dashboard, status
 from rl_platform.cli.sweep import submit, sweep
@@ -19,7 +21,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-COMMANDS = (describe, sweep, submit, status, dashboard, cancel)
+COMMANDS = (describe, sweep, submit, status, dashboard, cancel, evaluate, decide)
 for command in COMMANDS:
     app.command()(command)
 

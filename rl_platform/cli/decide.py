@@ -1,0 +1,40 @@
+"""`decide`: states in and decisions out, one JSON line each."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from rl_platform.cli.evaluate import MethodOption, SourceArgument
+from rl_platform.cli.options import FleetOption, SetOption, changed_settings, notes
+
+
+def decide(
+    source: SourceArgument,
+    method: MethodOption = None,
+    fleet: FleetOption = None,
+    seed: Annotated[
+        int | None, typer.Option(min=0, help="Makes the random choices repeatable.")
+    ] = None,
+    assignments: SetOption = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Answers are always JSON.")] = False,
+) -> None:
+    """Answer each state on standard input with prices and an order for every idle taxi.
+
+    A state is one JSON object on one line:
+
+    \b
+    {"step": 0,
+     "taxis": [{"id": "a", "zone": 161, "steps_left": 0, "earned": 12.5}],
+     "requests": [{"origin": 161, "destination": 164, "count": 2}],
+     "prices": [[1.0, ...], ...]}
+
+    Other problems take {"counts": [3, 1, 1]}. A bad line gets {"error": "..."}.
+    """
+    from rl_platform.deciding.decider import load_policy
+    from rl_platform.deciding.stream import answer_lines
+
+    decider = load_policy(source, method, settings=changed_settings(assignments, fleet), seed=seed)
+    if sys.stdin.isatty():
+        notes.print("Type one JSON state a line (see --help). Ctrl-D ends.")
+    answer_lines(decider, sys.stdin.buffer, sys.stdout)

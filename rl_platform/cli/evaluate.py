@@ -1,0 +1,130 @@
+"""`evaluate`: score a run or an untrained method on held-out episodes."""
+
+import math
+from typing import Annotated, Any
+
+import typer
+from rich.table import Column, Table
+
+from rl_platform.cli.options import (
+    FleetOption,
+    JsonOption,
+    SeedOption,
+    SetOption,
+    changed_settings,
+    out,
+    print_json,
+)
+
+SourceArgument = Annotated[
+    str, typer.Argument(metavar="RUN|SCENARIO", help="A run folder, or a scenario with --method.")
+]
+MethodOption = Annotated[
+    str | None, typer.Option("--method", help="An untrained method; `describe` lists them.")
+]
+
+
+def evaluate(
+    source: SourceArgument,
+    method: MethodOption = None,
+    episodes: Annotated[
+        int | None, typer.Option(help="By default 200 for taxis and 1,000 otherwise.")
+    ] = None,
+    disaggregation: Annotated[
+        str | None,
+        typer.Option(
+            metavar="RULE", help="Who gets which action: random, lowest-index or lowest-income."
+        ),
+    ] = None,
+    fleet: FleetOption = None,
+    seed: SeedOption = 0,
+    assignments: SetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Score a policy on held-out episodes, beside the optimum or a bound on it."""
+    from rl_platform import evaluating
+
+    result = evaluating.evaluate(
+        source,
+        method,
+        settings=changed_settings(assignments, fleet),
+        episodes=episodes,
+        disaggregation=disaggregation,
+        seed=seed,
+    )
+    if as_json:
+        print_json(result)
+    else:
+        print_evaluation(result)
+
+
+def print_evaluation(result: dict[str, Any]) -> None:
+    rule = f", {result['disaggregation']} disaggregation" if result["disaggregation"] else ""
+    out.print(
+        f"{result['method']} on {result['scenario']}: fleet {result['fleet']:,}, "
+        f"{result['episodes']:,} episodes{rule}\n"
+    )
+    intervals = result["intervals"]
+    welfare = _table("measure", "objective", "95% interval", "welfare", "95% interval")
+    for name, objective in result["objective"].items():
+        welfare.add_row(
+            name,
+            *_cells(objective, intervals["objective"][name]),
+            *_cells(result["welfare"][name], intervals["welfare"][name]),
+        )
+    out.print(welfare, "")
+    figures = _table("figure", "value", "95% interval")
+    for section in _sections(result):
+        for row in section:
+            figures.add_row(*row)
+        figures.add_row()
+    out.print(figures)
+    for note in result["notes"]:
+        out.print(note)
+
+
+def _sections(result: dict[str, Any]) -> list[list[tuple[str, ...]]]:
+    def row(label: str, *path: str, percent: bool = False) -> tuple[str, ...]:
+        value, interval = result, result["intervals"]
+        for key in path:
+            value, interval = value[key], interval and interval.get(key)
+        return label, *_cells(value, interval, percent)
+
+    best = "optimum" if result["bound_kind"] == "optimal" else "upper bound"
+    overall = [
+        row("platform value", "platform_value"),
+        row(best, "bound"),
+        row(f"share of the {best}", "share_of_bound", percent=True),
+    ]
+    if result["exact_objective"] is not None:
+        overall += [
+            row("exact objective", "exact_objective"),
+            row(f"exact share of the {best}", "exact_share_of_bound", percent=True),
+        ]
+    steps = [
+        row(f"per step: {name.replace('_', ' ')}", "operations", name)
+        for name in result["operations"]
+    ]
+    day = [
+        row("whole day: profit", "day", "profit"),
+        row("whole day: platform", "day", "platform"),
+        row("whole day: mean participant", "day", "participant"),
+        row("day's earnings: 5th percentile", "day_quantiles", "p5"),
+        row("day's earnings: 95th percentile", "day_quantiles", "p95"),
+        row("day's earnings: Gini", "day_gini"),
+        row("day's earnings: worst / mean", "day_worst_to_mean", percent=True),
+    ]
+    return [overall, steps + [row("ms per decision", "timing", "decision_ms")], day]
+
+
+def _table(first: str, *others: str) -> Table:
+    return Table(first, *(Column(title, justify="right") for title in others), box=None)
+
+
+def _cells(value: Any, interval: list[float] | None, percent: bool = False) -> tuple[str, str]:
+    """A value to about four digits, and its interval to as many decimals."""
+    if value is None:
+        return "undefined", ""
+    decimals = min(max(3 - math.floor(math.log10(abs(value) or 1)), 0), 4)
+    form = ".2%" if percent else f",.{decimals}f"
+    return f"{value:{form}}", " to ".join(f"{end:{form}}" for end in interval or ())

@@ -1,0 +1,61 @@
+"""`rl_platform.load_policy`: a policy that answers one state at a time, without Ray."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from envs.errors import InputError
+from envs.model import CountModel
+from envs.scenario import Scenario
+from envs.taxi.model import TaxiModel
+from policies.base import Policy
+from rl_platform.deciding.counts import CountFormat
+from rl_platform.deciding.taxis import TaxiFormat
+from rl_platform.policy_source import find_policy
+
+#: The first kind of model that fits decides how states and decisions are written.
+FORMATS: dict[type[CountModel], Any] = {TaxiModel: TaxiFormat, CountModel: CountFormat}
+
+
+class Decider:
+    """What `load_policy` returns. It keeps nothing about a fleet from one state to the next."""
+
+    def __init__(self, scenario: Scenario, policy: Policy, seed: int | None) -> None:
+        model = scenario.model
+        self._format = next(new(model) for kind, new in FORMATS.items() if isinstance(model, kind))
+        self._policy = policy
+        self._rng = np.random.default_rng(seed)
+
+    def decide(self, state: Mapping[str, Any]) -> dict[str, Any]:
+        """A feasible decision, as JSON values; `InputError` names what is wrong with a state.
+
+        Taxis: `step`, `taxis`, `requests` and `prices` in; `prices` and `assignments` out.
+        Other problems: `counts` and any `major` state in; `major_action` and `counts` out.
+        """
+        return self._format.answer(self._policy, state, self._rng)
+
+
+def load_policy(
+    source: str | Path,
+    method: str | None = None,
+    *,
+    fleet: int | None = None,
+    settings: Mapping[str, Any] | None = None,
+    seed: int | None = None,
+) -> Decider:
+    """The policy in a run folder, or an untrained `method` on a scenario.
+
+    It answers any fleet size; `fleet` is the one that `fluid` and `static` prepare for.
+    `settings` changes the scenario's. Without a `seed` each load draws afresh, so that a program
+    that restarts does not favour the same places in its list of taxis again.
+    """
+    found = find_policy(source, method, fleet, settings)
+    policy = found.build()
+    if not isinstance(policy, Policy):
+        raise InputError(
+            f"method '{found.method}' acts on labelled participants and cannot decide from counts; "
+            "it is a baseline for `evaluate`"
+        )
+    return Decider(found.scenario, policy, seed)

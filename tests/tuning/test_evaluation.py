@@ -1,0 +1,177 @@
+import json
+
+import numpy as np
+import pytest
+
+from envs import fairness
+from envs.disaggregation import RULES
+from envs.errors import InfeasibleActionError, InputError
+from envs.model import Action
+from envs.scenario import load_scenario
+from policies import rollout
+from policies.base import LabelledPolicy, Policy
+from policies.methods import untrained_policy
+from tuning.evaluation import evaluate_policy
+from tuning.evaluation.estimates import mean_estimate, ratio_estimate, welfare_estimate
+
+
+def taxis(**changes):
+    scenario = load_scenario("nyc-midtown", {"horizon": 40, "static_price": 2, **changes})
+    return scenario, untrained_policy("static", scenario)
+
+
+class ReplaceTheFirst(LabelledPolicy):
+    def __init__(self, machines=1, action=1):
+        self.machines, self.action = machines, action
+
+    def assign(self, state, participants, rng):
+        actions = np.zeros_like(participants)
+        actions[:, : self.machines] = self.action
+        return np.zeros(len(state), dtype=np.int64), actions
+
+
+class DriveEmpty(Policy):
+    def __init__(self, model):
+        self.model = model
+
+    def act(self, state, rng):
+        counts = np.zeros((len(state), 4, 8), dtype=np.int64)
+        counts[:, np.arange(4), [5, 6, 7, 4]] = self.model.deciding(state)
+        return Action(np.ones((len(state), 4, 4)), counts)
+
+
+def test_labelled_values_match_each_machines_own_markov_chain():
+    scenario = load_scenario("mrp-quadratic", {"fleet": 2, "horizon": 200})
+    tables = scenario.model.tables
+    values = np.array(
+        [
+            np.linalg.solve(
+                np.eye(3) - 0.95 * tables.transitions[0, 0, :, action],
+                tables.rewards[0, 0, :, action],
+            ).mean()
+            for action in (0, 1)
+        ]
+    )
+    result = evaluate_policy(scenario, ReplaceTheFirst(), disaggregation="random")
+    assert result["disaggregation"] is None
+    for name in ("mean", "ggf", "maxmin", "mean_minus_gini"):
+        expected = fairness.MEASURES[name](values)
+        assert result["welfare"][name] == pytest.approx(expected, abs=0.1), name
+
+
+def test_the_optimum_is_estimated_within_its_interval():
+    scenario = load_scenario("mrp-exponential", {"fleet": 3, "horizon": 200})
+    result = evaluate_policy(scenario, untrained_policy("opt", scenario))
+    # The paper's Table 1 gives 14.08.
+    assert result["exact_objective"] == pytest.approx(14.08, abs=0.005)
+    assert (result["bound_kind"], result["exact_share_of_bound"]) == ("optimal", pytest.approx(1))
+    assert result["share_of_bound"] == result["objective"]["mean"] / result["bound"]
+    for low, high in result["intervals"]["objective"].values():
+        assert low - 0.03 < 14.08 < high + 0.03 < low + 0.5
+    assert "sampling noise" in result["notes"][0]
+
+
+def test_rules_change_who_earns_and_nothing_else():
+    scenario, _ = taxis()
+    policy = untrained_policy("random", scenario)
+    results = {
+        rule: evaluate_policy(scenario, policy, episodes=30, disaggregation=rule) for rule in RULES
+    }
+    counted = rollout.mean_objective(scenario.model, policy, 30, np.random.SeedSequence([0, 2]))
+    for result in results.values():
+        assert result["objective"]["mean"] == results["random"]["objective"]["mean"]
+        assert result["operations"] == results["random"]["operations"]
+        assert result["trace"]["objectives"] == pytest.approx(counted, abs=1e-4)
+    assert results["lowest-index"]["objective"]["ggf"] < results["random"]["objective"]["ggf"]
+    assert not any("noise" in note for note in results["lowest-index"]["notes"])
+
+
+def test_lowest_income_cuts_the_gini_threefold_on_nyc_15():
+    scenario = load_scenario("nyc-15", {"fleet": 180, "commission_base": "net"})
+    policy, ginis = untrained_policy("fluid", scenario), {}
+    for rule in RULES:
+        ginis[rule] = evaluate_policy(scenario, policy, episodes=4, disaggregation=rule)["day_gini"]
+    assert 3 * ginis["lowest-income"] < ginis["random"] < ginis["lowest-index"] / 2
+
+
+def test_methods_meet_the_same_demand_and_seeds_do_not():
+    scenario, static = taxis(static_price=1)
+
+    def requests(policy, seed=0):
+        figures = evaluate_policy(scenario, policy, episodes=5, seed=seed)["operations"]
+        return figures["admitted_orders"] + figures["abandoned_orders"]
+
+    assert requests(static) == pytest.approx(requests(DriveEmpty(scenario.model)))
+    assert requests(static) != pytest.approx(requests(static, seed=1))
+
+
+def test_only_timing_differs_for_the_same_seed():
+    first, second = (evaluate_policy(*taxis(), episodes=5) for _ in range(2))
+    assert min(first.pop("timing").values()) > 0
+    del second["timing"]
+    assert first == second
+
+
+def test_day_figures_and_trace_add_up_across_batches(monkeypatch):
+    monkeypatch.setattr(rollout, "MAX_BATCH", 3)
+    scenario, policy = taxis(fleet=2, commission_base="net", min_price=1)
+    result = evaluate_policy(scenario, policy, episodes=8)
+    trace, day = result["trace"], result["day"]
+    assert len(set(trace["objectives"])) == 8
+    assert day["platform"] == pytest.approx(0.05 * day["profit"])
+    assert np.sum(trace["served"]) == pytest.approx(
+        40 * result["operations"]["admitted_orders"], rel=1e-3
+    )
+    assert np.sum(trace["empty"]) == 0
+    # With two taxis, the Gini index is the gap between them over twice their sum.
+    low, high = result["day_quantiles"]["p0"], result["day_quantiles"]["p100"]
+    assert result["day_gini"] == pytest.approx((high - low) / (2 * (high + low)))
+    assert result["day_worst_to_mean"] == pytest.approx(low / day["participant"])
+
+    pair, model = trace["busiest_pair"], scenario.model
+    ends = [trace["zones"].index(pair[end]) for end in ("origin", "destination")]
+    assert pair["price"] == [1] + [2] * 39
+    attracted = model.base_rates[1:, *ends] * np.exp(-0.51 * (2 - 1))
+    assert np.exp(-0.51 * (np.array(pair["adjusted_price"][1:]) - 1)) == pytest.approx(
+        attracted, rel=1e-3
+    )
+
+
+def test_losses_give_nulls_and_notes_rather_than_nan():
+    scenario, _ = taxis()
+    result = evaluate_policy(scenario, DriveEmpty(scenario.model), episodes=5)
+    json.dumps(result, allow_nan=False)
+    assert result["welfare"]["ggf"] < 0
+    assert result["objective"]["nash"] is result["day_gini"] is None
+    assert any("needs positive values" in note for note in result["notes"])
+
+
+@pytest.mark.parametrize("policy", [ReplaceTheFirst(machines=2), ReplaceTheFirst(action=2)])
+def test_an_infeasible_action_is_an_error(policy):
+    with pytest.raises(InfeasibleActionError):
+        evaluate_policy(load_scenario("mrp-quadratic"), policy, episodes=2)
+
+
+def test_too_large_a_fleet_is_refused():
+    with pytest.raises(InputError, match="at most 100,000"):
+        evaluate_policy(*taxis(fleet=100_001))
+
+
+@pytest.mark.parametrize("spread", [0.0, 0.05, 1.0])
+def test_intervals_cover_the_truth(spread):
+    """With equal participants, an interval round the plain estimate of GGF nearly always misses."""
+    rng, truth = np.random.default_rng(0), 10 + spread * np.arange(30)
+    covered = []
+    for _ in range(200):
+        values = truth + rng.normal(size=(20, 30)) + rng.normal(size=(20, 1)) / 10
+        estimates = {
+            fairness.ggf(truth): welfare_estimate(
+                fairness.ggf, values, np.ones(20), np.zeros(20), 1
+            ),
+            truth[1] + 100: mean_estimate(values[:, 1] + 100),
+            truth[0] / truth[-1]: ratio_estimate(values[:, 0], values[:, -1]),
+        }
+        covered.append(
+            [one.interval[0] < true < one.interval[1] for true, one in estimates.items()]
+        )
+    assert np.mean(covered, axis=0).min() > 0.9
