@@ -73,6 +73,10 @@ def job_name(text: str) -> str:
     return re.sub(r"[^A-Za-z0-9._]+", "-", text).strip("-")[:60] or "job"
 
 
+def log_pattern(array: bool) -> str:
+    return "%A_%a.log" if array else "%j.log"
+
+
 def parse_time(text: str) -> int:
     """The seconds in one of Slurm's ways to write a time limit."""
     match = re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,7}(?::\d\d?){0,2})", text.strip())
@@ -118,7 +122,7 @@ def _directives(request: JobRequest) -> list[str]:
         "cpus-per-task": request.cpus,
         "mem": request.memory,
         "gpus-per-node": request.gpus,
-        "output": "%A_%a.log" if request.array else "%j.log",
+        "output": log_pattern(bool(request.array)),
         "open-mode": "append",
         "signal": f"B:USR1@{min(WARNING_SECONDS, request.seconds // 4)}",
     }

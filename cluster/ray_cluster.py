@@ -53,11 +53,14 @@ def own_cluster(
         import ray  # noqa: F401  Its import takes a second, which the head spends starting.
 
         head = _await_node(nodes[0])
+        if head is None:
+            raise ClusterError("Ray did not start; its own words are above")
         head_ip = head["address"].rpartition(":")[0]
         for host in others:
             nodes.append(_start_node(host, cpus, f"--peer={head_ip}", f"--head={head['address']}"))
-        for node in nodes[1:]:
-            _await_node(node)
+        for host, node in zip(others, nodes[1:], strict=True):
+            if _await_node(node) is None:
+                print(f"Going on without {host}, where Ray did not start.", file=sys.stderr)
 
         # The nodes run with a stand-in home; workers need the real one, for licences and caches.
         home = {"HOME": str(Path.home())}
@@ -140,11 +143,11 @@ def _start_node(slurm_host: str, cpus: int | None, *arguments: str) -> subproces
     )
 
 
-def _await_node(node: subprocess.Popen[str]) -> dict[str, Any]:
+def _await_node(node: subprocess.Popen[str]) -> dict[str, Any] | None:
     for line in node.stdout or ():
         if READY_MARK in line:
             return json.loads(line.partition(READY_MARK)[2])
-    raise ClusterError("Ray did not start; its own words are above")
+    return None
 
 
 def _stop_nodes(nodes: list[subprocess.Popen[str]]) -> None:

@@ -7,6 +7,7 @@ from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
+from cluster.batch_script import log_pattern
 from cluster.errors import ClusterError
 
 COMMAND_SECONDS = 120
@@ -40,7 +41,7 @@ def is_installed() -> bool:
     return shutil.which("sbatch") is not None
 
 
-def submit(script: Path) -> str:
+def submit(script: Path, array: bool) -> str:
     """Queue a batch script from its own folder, where its log will be. Returns the job's id."""
     # Inside an allocation, that allocation's sizes would leak into the new job's steps.
     environment = {
@@ -48,7 +49,9 @@ def submit(script: Path) -> str:
         for name, value in os.environ.items()
         if not name.startswith("SLURM_") or name.startswith("SLURM_CONF")
     }
-    answer = _ask("sbatch", "--parsable", script.name, cwd=script.parent, env=environment)
+    # Slurm would expand a % in the folder's name too, and fail the job without a log.
+    log = f"--output={str(script.parent).replace('%', '%%')}/{log_pattern(array)}"
+    answer = _ask("sbatch", "--parsable", log, script.name, cwd=script.parent, env=environment)
     return answer.split()[-1].partition(";")[0]
 
 

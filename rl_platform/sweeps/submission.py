@@ -25,6 +25,8 @@ CANCEL_SECONDS = 90
 def job_script(plan: Plan, path: Path, profile: Profile, array: bool) -> str | None:
     """The sbatch script for what is left of the sweep, or None if nothing is. Writes nothing."""
     folder = SweepFolder(path)
+    if "\\" in str(folder.path):
+        raise InputError(f"{folder.path}: Slurm cannot write a log to a path with a backslash")
     trials = pending_trials(plan, folder)
     if not trials:
         return None
@@ -71,7 +73,7 @@ def submit_sweep(plan: Plan, path: Path, profile: Profile, array: bool) -> JobRe
         file.parent.mkdir(exist_ok=True)
         write_text(file, script)
         record = JobRecord(
-            id=slurm.submit(file),
+            id=slurm.submit(file, array),
             name=job_name(folder.name),
             login_host=profile.login_host or socket.getfqdn(),
             tasks=_tasks(folder.unsettled(), profile) if array else [],

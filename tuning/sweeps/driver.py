@@ -6,14 +6,16 @@ The folder is the only record. Each call gives a new Tuner the trials that are n
 
 import logging
 import os
+import shutil
 import signal
-import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 import ray
+from pyarrow.fs import LocalFileSystem
 from ray import tune
 
 from tuning.sweeps.asha import SearchScheduler
@@ -67,8 +69,10 @@ def _tune(folder: SweepFolder, trials: list[Trial], on_tick: Callable[[], None])
     by_name = {trial.name: trial for trial in sorted(trials, key=lambda t: -t.cpu_seconds)}
     bundles = {name: trial.bundles for name, trial in by_name.items()}
     watch = _Watch(folder, by_name, on_tick)
-    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    scratch = folder.path / ".tune"
+    with ExitStack() as stack:
+        stack.callback(shutil.rmtree, scratch, ignore_errors=True)
+        stack.enter_context(warnings.catch_warnings(action="ignore"))
         tune.Tuner(
             tune.with_resources(
                 SweepTrial, lambda config: tune.PlacementGroupFactory(bundles[config["trial"]])
@@ -82,7 +86,8 @@ def _tune(folder: SweepFolder, trials: list[Trial], on_tick: Callable[[], None])
             ),
             run_config=tune.RunConfig(
                 name="sweep",
-                storage_path=scratch,
+                storage_path=str(scratch),
+                storage_filesystem=LocalFileSystem(),
                 verbose=0,
                 stop=watch,
                 callbacks=[watch],
