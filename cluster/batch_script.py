@@ -9,6 +9,8 @@ from cluster.resources import one_thread_each
 
 #: The command exits with this to go back into the queue (EX_TEMPFAIL).
 REQUEUE_CODE = 75
+#: The command exits with this when its user asked it to stop; the job then ends as cancelled.
+CANCEL_CODE = 76
 WARNING_SECONDS = 180
 RESTARTS = 3
 
@@ -35,7 +37,11 @@ for attempt in {{1..{attempts}}}; do
 done
 
 [[ -n $warned ]] && ((status > 128)) && status={requeue_code}
-if [[ -z $cancelled ]] && ((status == {requeue_code})); then
+if [[ -n $cancelled ]]; then
+    status={cancel_code}
+elif ((status == {cancel_code})); then
+    scancel "{job}"
+elif ((status == {requeue_code})); then
     if ((${{SLURM_RESTART_COUNT:-0}} < {requeues})); then
         echo "Going back into the queue."
         scontrol requeue "{job}" && trap - EXIT && exit 0
@@ -99,6 +105,7 @@ def batch_script(request: JobRequest, command: Sequence[str]) -> str:
         command=shlex.join(command),
         attempts=RESTARTS + 1,
         requeue_code=REQUEUE_CODE,
+        cancel_code=CANCEL_CODE,
         requeues=request.requeues,
         # The last task's own id is also the whole array's.
         job="${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID" if request.array else "$SLURM_JOB_ID",

@@ -1,11 +1,11 @@
-"""What a Slurm job runs: `python -m rl_platform.sweeps.job DIR`, as the driver or an array task."""
+"""What a Slurm job does with a sweep folder, as the driver or as an array task."""
 
 import os
 import resource
 import sys
 
 from cluster import slurm
-from cluster.batch_script import REQUEUE_CODE
+from cluster.batch_script import CANCEL_CODE, REQUEUE_CODE
 from cluster.ray_cluster import own_cluster
 from envs.errors import InputError
 from rl_platform.cli.options import notes
@@ -59,10 +59,9 @@ def run_array_task(folder: SweepFolder, names: list[str]) -> int:
 
 def _exit_code(folder: SweepFolder, trials: list[Trial], warned: bool) -> int:
     states = {folder.status(trial).state for trial in trials}
-    cancelled = folder.stop_requested and not warned
-    if states - set(OVER) and not cancelled:
-        return REQUEUE_CODE
-    return 1 if states - set(SETTLED) else 0
+    if states - set(OVER):
+        return CANCEL_CODE if folder.stop_requested and not warned else REQUEUE_CODE
+    return 1 if State.FAILED in states else 0
 
 
 def main() -> int:
@@ -79,7 +78,3 @@ def main() -> int:
     except (InputError, OSError) as error:
         notes.print(f"error: {error}")
         return 2 if isinstance(error, InputError) else 1
-
-
-if __name__ == "__main__":
-    sys.exit(main())

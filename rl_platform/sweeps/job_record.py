@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Self
 
 from cluster import slurm
+from cluster.batch_script import CANCEL_CODE
 from envs.errors import InputError
 from envs.formats import Format
 
@@ -53,7 +54,8 @@ class JobRecord:
             return known
         exits = slurm_folder(sweep) / f"{self.id}.exit"
         codes = exits.read_text().split() if exits.exists() else []
-        return slurm.JobState(dict(Counter("FAILED" if c != "0" else "COMPLETED" for c in codes)))
+        meanings = {"0": "COMPLETED", str(CANCEL_CODE): "CANCELLED"}
+        return slurm.JobState(dict(Counter(meanings.get(code, "FAILED") for code in codes)))
 
 
 def refuse_active_job(sweep: Path) -> None:

@@ -53,7 +53,7 @@ def job_script(plan: Plan, path: Path, profile: Profile, array: bool) -> str | N
         options=profile.options,
     )
     # -P keeps the working directory off Python's path.
-    command = [sys.executable, "-P", "-m", "rl_platform.sweeps.job", str(folder.path)]
+    command = [sys.executable, "-P", "-m", "rl_platform.sweeps", str(folder.path)]
     return batch_script(request, command)
 
 

@@ -56,6 +56,8 @@ class Section(Settings):
     @field_validator("seeds", mode="before")
     @classmethod
     def _count_seeds(cls, value: Any) -> Any:
+        if isinstance(value, str) and value.strip().isdecimal():
+            value = int(value)
         if type(value) is not int:
             return _as_list(value)
         if not 1 <= value <= MAX_TRIALS:

@@ -1,0 +1,43 @@
+"""What a node takes from its allocation, and where it keeps its files."""
+
+import stat
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from cluster.dashboard import Dashboard
+from cluster.node import private_folder
+from cluster.ray_cluster import why_unreachable
+from cluster.resources import MIB, NodeResources
+
+
+@pytest.mark.parametrize("memory", [{"SLURM_MEM_PER_NODE": "4000"}, {"SLURM_MEM_PER_CPU": "1000"}])
+def test_ray_gets_the_allocation_and_not_the_machine(memory):
+    job = {"SLURM_CPUS_ON_NODE": "64", "SLURM_CPUS_PER_TASK": "4", "SLURM_GPUS_ON_NODE": "1"}
+    options = dict(o.split("=") for o in NodeResources.here(None, job | memory).ray_options())
+    assert (options["--num-cpus"], options["--num-gpus"]) == ("4", "1")
+    assert int(options["--memory"]) + int(options["--object-store-memory"]) == 4000 * MIB
+
+
+def test_a_job_without_gpus_leaves_the_nodes_gpus_alone():
+    assert "--num-gpus=0" in NodeResources.here(None, {"SLURM_CPUS_ON_NODE": "2"}).ray_options()
+
+
+def test_the_folder_is_short_private_and_removed_whatever_tmpdir_is(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    with private_folder() as folder:
+        assert len(f"{folder}/r") <= 39
+        assert stat.S_IMODE(Path(folder).stat().st_mode) == 0o700
+    assert not Path(folder).exists()
+
+
+def test_the_tunnel_ends_on_the_compute_nodes_loopback(monkeypatch):
+    monkeypatch.setenv("LOGNAME", "user")
+    tunnel = Dashboard("node7", 4321, "token").tunnel("login.example")
+    assert tunnel == "ssh -N -L 4321:127.0.0.1:4321 -J user@login.example user@node7"
+
+
+@pytest.mark.parametrize("address", ["head", "ray://head:10001", "head:port", "head:70000"])
+def test_a_malformed_address_is_named(address):
+    assert "HOST:PORT" in why_unreachable(address)
