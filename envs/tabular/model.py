@@ -59,6 +59,8 @@ class TabularModel(CountModel):
 
     ends_at_horizon = False
     evaluation_episodes = 1000
+    #: Whether `major_probabilities` reads the counts; the table then holds only a typical case.
+    counts_drive_major = False
 
     def __init__(self, settings: ProblemSettings, tables: Tables) -> None:
         self.settings = settings
@@ -92,6 +94,14 @@ class TabularModel(CountModel):
         chosen = state.major["state"], action.major
         from_pairs = (self.tables.platform_pair_rewards[chosen] * action.counts).sum(axis=(1, 2))
         return self.tables.platform_rewards[chosen] + from_pairs
+
+    def untabled_reward_limit(self, fleet: int) -> float:
+        """The most by which `platform_reward` can exceed what the tables give."""
+        return 0.0
+
+    def pair_objective(self, fleet: int) -> np.ndarray:
+        """What one participant adds to a step's objective, [G, H, S, A]."""
+        return self.objective(self.tables.platform_pair_rewards, self.tables.rewards / fleet)
 
     def rewards(self, state: State, action: Action) -> tuple[np.ndarray, np.ndarray]:
         earned = (self.participant_rewards(state, action.major) * action.counts).sum(axis=(1, 2))

@@ -1,0 +1,1 @@
+"""Exact optima and exact values of tabular problems."""

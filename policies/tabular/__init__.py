@@ -1,0 +1,1 @@
+"""The fluid bound and the untrained methods of tabular problems."""
