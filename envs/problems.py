@@ -8,6 +8,9 @@ from typing import Any
 from envs.machine_replacement import MachineReplacement, MachineSettings
 from envs.model import CountModel
 from envs.settings import ProblemSettings
+from envs.tabular.definition import KEYS, read_tables
+from envs.tabular.model import TabularModel
+from envs.tabular.python_module import PythonModel, PythonSettings, embed_module
 from envs.taxi.city import City
 from envs.taxi.model import TaxiModel
 from envs.taxi.settings import TaxiSettings
@@ -37,4 +40,8 @@ PROBLEMS = {
         lambda settings, data: TaxiModel(settings, City.from_json(data.get("city"))),
         ("city",),
     ),
+    "tabular": ProblemKind(
+        ProblemSettings, lambda settings, data: TabularModel(settings, read_tables(data)), KEYS
+    ),
+    "python": ProblemKind(PythonSettings, PythonModel, ("module", "class"), embed_module),
 }

@@ -37,10 +37,10 @@ def upper_bound(scenario: Scenario) -> Bound:
 
 
 def _tabular_bound(scenario: Scenario) -> float:
-    def compute() -> dict[str, np.ndarray]:
-        return {"value": np.array([fluid_bound(cast(TabularModel, scenario.model))])}
-
-    return cached_arrays("tabular-bound-1", scenario.fingerprint, compute)["value"].item()
+    model = cast(TabularModel, scenario.model)
+    key = scenario.fingerprint + model.tables.digest()
+    found = cached_arrays("tabular-bound-1", key, lambda: {"value": np.array([fluid_bound(model)])})
+    return found["value"].item()
 
 
 def _taxi_bound(scenario: Scenario) -> float:

@@ -8,12 +8,10 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from envs.errors import InputError
-
 TOLERANCE = 1e-9
 
 
-class GurobiUnavailableError(InputError):
+class GurobiUnavailableError(Exception):
     """Gurobi is not installed, has no licence, or has one that is too small for the model."""
 
 
@@ -38,14 +36,12 @@ class LpSolution(NamedTuple):
 
 
 def maximise(program: LinearProgram, solver: str = "auto") -> LpSolution:
-    """Solve on `gurobi` or `highs`. `auto` tries Gurobi, and says so if it falls back."""
+    """Solve on `highs`, or else try Gurobi first and say so if HiGHS has to step in."""
     if solver == "highs":
         return _on_highs(program)
     try:
         return _on_gurobi(program)
     except GurobiUnavailableError as error:
-        if solver == "gurobi":
-            raise GurobiUnavailableError(f"{error}; use --solver highs or auto") from None
         logging.getLogger("rl_platform").info("%s; falling back to HiGHS", error)
         return _on_highs(program)
 

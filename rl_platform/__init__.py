@@ -10,6 +10,7 @@ from rl_platform.own_packages import check_not_hidden
 
 if TYPE_CHECKING:
     from envs.errors import InputError as InputError
+    from envs.tabular.problem import Problem as Problem
     from rl_platform.deciding.decider import Decider as Decider
     from rl_platform.deciding.decider import load_policy as load_policy
     from rl_platform.evaluating import evaluate as evaluate
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 _EXPORTS = {
     "Decider": "rl_platform.deciding.decider",
     "InputError": "envs.errors",
+    "Problem": "envs.tabular.problem",
     "evaluate": "rl_platform.evaluating",
     "load_policy": "rl_platform.deciding.decider",
 }

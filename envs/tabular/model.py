@@ -1,5 +1,6 @@
 """A problem whose major and minor parts are finite tables."""
 
+import hashlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,6 +43,11 @@ class Tables:
     platform_pair_rewards: np.ndarray
     categories: np.ndarray
     fallback: np.ndarray
+
+    def digest(self) -> str:
+        """A hash for caches. A module's source does not fix its tables if it reads other files."""
+        content = b"".join(np.asarray(table).tobytes() for table in vars(self).values())
+        return hashlib.sha256(content).hexdigest()
 
 
 def draw_categories(probabilities: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
@@ -102,6 +108,12 @@ class TabularModel(CountModel):
     def pair_objective(self, fleet: int) -> np.ndarray:
         """What one participant adds to a step's objective, [G, H, S, A]."""
         return self.objective(self.tables.platform_pair_rewards, self.tables.rewards / fleet)
+
+    def pair_scores(self, state: State, major_action: np.ndarray) -> np.ndarray:
+        """`pair_objective` in each episode, at its own fleet size, [B, S, A]."""
+        chosen = state.major["state"], major_action
+        own = self.tables.rewards[chosen] / state.fleet[:, None, None]
+        return self.objective(self.tables.platform_pair_rewards[chosen], own)
 
     def rewards(self, state: State, action: Action) -> tuple[np.ndarray, np.ndarray]:
         earned = (self.participant_rewards(state, action.major) * action.counts).sum(axis=(1, 2))

@@ -56,7 +56,7 @@ def solve_exactly(model: TabularModel, solver: str = "auto", limits: Limits = LA
     lp_size = mdp.n_states * mdp.n_choices
     if solver == "dp" or (solver == "auto" and lp_size > SMALL_LP):
         return _policy_iteration(mdp.feasible_choices())
-    require_at_most(LARGEST_LP, lp_size, "entries in the LP, which --solver dp does not need")
+    require_at_most(LARGEST_LP, lp_size, "rows times columns in the LP")
     return _dual_lp(mdp.feasible_choices(), solver)
 
 
@@ -70,7 +70,8 @@ def cached_optimum(scenario: Scenario, limits: Limits) -> Optimum:
         return {"value": np.array([value]), **policy.table._asdict()}
 
     # With the limits in the key, what counts as cheap does not depend on earlier commands.
-    found = cached_arrays("optimum-1", f"{scenario.fingerprint}-{limits.work}", compute)
+    key = f"{scenario.fingerprint} {model.tables.digest()} {limits.work}"
+    found = cached_arrays("optimum-1", key, compute)
     table = Action(found["major"], found["counts"])
     return Optimum(found["value"].item(), TablePolicy(mdp, table), "dp")
 

@@ -91,6 +91,7 @@ class Relaxation:
         flow = sparse.coo_array((weights, (rows, owners)), shape=(len(nodes) * states, columns))
         self._matrix = sparse.vstack([flow, sparse.block_diag(limits)], format="csc")
         self._objective, self._flow_rows = np.concatenate(objective), flow.shape[0]
+        self.entries = self._matrix.nnz
 
     def solve(self, start: np.ndarray) -> FluidSolution:
         """start: [G, S], the chance of each major state times the shares of the fleet in it."""

@@ -1,0 +1,175 @@
+"""A user's problem, from the keys of a file or the attributes of a class, checked into tables."""
+
+from collections.abc import Mapping
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from envs.errors import InputError, unknown_name
+from envs.tabular.model import Tables
+from envs.tabular.reader import OTHERWISE, Axis, TableReader, fold
+
+MOST_NAMES = {"state": 200, "action": 50, "major_state": 200, "major_action": 50}
+MAX_RESOURCES = 20
+#: For the transition table, and for its nonzero entries times the major states that can follow.
+MAX_TRANSITIONS = 2_000_000
+
+REQUIRED_KEYS = ("states", "actions", "transitions", "rewards", "resources")
+KEYS = (
+    *REQUIRED_KEYS,
+    "initial",
+    "categories",
+    "free_action",
+    "major_states",
+    "major_actions",
+    "major_initial",
+    "major_transitions",
+    "platform_rewards",
+    "platform_rewards_per_participant",
+)
+RESOURCE_KEYS = ("use", "budget", "budget_per_participant")
+
+
+def read_tables(definition: Mapping[str, Any], counts_drive_major: bool = False) -> Tables:
+    """The tables that docs/own-problem.md describes, or an `InputError` that names the entry."""
+    given = {key: value for key, value in definition.items() if value is not None}
+    for key in REQUIRED_KEYS:
+        if key not in given:
+            raise InputError(f"{key} is missing")
+    states, actions, majors, major_actions = (_axis(kind, given) for kind in MOST_NAMES)
+    if len(majors) > 1 and "major_transitions" not in given and not counts_drive_major:
+        raise InputError("major_transitions is missing; it is needed with several major_states")
+    major, everything = (majors, major_actions), (majors, major_actions, states, actions)
+    _require_few(prod(map(len, (*everything, states))), "entries")
+
+    def laws(key: str, axes: tuple[Axis, ...], outcomes: Axis) -> np.ndarray:
+        uniform = [1 / len(outcomes)] * len(outcomes)
+        return TableReader(outcomes).read(given.get(key, uniform), axes, key)
+
+    def numbers(key: str, axes: tuple[Axis, ...]) -> np.ndarray:
+        return TableReader().read(given.get(key, 0), axes, key)
+
+    transitions = laws("transitions", everything, states)
+    major_transitions = laws("major_transitions", major, majors)
+    following = len(majors) if counts_drive_major else np.count_nonzero(major_transitions, axis=2)
+    moves = (np.count_nonzero(transitions, axis=(2, 3, 4)) * following).sum()
+    _require_few(moves, "possible moves, counting each next major state")
+    names, use, budgets, per_participant = _resources(given["resources"], states, actions, majors)
+    return Tables(
+        state_names=tuple(map(str, states.names)),
+        action_names=tuple(map(str, actions.names)),
+        resource_names=names,
+        major_state_names=tuple(map(str, majors.names)),
+        major_action_names=tuple(map(str, major_actions.names)),
+        transitions=transitions,
+        rewards=numbers("rewards", everything),
+        initial=laws("initial", (), states),
+        consumption=use,
+        budgets=budgets,
+        budgets_per_participant=per_participant,
+        major_transitions=major_transitions,
+        major_initial=laws("major_initial", (), majors),
+        platform_rewards=numbers("platform_rewards", major),
+        platform_pair_rewards=numbers("platform_rewards_per_participant", everything),
+        categories=_categories(given.get("categories"), actions),
+        fallback=_free_actions(given.get("free_action"), use, names, states, actions),
+    )
+
+
+def _require_few(size: int, what: str) -> None:
+    if size > MAX_TRANSITIONS:
+        raise InputError(f"transitions: {size:,} {what}; the limit is {MAX_TRANSITIONS:,}")
+
+
+def _axis(kind: str, given: Mapping[str, Any]) -> Axis:
+    key, most = f"{kind}s", MOST_NAMES[kind]
+    names = given.get(key, ["none"])
+    if isinstance(names, np.ndarray):
+        names = names.tolist()
+    if type(names) is int:
+        names = range(min(names, 10**18))
+    if not isinstance(names, list | tuple | range) or not names:
+        raise InputError(f"{key}: expected a list of names, or how many there are")
+    if len(names) > most:
+        raise InputError(f"{key}: {len(names):,} names; the limit is {most}")
+    seen = set()
+    for name in names:
+        if name is None or isinstance(name, list | dict) or not fold(name):
+            raise InputError(f"{key}: {name!r:.60} is not a name")
+        if fold(name) == OTHERWISE:
+            raise InputError(f"{key}: '{OTHERWISE}' is a reserved word")
+        if fold(name) in seen:
+            raise InputError(f"{key}: '{name}' is given twice")
+        seen.add(fold(name))
+    return Axis(kind, tuple(names))
+
+
+def _resources(
+    resources: Any, states: Axis, actions: Axis, majors: Axis
+) -> tuple[tuple[str, ...], np.ndarray, np.ndarray, np.ndarray]:
+    """The names, the use [K, S, A], and both parts of the budgets, [G, K] each."""
+    if not isinstance(resources, Mapping) or not resources:
+        raise InputError("resources: expected one or more names, each with a use and a budget")
+    if len(resources) > MAX_RESOURCES:
+        raise InputError(f"resources: {len(resources):,} names; the limit is {MAX_RESOURCES}")
+    use, fixed, scaled = [], [], []
+    for name, resource in resources.items():
+        path = f"resources[{name}]"
+        if not isinstance(resource, Mapping):
+            raise InputError(f"{path}: expected the keys use and budget")
+        for key in resource:
+            if key not in RESOURCE_KEYS:
+                raise InputError(f"{path}: {unknown_name('key', key, RESOURCE_KEYS)}")
+        if "use" not in resource:
+            raise InputError(f"{path}: use is missing")
+        if len(resource) == 1:
+            raise InputError(f"{path}: budget or budget_per_participant is missing")
+        amounts = TableReader(amounts=True)
+        use.append(amounts.read(resource["use"], (states, actions), f"{path}.use"))
+        for key, parts in (("budget", fixed), ("budget_per_participant", scaled)):
+            budget = TableReader().read(resource.get(key, 0), (majors,), f"{path}.{key}")
+            if budget.min() < 0:
+                raise InputError(f"{path}.{key}: must not be negative, found {budget.min():g}")
+            parts.append(budget)
+    return tuple(map(str, resources)), np.stack(use), np.stack(fixed, 1), np.stack(scaled, 1)
+
+
+def _categories(groups: Any, actions: Axis) -> np.ndarray:
+    if groups is None:
+        return np.zeros(len(actions), dtype=np.int64)
+    if not isinstance(groups, list | tuple) or not all(
+        isinstance(group, list | tuple) and group for group in groups
+    ):
+        raise InputError("categories: expected lists of actions, such as [[visit, call], [wait]]")
+    categories = np.full(len(actions), -1)
+    for number, group in enumerate(groups):
+        for name in group:
+            action = actions.position(name, "categories")
+            if categories[action] >= 0:
+                raise InputError(f"categories: the action '{name}' is given twice")
+            categories[action] = number
+    if categories.min() < 0:
+        left_out = actions.names[categories.argmin()]
+        raise InputError(f"categories: the action '{left_out}' is in no category")
+    return categories
+
+
+def _free_actions(
+    chosen: Any, use: np.ndarray, resources: tuple[str, ...], states: Axis, actions: Axis
+) -> np.ndarray:
+    free = ~use.any(axis=0)
+    for state in np.flatnonzero(~free.any(axis=1)):
+        raise InputError(
+            f"resources: the state '{states.names[state]}' has no free action; each state needs "
+            "one action that uses no resource"
+        )
+    if chosen is None:
+        return free.argmax(axis=1)
+    action = actions.position(chosen, "free_action")
+    for resource, state in np.argwhere(use[:, :, action]):
+        raise InputError(
+            f"free_action: '{chosen}' uses {resources[resource]} in the state "
+            f"'{states.names[state]}'"
+        )
+    return np.full(len(states), action)

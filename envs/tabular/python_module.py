@@ -1,0 +1,182 @@
+"""`problem: python`: a user's module, carried inside the scenario and run where it is needed."""
+
+import contextlib
+import hashlib
+import sys
+import tokenize
+import traceback
+from collections.abc import Iterator, Mapping
+from difflib import get_close_matches
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from pydantic import Field, JsonValue
+
+from envs.errors import InputError, unknown_name
+from envs.model import Action, State
+from envs.settings import ProblemSettings
+from envs.tabular.definition import KEYS, read_tables
+from envs.tabular.model import TabularModel
+from envs.tabular.problem import Problem
+from envs.tabular.reader import SUM_TOLERANCE, read_number
+
+MAX_MODULE_BYTES = 10 * 2**20
+HOOKS = ("count_reward", "count_reward_limit", "count_major_transitions")
+
+
+class PythonSettings(ProblemSettings):
+    parameters: dict[str, JsonValue] = Field({}, description="arguments of the class's constructor")
+
+
+def embed_module(data: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Replace the module's path by its name and its source."""
+    if not isinstance(data.get("module"), str):
+        return data
+    path = folder / Path(data["module"]).expanduser()
+    if not path.is_file():
+        raise InputError(f"{path}: no such file; module is the path of a Python file")
+    if path.stat().st_size > MAX_MODULE_BYTES:
+        raise InputError(f"{path}: larger than the limit of {MAX_MODULE_BYTES >> 20} MB")
+    try:
+        with tokenize.open(path) as file:
+            return {**data, "module": {"file": path.name, "source": file.read()}}
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    except (SyntaxError, UnicodeError):
+        raise InputError(f"{path}: not text that Python reads; save it as UTF-8") from None
+
+
+class PythonModel(TabularModel):
+    """A tabular problem whose platform reward and major transitions may depend on the counts."""
+
+    def __init__(self, settings: PythonSettings, data: Mapping[str, Any]) -> None:
+        module = data.get("module")
+        if not isinstance(module, dict) or not all(
+            isinstance(module.get(key), str) for key in ("file", "source")
+        ):
+            raise InputError("module: expected the path of a Python file")
+        self._data, self._file = data, module["file"]
+        with self._users_code():
+            kind = _problem_class(_run(module["source"], self._file), data.get("class"))
+            self.problem = kind(**settings.parameters)
+            _refuse_misspellings(self.problem)
+            self.counts_drive_major = kind.count_major_transitions is not (
+                Problem.count_major_transitions
+            )
+            self._rewards_counts = kind.count_reward is not Problem.count_reward
+            definition = {key: getattr(self.problem, key) for key in KEYS}
+            tables = read_tables(definition, self.counts_drive_major)
+        super().__init__(settings, tables)
+        self._try_hooks()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Another process cannot import the user's class, but it can run the source again.
+        return type(self), (self.settings, self._data)
+
+    def untabled_reward_limit(self, fleet: int) -> float:
+        with self._users_code():
+            limit = self.problem.count_reward_limit(fleet) if self._rewards_counts else 0
+            return read_number(limit, "count_reward_limit", negative=True)
+
+    def platform_reward(self, state: State, action: Action) -> np.ndarray:
+        tabled = super().platform_reward(state, action)
+        if not self._rewards_counts:
+            return tabled
+        extra = self._call("count_reward", state, action, (len(state),))
+        fleets, episodes = np.unique(state.fleet, return_inverse=True)
+        limits = np.array([self.untabled_reward_limit(int(fleet)) for fleet in fleets])[episodes]
+        for row in np.flatnonzero(extra > limits + 1e-9 * (1 + np.abs(limits))):
+            raise InputError(
+                f"{self._file}: count_reward gave {extra[row]:g}, above the {limits[row]:g} of "
+                "count_reward_limit; define that method to return the most it can give"
+            )
+        return tabled + extra
+
+    def major_probabilities(self, state: State, action: Action) -> np.ndarray:
+        if not self.counts_drive_major:
+            return super().major_probabilities(state, action)
+        shape = len(state), self.n_major_states
+        laws = self._call("count_major_transitions", state, action, shape)
+        totals = laws.sum(axis=1)
+        for row in np.flatnonzero((abs(totals - 1) > SUM_TOLERANCE) | (laws.min(axis=1) < -1e-12)):
+            raise InputError(
+                f"{self._file}: count_major_transitions gave {laws[row].round(7).tolist()} for the "
+                f"counts {action.counts[row].tolist()}; probabilities must be at least 0 and sum "
+                "to 1"
+            )
+        return laws.clip(min=0) / totals[:, None]
+
+    def _call(self, hook: str, state: State, action: Action, shape: tuple[int, ...]) -> np.ndarray:
+        arguments = action.counts.copy(), state.major["state"].copy(), action.major.copy()
+        with self._users_code():
+            result = np.asarray(getattr(self.problem, hook)(*arguments), dtype=float)
+            if result.shape != shape:
+                raise InputError(f"{hook}: wrong shape: expected {shape}, found {result.shape}")
+            if not np.isfinite(result).all():
+                raise InputError(f"{hook} gave NaN or infinity, or returned nothing")
+        return result
+
+    def _try_hooks(self) -> None:
+        """Find a broken hook now, and not once a run has started."""
+        states = np.arange(self.n_states)
+        counts = np.zeros((self.n_states, *self.rules.shape), dtype=np.int64)
+        counts[states, states, self.rules.fallback] = self.settings.fleet
+        first = np.zeros_like(states)
+        step = State(counts.sum(axis=2), {"state": first}, first), Action(first, counts)
+        self.platform_reward(*step)
+        self.major_probabilities(*step)
+
+    @contextlib.contextmanager
+    def _users_code(self) -> Iterator[None]:
+        """Name the line that fails, and keep the module's prints out of `--json` output."""
+        try:
+            with contextlib.redirect_stdout(sys.stderr):
+                yield
+        except InputError as error:
+            raise InputError(f"{self._file}: {error}") from None
+        except (Exception, SystemExit) as error:
+            frames = traceback.extract_tb(error.__traceback__)
+            lines = [frame.lineno for frame in frames if frame.filename == self._file]
+            cause = f"{type(error).__name__}: {error}"
+            if isinstance(error, SyntaxError) and not lines:
+                lines, cause = [error.lineno], f"SyntaxError: {error.msg}"
+            if isinstance(error, ModuleNotFoundError):
+                cause += "; the module is one file, and can import only installed packages"
+            place = f"line {lines[-1]}: " if lines else ""
+            raise InputError(f"{self._file}: {place}{cause}") from error
+
+
+def _run(source: str, file: str) -> ModuleType:
+    module = ModuleType(f"rl_platform_problem_{hashlib.sha256(source.encode()).hexdigest()[:16]}")
+    # Dataclasses look their module up by name.
+    sys.modules[module.__name__] = module
+    exec(compile(source, file, "exec"), vars(module))
+    return module
+
+
+def _problem_class(module: ModuleType, name: Any) -> type[Problem]:
+    classes = {
+        key: value
+        for key, value in vars(module).items()
+        if isinstance(value, type) and issubclass(value, Problem) and value is not Problem
+    }
+    if not classes:
+        raise InputError("defines no subclass of rl_platform.Problem")
+    if name is None and len(classes) > 1:
+        raise InputError(f"defines {', '.join(classes)}; name one under the scenario's key class")
+    if name is not None and str(name) not in classes:
+        raise InputError(unknown_name("class", name, classes))
+    return classes[str(name)] if name is not None else next(iter(classes.values()))
+
+
+def _refuse_misspellings(problem: Problem) -> None:
+    """A misspelt optional table or hook would silently have no effect."""
+    kind = type(problem)
+    unset = [key for key in KEYS if getattr(problem, key) is None]
+    unset += [hook for hook in HOOKS if getattr(kind, hook) is getattr(Problem, hook)]
+    for name in set(dir(problem)) - {*KEYS, *HOOKS}:
+        close = get_close_matches(name, unset, n=1, cutoff=0.92)
+        if close and not name.startswith("_"):
+            raise InputError(f"'{name}' has no effect; did you mean '{close[0]}'?")

@@ -1,0 +1,254 @@
+"""Reading one table of a user's problem: from names, nested lists or a function."""
+
+import inspect
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from envs.errors import InputError, unknown_name
+
+#: The key that stands for every name which its mapping leaves out.
+OTHERWISE = "otherwise"
+SUM_TOLERANCE = 1e-6
+MAX_MAGNITUDE = 1e12
+FRACTION = re.compile(r"(\d{1,15})\s*/\s*([1-9]\d{0,14})")
+
+
+def fold(name: object) -> str:
+    """Names match in any letter case."""
+    return str(name).strip().lower()
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One list of names. kind: `state`, `action`, `major_state` or `major_action`."""
+
+    kind: str
+    names: tuple[Any, ...]
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def noun(self) -> str:
+        return self.kind.replace("_", " ")
+
+    @cached_property
+    def positions(self) -> dict[str, int]:
+        return {fold(name): position for position, name in enumerate(self.names)}
+
+    def position(self, name: object, path: str) -> int:
+        if fold(name) not in self.positions:
+            raise InputError(f"{path}: {unknown_name(self.noun, name, self.positions)}")
+        return self.positions[fold(name)]
+
+
+@dataclass(frozen=True)
+class TableReader:
+    """Turns what a user wrote into an array over some axes. Errors name the entry by its path.
+
+    outcomes: where each entry is a distribution, what it is over; that adds a last axis.
+    amounts: whether entries are never negative, and zero where they are left out.
+    """
+
+    outcomes: Axis | None = None
+    amounts: bool = False
+
+    def read(self, value: Any, axes: Sequence[Axis], path: str) -> np.ndarray:
+        shape = [len(axis) for axis in (*axes, self.outcomes) if axis is not None]
+        table = np.empty(shape)
+        self._fill(table, value, tuple(axes), path)
+        return table
+
+    def _fill(self, table: np.ndarray, value: Any, axes: tuple[Axis, ...], path: str) -> None:
+        if isinstance(value, np.ndarray):
+            value = value.tolist()
+        if callable(value):
+            self._fill_by_calls(table, value, axes, path)
+        elif self._depth(value) <= 0:
+            table[...] = self._entry(value, path)
+        elif isinstance(value, Mapping):
+            self._fill_by_name(table, value, axes, path)
+        else:
+            self._fill_in_order(table, value, axes, path)
+
+    def _depth(self, value: Any) -> int:
+        """The levels of nesting above an entry, down the first branch."""
+        depth = 0
+        while isinstance(value, Mapping | list | tuple | np.ndarray) and len(value):
+            value = next(iter(value.values() if isinstance(value, Mapping) else value))
+            depth += 1
+        return depth - (self.outcomes is not None and not self._is_outcome(value))
+
+    def _is_outcome(self, value: Any) -> bool:
+        """Whether `value` is a name that stands for a certain outcome."""
+        return isinstance(value, str) and (
+            value.strip()[:1].isalpha()
+            or (self.outcomes is not None and fold(value) in self.outcomes.positions)
+        )
+
+    def _fill_by_name(
+        self, table: np.ndarray, value: Mapping[Any, Any], axes: tuple[Axis, ...], path: str
+    ) -> None:
+        entries = _folded(value, path)
+        named = [key for key in entries if key != OTHERWISE]
+        if not named:
+            self._fill(table, entries[OTHERWISE], axes, f"{path}[{OTHERWISE}]")
+            return
+        axis = self._axis_of(named, axes, self._depth(value), path)
+        rest = tuple(other for other in axes if other is not axis)
+        parts = np.moveaxis(table, axes.index(axis), 0)
+        for name, position in axis.positions.items():
+            key = name if name in entries else OTHERWISE
+            if key in entries:
+                self._fill(parts[position, ...], entries[key], rest, f"{path}[{key}]")
+            elif self.amounts:
+                parts[position] = 0
+            else:
+                raise InputError(
+                    f"{path}: the {axis.noun} '{name}' is missing; add it, or an entry "
+                    f"'{OTHERWISE}' for all that are left out"
+                )
+
+    def _axis_of(self, keys: list[str], axes: tuple[Axis, ...], depth: int, path: str) -> Axis:
+        if not axes:
+            raise InputError(f"{path}: wrong shape: expected {self._shape(())}, found more names")
+        matches = [sum(key in axis.positions for key in keys) for axis in axes]
+        fitting = [axis for axis, n in zip(axes, matches, strict=True) if n == max(matches)]
+        if not max(matches):
+            known = [name for axis in _varying(axes) or axes for name in axis.positions]
+            raise InputError(f"{path}: {unknown_name('name', keys[0], known)}")
+        for key in keys:
+            fitting[0].position(key, path)
+        # A table that spells out every axis is in the standard order.
+        if len(fitting) > 1 and depth < len(_varying(axes)):
+            raise InputError(
+                f"{path}: '{keys[0]}' could be the {fitting[0].noun} or the {fitting[1].noun}; "
+                "rename one of them"
+            )
+        return fitting[0]
+
+    def _fill_in_order(
+        self, table: np.ndarray, value: Sequence[Any], axes: tuple[Axis, ...], path: str
+    ) -> None:
+        minor = tuple(axis for axis in axes if not axis.kind.startswith("major"))
+        forms = [minor, _varying(axes), axes]
+        form = next((form for form in forms if len(form) == self._depth(value)), None)
+        if form is None:
+            expected = " or ".join(dict.fromkeys(self._shape(form) for form in forms[:2] if form))
+            raise InputError(
+                f"{path}: wrong shape: expected {expected or self._shape(())}, "
+                f"found {_list_shape(value)}"
+            )
+        axis = form[0]
+        _require_length(value, axis, path)
+        rest = tuple(other for other in axes if other is not axis)
+        parts = np.moveaxis(table, axes.index(axis), 0)
+        for position, (name, item) in enumerate(zip(axis.positions, value, strict=True)):
+            if len(form) > 1 and not isinstance(item, Mapping) and self._depth(item) <= 0:
+                raise InputError(f"{path}[{name}]: wrong shape: expected {self._shape(form[1:])}")
+            self._fill(parts[position, ...], item, rest, f"{path}[{name}]")
+
+    def _fill_by_calls(
+        self, table: np.ndarray, function: Callable[..., Any], axes: tuple[Axis, ...], path: str
+    ) -> None:
+        by_kind = {axis.kind: axis for axis in axes}
+        parameters = inspect.signature(function).parameters
+        for name, parameter in parameters.items():
+            if name not in by_kind and parameter.default is parameter.empty:
+                raise InputError(f"{path}: {unknown_name('argument', name, by_kind)}")
+        used = [axis for axis in axes if axis.kind in parameters]
+        rest = tuple(axis for axis in axes if axis not in used)
+        parts = np.moveaxis(table, [axes.index(axis) for axis in used], range(len(used)))
+        for index in product(*(range(len(axis)) for axis in used)):
+            names = {axis.kind: axis.names[i] for axis, i in zip(used, index, strict=True)}
+            call = ", ".join(f"{kind}={name!r}" for kind, name in names.items())
+            self._fill(parts[(*index, ...)], function(**names), rest, f"{path}({call})")
+
+    def _shape(self, axes: tuple[Axis, ...]) -> str:
+        if self.outcomes is not None:
+            axes = (*axes, self.outcomes)
+        sizes = " x ".join(str(len(axis)) for axis in axes)
+        return f"{sizes} ({' x '.join(f'{axis.noun}s' for axis in axes)})" if axes else "a number"
+
+    def _entry(self, value: Any, path: str) -> float | np.ndarray:
+        if self.outcomes is not None:
+            return self._distribution(value, self.outcomes, path)
+        if self.amounts and isinstance(value, Mapping):
+            return 0.0
+        return read_number(value, path, negative=not self.amounts)
+
+    def _distribution(self, value: Any, outcomes: Axis, path: str) -> np.ndarray:
+        if isinstance(value, list | tuple):
+            _require_length(value, outcomes, path)
+            value = dict(zip(outcomes.positions, value, strict=True))
+        elif self._is_outcome(value):
+            value = {value: 1}
+        elif not isinstance(value, Mapping):
+            raise InputError(
+                f"{path}: expected the probability of each {outcomes.noun}, found {_shown(value)}"
+            )
+        row = np.zeros(len(outcomes))
+        for name, chance in _folded(value, path).items():
+            row[outcomes.position(name, path)] = read_number(chance, f"{path}[{name}]")
+        if abs(row.sum() - 1) > SUM_TOLERANCE:
+            hint = "; fractions such as 1/3 are allowed" if abs(row.sum() - 1) < 0.011 else ""
+            raise InputError(f"{path}: the probabilities sum to {row.sum():.7g}, not 1{hint}")
+        return row / row.sum()
+
+
+def read_number(value: Any, path: str, negative: bool = False) -> float:
+    number = value
+    if isinstance(value, str):
+        try:
+            parts = FRACTION.fullmatch(value.strip())
+            number = int(parts[1]) / int(parts[2]) if parts else float(value)
+        except ValueError:
+            pass
+    if isinstance(number, bool) or not isinstance(number, Real) or number != number:
+        raise InputError(f"{path}: expected a number, found {_shown(value)}")
+    if not abs(number) <= MAX_MAGNITUDE:  # type: ignore[operator]
+        raise InputError(f"{path}: {_shown(value)} is past the limit of {MAX_MAGNITUDE:g}")
+    # 1 - 0.9 - 0.1 is a little below zero in floating point.
+    if not negative and float(number) < -1e-12:
+        raise InputError(f"{path}: must not be negative, found {_shown(value)}")
+    return max(float(number), -math.inf if negative else 0.0)
+
+
+def _folded(entries: Mapping[Any, Any], path: str) -> dict[str, Any]:
+    folded = {fold(key): item for key, item in entries.items()}
+    if len(folded) < len(entries):
+        raise InputError(f"{path}: a name is given twice, in different letter case")
+    return folded
+
+
+def _varying(axes: tuple[Axis, ...]) -> tuple[Axis, ...]:
+    """Without the major axes that hold one name, which users never have to write."""
+    return tuple(axis for axis in axes if len(axis) > 1 or not axis.kind.startswith("major"))
+
+
+def _require_length(items: Sequence[Any], axis: Axis, path: str) -> None:
+    if len(items) != len(axis):
+        raise InputError(
+            f"{path}: wrong shape: expected {len(axis)} entries, one for each {axis.noun}, "
+            f"found {len(items)}"
+        )
+
+
+def _list_shape(value: Any) -> str:
+    sizes = []
+    while isinstance(value, list | tuple | np.ndarray) and len(value):
+        sizes.append(str(len(value)))
+        value = value[0]
+    return " x ".join(sizes) if len(sizes) > 1 else f"a list of {sizes[0]}"
+
+
+def _shown(value: Any) -> str:
+    return "nothing" if value is None else f"{value!r:.60}"

@@ -1,0 +1,103 @@
+"""The Whittle index policy, for problems that are restless bandits."""
+
+from typing import cast
+
+import numpy as np
+
+from envs.errors import InputError
+from envs.model import Action, State
+from envs.scenario import Scenario
+from envs.tabular.model import TabularModel
+from policies.base import Policy
+from policies.sampler.count_sampler import CountSampler
+
+TOLERANCE = 1e-9
+
+
+class NotIndexableError(InputError):
+    """As the resource's price rises, `state` stops using it and later uses it again."""
+
+    def __init__(self, state: int) -> None:
+        super().__init__(state)
+        self.state = state
+
+
+def whittle_indices(
+    transitions: np.ndarray, rewards: np.ndarray, use: np.ndarray, discount: float
+) -> np.ndarray:
+    """The price of the resource at which each state stops using it, [S].
+
+    transitions: [S, 2, S] and rewards: [S, 2], passive then active. use: of being active, [S].
+    The optimal policy is followed as the price rises. Under a fixed policy the advantage of being
+    active is linear in the price, so the next change is the nearest root.
+    """
+    states = np.arange(len(rewards))
+    active, indices = np.ones(len(states), dtype=bool), np.zeros(len(states))
+    shift = discount * (transitions[:, 1] - transitions[:, 0])
+    tolerance = TOLERANCE * np.abs(rewards).max() / (1 - discount)
+    while active.any():
+        chosen = states, active.astype(np.int64)
+        system = np.eye(len(states)) - discount * transitions[chosen]
+        values, spending = np.linalg.solve(system, np.stack([rewards[chosen], use * active], 1)).T
+        gain, extra_use = rewards[:, 1] - rewards[:, 0] + shift @ values, use + shift @ spending
+        leaving = np.flatnonzero(active & (extra_use > 0))
+        state = leaving[np.argmin(gain[leaving] / extra_use[leaving])]
+        price = gain[state] / extra_use[state]
+        for returning in np.flatnonzero(~active & (gain - price * extra_use > tolerance)):
+            raise NotIndexableError(int(returning))
+        active[state], indices[state] = False, price
+    return indices
+
+
+class WhittlePolicy(Policy):
+    """Serve the states by falling index, positive indices only, with ties in random order."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.model = model = cast(TabularModel, scenario.model)
+        self.sampler, tables = CountSampler(model.rules), model.tables
+        refusal = f"{scenario.source}: the method 'whittle'"
+        if not _is_restless_bandit(model):
+            raise InputError(
+                f"{refusal} needs one resource, one free and one costly action in each state, and "
+                "no major states or actions; try the method 'fluid'"
+            )
+        states, fleet = np.arange(model.n_states), model.settings.fleet
+        self._active = states, 1 - tables.fallback
+        ordered = states[:, None], np.stack([tables.fallback, 1 - tables.fallback], axis=1)
+        try:
+            self.indices = whittle_indices(
+                tables.transitions[0, 0][ordered],
+                fleet * model.pair_objective(fleet)[0, 0][ordered],
+                tables.consumption[0][self._active],
+                model.settings.discount,
+            )
+        except NotIndexableError as error:
+            raise InputError(
+                f"{refusal} needs an indexable problem, but as the resource's price rises the "
+                f"state '{tables.state_names[error.state]}' stops using it and then starts again; "
+                "try the method 'fluid'"
+            ) from None
+        levels = (self.indices / (np.abs(self.indices).max() or 1)).round(9)
+        self._ranks = np.where(levels > 0, 1.0 + np.unique(levels, return_inverse=True)[1], -2.0)
+        self._has_ties = len(np.unique(levels[levels > 0])) < (levels > 0).sum()
+
+    def act(self, state: State, rng: np.random.Generator) -> Action:
+        return self._serve(state, rng.random(state.counts.shape))
+
+    def action_law(self, state: State) -> list[tuple[np.ndarray, Action]] | None:
+        return None if self._has_ties else [(np.ones(len(state)), self._serve(state, 0.0))]
+
+    def _serve(self, state: State, tie_breaks: np.ndarray | float) -> Action:
+        ranks = np.zeros((len(state), *self.model.rules.shape))
+        ranks[:, *self._active] = self._ranks + tie_breaks
+        counts = self.sampler.fill_greedily(state.counts, self.model.budgets(state), ranks)
+        return Action(np.zeros(len(state), dtype=np.int64), counts)
+
+
+def _is_restless_bandit(model: TabularModel) -> bool:
+    use = model.tables.consumption
+    return (
+        model.n_major_states == model.n_major_actions == len(use) == 1
+        and use.shape[2] == 2
+        and bool(use.any(axis=2).all())
+    )
