@@ -1,7 +1,7 @@
 """The methods by name. Looking one up imports neither torch nor Ray."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any
 
@@ -10,6 +10,7 @@ from envs.model import CountModel
 from envs.scenario import Scenario
 from envs.tabular.model import TabularModel
 from envs.taxi.model import TaxiModel
+from policies.agents.settings import AgentSettings, PaperSettings, ZoneSettings
 from policies.base import LabelledPolicy, Policy
 
 
@@ -19,11 +20,19 @@ class Method:
 
     An untrained method's maker takes the scenario and returns the policy. A trained method's
     takes the scenario and the agent settings, and returns the agent.
+    agent_settings: for each kind of model, the class of those settings.
     """
 
     summary: str
     makers: dict[type[CountModel], str]
-    trained: bool = False
+    agent_settings: dict[type[CountModel], type[AgentSettings]] = field(default_factory=dict)
+
+    @property
+    def trained(self) -> bool:
+        return bool(self.agent_settings)
+
+    def settings(self, model: CountModel) -> type[AgentSettings]:
+        return next(own for kind, own in self.agent_settings.items() if isinstance(model, kind))
 
     def maker(self, model: CountModel) -> Callable[..., Any]:
         target = next(path for kind, path in self.makers.items() if isinstance(model, kind))
@@ -38,30 +47,30 @@ METHODS = {
     "cp-direct": Method(
         "PPO on the exact likelihood of the count draws",
         {
-            TaxiModel: "agents.direct_taxi:DirectTaxiAgent",
+            TaxiModel: "agents.zones:ZoneAgent",
             TabularModel: "agents.direct:DirectAgent",
         },
-        trained=True,
+        {TaxiModel: ZoneSettings, TabularModel: AgentSettings},
     ),
     "cp-drl": Method(
         "the paper's method: PPO on the sampler's parameters",
-        {CountModel: "agents.paper:PaperAgent"},
-        trained=True,
+        {CountModel: "agents.paper:paper_agent"},
+        {CountModel: PaperSettings},
     ),
     "mlp": Method(
         "cp-drl with dense layers in place of the graph network",
-        {CountModel: "agents.paper:MlpAgent"},
-        trained=True,
+        {CountModel: "agents.paper:mlp_agent"},
+        {CountModel: PaperSettings},
     ),
     "v-drl": Method(
         "PPO on labelled participants",
         {TabularModel: "agents.vanilla:VanillaAgent"},
-        trained=True,
+        {CountModel: AgentSettings},
     ),
     "cp-alp": Method(
         "learned prices, and a myopic assignment LP in each step",
-        {TaxiModel: "agents.assignment:AssignmentAgent"},
-        trained=True,
+        {TaxiModel: "agents.paper:assignment_agent"},
+        {CountModel: PaperSettings},
     ),
     "opt": Method("the exact optimum", {TabularModel: "exact.optimal:optimal_policy"}),
     "whittle": Method("the Whittle index policy", {TabularModel: "tabular.whittle:WhittlePolicy"}),

@@ -1,0 +1,39 @@
+"""Episodes that run side by side and restart one by one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from envs.model import Action, CountModel, Noise, State
+
+
+class Transition(NamedTuple):
+    """objective: the step's reward [B]. ended: the episodes that reached the horizon, bool [B]."""
+
+    objective: np.ndarray
+    platform: np.ndarray
+    participant: np.ndarray
+    ended: np.ndarray
+
+
+class Episodes:
+    """Each new episode draws its fleet size from `train_fleets`, where the scenario has them."""
+
+    def __init__(self, model: CountModel, noise: Noise, start: State | int) -> None:
+        """`start` is the state to go on from, or the number of new episodes."""
+        self.model, self.noise = model, noise
+        self._fleets = np.array(model.settings.train_fleets or [model.settings.fleet])
+        self.state = start if isinstance(start, State) else self._fresh(start)
+
+    def step(self, action: Action) -> Transition:
+        """Advance every episode. Those that end stay in their last state until `restart`."""
+        self.state, platform, participant = self.model.step(self.state, action, self.noise)
+        ended = self.state.step >= self.model.settings.horizon
+        return Transition(self.model.objective(platform, participant), platform, participant, ended)
+
+    def restart(self, chosen: np.ndarray) -> None:
+        if chosen.any():
+            self.state = self.state.replaced(chosen, self._fresh(int(chosen.sum())))
+
+    def _fresh(self, size: int) -> State:
+        return self.model.reset(self.noise.minor.choice(self._fleets, size), self.noise)

@@ -1,0 +1,1 @@
+"""The trainable policies: networks and the laws of their actions. Nothing here imports Ray."""

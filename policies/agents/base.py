@@ -1,0 +1,123 @@
+"""What PPO needs from a trainable policy."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from envs.episodes import Episodes
+from envs.model import Action, CountModel, Noise, State
+from policies.base import LabelledPolicy, Policy
+
+Arrays = dict[str, np.ndarray]
+Tensors = dict[str, Tensor]
+
+CALIBRATION_EPISODES = 16
+CALIBRATION_STEPS = 24
+
+
+class Trajectory(NamedTuple):
+    """T steps of B episodes; every array starts with the axes [T, B].
+
+    columns: the observations and the draws. values: the critic's, of each step's state.
+    next_values: of the state that the step led to, and 0 where the problem ended.
+    ended: where the next row belongs to another episode.
+    """
+
+    columns: Arrays
+    rewards: np.ndarray
+    values: np.ndarray
+    next_values: np.ndarray
+    ended: np.ndarray
+
+
+def as_tensors(arrays: Arrays) -> Tensors:
+    return {name: torch.from_numpy(array) for name, array in arrays.items()}
+
+
+class Agent(nn.Module, ABC):
+    """An actor and a critic. The actor's law has G parts, each with its own clipped ratio.
+
+    `forward` maps what `observe` gives to the law's parameters and the critic's `value`.
+    Parameters under the attribute `critic` learn at the critic's rate.
+    """
+
+    value_offset: Tensor
+    value_scale: Tensor
+
+    def __init__(self, model: CountModel) -> None:
+        super().__init__()
+        self.model = model
+        self.register_buffer("value_offset", torch.zeros(()))
+        self.register_buffer("value_scale", torch.ones(()))
+
+    @abstractmethod
+    def observe(self, state: State, rng: np.random.Generator) -> Arrays: ...
+
+    @abstractmethod
+    def explore(
+        self, outputs: Tensors, state: State, rng: np.random.Generator
+    ) -> tuple[Action, Arrays]:
+        """Sample a feasible action, and record the draws that `log_prob` scores."""
+
+    @abstractmethod
+    def exploit(self, outputs: Tensors, state: State, rng: np.random.Generator) -> Action:
+        """The action of the trained policy, without the noise that only serves learning."""
+
+    @abstractmethod
+    def log_prob(self, outputs: Tensors, draws: Tensors) -> Tensor:
+        """The log-likelihood of each part of the draws, [B, G]."""
+
+    def policy(self) -> Policy | LabelledPolicy:
+        return AgentPolicy(self)
+
+    def infer(self, state: State, rng: np.random.Generator) -> Tensors:
+        with torch.inference_mode():
+            return self(as_tensors(self.observe(state, rng)))
+
+    def learning_targets(self, trajectory: Trajectory, gae_lambda: float) -> Arrays:
+        """Generalised advantage estimation: `advantages` [T, B, 1] and `value_targets` [T, B]."""
+        discount = self.model.settings.discount
+        advantages = trajectory.rewards + discount * trajectory.next_values - trajectory.values
+        carried = discount * gae_lambda * ~trajectory.ended
+        for step in range(len(advantages) - 2, -1, -1):
+            advantages[step] += carried[step] * advantages[step + 1]
+        centred = advantages - advantages.mean()
+        return {
+            "advantages": (centred / (centred.std() + 1e-12))[..., None].astype(np.float32),
+            "value_targets": (advantages + trajectory.values).astype(np.float32),
+        }
+
+    def weight_left(self, state: State) -> np.ndarray:
+        """The share of an endless future's discounted weight that the episode has left, [B]."""
+        settings = self.model.settings
+        if not self.model.ends_at_horizon:
+            return np.ones(len(state), dtype=np.float32)
+        return (1 - settings.discount ** (settings.horizon - state.step)).astype(np.float32)
+
+    def state_value(self, raw: Tensor, weight_left: Tensor) -> Tensor:
+        """A critic's output [B, 1], which is of order 1, in objective units [B]."""
+        return (self.value_offset + self.value_scale * raw[:, 0]) * weight_left
+
+    def calibrate(self, rng: np.random.Generator) -> None:
+        """Set the critic's units from a short run of the untrained policy."""
+        settings = self.model.settings
+        episodes = Episodes(self.model, Noise.from_seed(rng), CALIBRATION_EPISODES)
+        rewards = []
+        for _ in range(min(CALIBRATION_STEPS, settings.horizon)):
+            action, _ = self.explore(self.infer(episodes.state, rng), episodes.state, rng)
+            rewards.append(episodes.step(action).objective)
+        offset = float(np.mean(rewards)) / (1 - settings.discount)
+        spread = float(np.std(rewards)) / (1 - settings.discount**2) ** 0.5
+        self.value_offset.fill_(offset)
+        self.value_scale.fill_(max(spread, abs(offset) / 10) or 1.0)
+
+
+class AgentPolicy(Policy):
+    def __init__(self, agent: Agent) -> None:
+        self.agent = agent
+
+    def act(self, state: State, rng: np.random.Generator) -> Action:
+        return self.agent.exploit(self.agent.infer(state, rng), state, rng)

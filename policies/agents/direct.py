@@ -1,0 +1,101 @@
+"""`cp-direct` for tabular problems: the network gives the logits of the count draws."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from envs.model import Action, Noise, State
+from envs.scenario import Scenario
+from envs.tabular.model import TabularModel, draw_categories
+from policies.agents.base import Agent, Arrays, Tensors
+from policies.agents.laws import draw_record, draws_log_prob
+from policies.agents.networks import head
+from policies.agents.settings import AgentSettings
+from policies.deterministic import DeterministicPolicy
+from policies.sampler.count_sampler import CountSampler
+
+#: Orderings need logits far apart, and a tanh network's outputs start within a unit or so.
+LOGIT_SCALE = 4.0
+
+
+class LogitAgent(Agent):
+    """A categorical major action, then draws under the logits [R, A] that go with it.
+
+    The trained policy takes the likeliest major action and fills the pairs by falling logit.
+    """
+
+    model: TabularModel
+
+    def __init__(
+        self, model: TabularModel, sampler: CountSampler, inputs: int, logits: int, hidden: int
+    ) -> None:
+        super().__init__(model)
+        self.sampler = sampler
+        self.actor = head(inputs, hidden, model.n_major_actions * (1 + logits), gain=0.01)
+        self.critic = head(inputs, hidden, 1, gain=0.1)
+
+    def forward(self, inputs: Tensors) -> Tensors:
+        features = inputs["features"]
+        outputs = self.actor(features).view(len(features), self.model.n_major_actions, -1)
+        return {
+            "major": outputs[:, :, 0].log_softmax(dim=1),
+            "logits": LOGIT_SCALE * outputs[:, :, 1:],
+            "value": self.state_value(self.critic(features), inputs["weight_left"]),
+        }
+
+    def draw(
+        self, outputs: Tensors, deciding: np.ndarray, state: State, rng: np.random.Generator
+    ) -> tuple[Action, Arrays]:
+        major = draw_categories(np.exp(outputs["major"].numpy()), rng.random(len(state)))
+        logits = outputs["logits"].numpy()[np.arange(len(state)), major]
+        draws = self.sampler.sample_logits(deciding, self.model.budgets(state), logits, rng)
+        return Action(major, draws.counts), {"major_action": major, **draw_record(draws)}
+
+    def fill(self, outputs: Tensors, deciding: np.ndarray, state: State) -> Action:
+        major = outputs["major"].numpy().argmax(axis=1)
+        logits = outputs["logits"].numpy()[np.arange(len(state)), major]
+        return Action(major, self.sampler.fill_greedily(deciding, self.model.budgets(state), logits))
+
+    def log_prob(self, outputs: Tensors, draws: Tensors) -> Tensor:
+        chosen = torch.arange(len(draws["major_action"])), draws["major_action"]
+        minor = draws_log_prob(self.sampler, outputs["logits"][chosen], draws)
+        return (outputs["major"][chosen] + minor.sum(dim=1))[:, None]
+
+
+class DirectAgent(LogitAgent):
+    def __init__(self, scenario: Scenario, settings: AgentSettings) -> None:
+        model = scenario.model
+        assert isinstance(model, TabularModel)
+        example = model.reset(np.array([model.settings.fleet]), Noise.from_seed(0))
+        inputs, logits = _features(model, example).shape[1], int(np.prod(model.rules.shape))
+        super().__init__(model, CountSampler(model.rules), inputs, logits, settings.hidden)
+
+    def observe(self, state: State, rng: np.random.Generator | None = None) -> Arrays:
+        return {"features": _features(self.model, state), "weight_left": self.weight_left(state)}
+
+    def explore(
+        self, outputs: Tensors, state: State, rng: np.random.Generator
+    ) -> tuple[Action, Arrays]:
+        return self.draw(outputs, state.counts, state, rng)
+
+    def exploit(self, outputs: Tensors, state: State, rng: np.random.Generator) -> Action:
+        return self.fill(outputs, state.counts, state)
+
+    def policy(self) -> DeterministicPolicy:
+        return _GreedyPolicy(self)
+
+
+class _GreedyPolicy(DeterministicPolicy):
+    def __init__(self, agent: DirectAgent) -> None:
+        self._agent, self._unused_rng = agent, np.random.default_rng(0)
+
+    def decide(self, state: State) -> Action:
+        return self._agent.fill(self._agent.infer(state, self._unused_rng), state.counts, state)
+
+
+def _features(model: TabularModel, state: State) -> np.ndarray:
+    """The paper's proportions, and what they hide: which states are nearly empty, and N."""
+    observed = model.observe(state)
+    observed["proportions"] = model.n_states * observed["proportions"] - 1
+    parts = [*observed.values(), 1 / (1 + state.counts), 1 / np.sqrt(state.fleet)[:, None]]
+    return np.concatenate(parts, axis=1, dtype=np.float32)

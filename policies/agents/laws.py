@@ -1,0 +1,52 @@
+"""Differentiable log-likelihoods: of a diagonal Gaussian, and of the sampler's draws."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from policies.sampler.count_sampler import CountSampler, Draws
+from policies.sampler.likelihood import score_draws
+
+
+def gaussian_sample(mean: Tensor, log_std: Tensor, rng: np.random.Generator) -> np.ndarray:
+    sample = rng.standard_normal(mean.shape, dtype=np.float32)
+    sample *= np.exp(log_std.detach().numpy())
+    sample += mean.numpy()
+    return sample
+
+
+def gaussian_log_prob(mean: Tensor, log_std: Tensor, sample: Tensor) -> Tensor:
+    """The log-density over the last axis, whose spread `log_std` [P] is the same in every state."""
+    constant = log_std.sum() + len(log_std) * math.log(2 * math.pi) / 2
+    # A product with the precisions passes over the batch once, where dividing and summing take two.
+    return torch.square(sample - mean) @ (-0.5 * torch.exp(-2 * log_std)) - constant
+
+
+def draw_record(draws: Draws) -> dict[str, np.ndarray]:
+    return {"drawn": draws.drawn.astype(np.int32), "closed_at": draws.closed_at.astype(np.int32)}
+
+
+def draws_log_prob(sampler: CountSampler, logits: Tensor, record: dict[str, Tensor]) -> Tensor:
+    """The log-likelihood [B, G] of a `draw_record` under the logits [B, R, A]."""
+    return _ScoreDraws.apply(logits.flatten(1), sampler, record["drawn"], record["closed_at"])
+
+
+class _ScoreDraws(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        context: Any, logits: Tensor, sampler: CountSampler, drawn: Tensor, closed_at: Tensor
+    ) -> Tensor:
+        arrays = (part.detach().cpu().contiguous().numpy() for part in (logits, drawn, closed_at))
+        scores, gradients = score_draws(sampler.layout, *arrays)
+        context.gradients = torch.from_numpy(gradients).to(logits.device)
+        context.groups = torch.from_numpy(sampler.group_of_state).to(logits.device)
+        return torch.from_numpy(scores).to(logits.device)
+
+    @staticmethod
+    def backward(context: Any, *upstream: Tensor) -> tuple[Tensor, None, None, None]:
+        by_state = upstream[0][:, context.groups, None]
+        gradients = context.gradients.view(*by_state.shape[:2], -1) * by_state
+        return gradients.flatten(1), None, None, None

@@ -1,0 +1,32 @@
+"""A disk cache for results that take seconds to compute. It is safe to delete."""
+
+import contextlib
+import hashlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from safetensors import SafetensorError
+from safetensors.numpy import load, save
+
+from envs.atomic import write_bytes
+
+# Raise this when a change to the code alters a cached result.
+CACHE_VERSION = 1
+
+
+def cached_arrays(
+    kind: str, key: str, compute: Callable[[], dict[str, np.ndarray]]
+) -> dict[str, np.ndarray]:
+    """The arrays stored for `key`, else `compute()`. A damaged or unwritable cache is a miss."""
+    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
+    digest = hashlib.sha256(f"{CACHE_VERSION} {key}".encode()).hexdigest()[:32]
+    path = home / "rl-platform" / f"{kind}-{digest}.safetensors"
+    with contextlib.suppress(OSError, SafetensorError):
+        return load(path.read_bytes())
+    arrays = {name: np.array(array, order="C") for name, array in compute().items()}
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_bytes(path, save(arrays))
+    return arrays

@@ -1,0 +1,1 @@
+"""Algorithm 1: feasible count actions from priorities."""

@@ -1,0 +1,187 @@
+"""The RLlib algorithm: sample on the env runners, then update on the learners."""
+
+import contextlib
+import logging
+import math
+import os
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import gymnasium
+import numpy as np
+import ray
+from ray.rllib.algorithms.ppo import PPO, PPOConfig
+from ray.rllib.core import DEFAULT_MODULE_ID
+from ray.rllib.core.rl_module.rl_module import RLModuleSpec
+from ray.rllib.env.env_runner_group import EnvRunnerGroup
+from ray.rllib.policy.sample_batch import MultiAgentBatch, SampleBatch
+
+from envs.model import State
+from policies.agents.base import Agent, Arrays
+from policies.rllib import AgentModule
+from tuning.ppo.learner import CountLearner
+from tuning.ppo.runner import CountEnvRunner, Rollout
+from tuning.run_spec import RunSpec
+from tuning.settings import TrainingSettings
+
+#: What each iteration's result holds: CPU times over all of the run's processes, and means.
+TIMES = ("cpu_seconds", "simulation_seconds", "sampling_seconds", "learning_seconds")
+FIGURES = ("kl", "clip_fraction", "value_loss", "explained_variance")
+
+
+class CountPPO(PPO):
+    """The episodes under way are kept here, and travel to the env runners with each request."""
+
+    def setup(self, config: PPOConfig) -> None:
+        super().setup(config)
+        self.settings = settings = TrainingSettings(**config.learner_config_dict["training"])
+        self.iterations, self.iterations_done = config.learner_config_dict["iterations"], 0
+        self._slots = np.array_split(np.arange(settings.environments), settings.env_runners or 1)
+        self._states: list[State | None] = [None] * len(self._slots)
+        shared = None
+        if not settings.learners and not settings.gpus_per_learner:
+            [shared] = self._on_learners(lambda learner: learner.module[DEFAULT_MODULE_ID])
+        self._shares_module = shared is not None
+        self._local = CountEnvRunner(config=config, module=shared)
+        self._remote = None
+        if settings.env_runners:
+            self._remote = EnvRunnerGroup(config=config, local_env_runner=False)
+
+    def _setup_logdir(self) -> None:
+        """The run folder holds every log, so nothing goes to ~/ray_results."""
+        self._logdir = os.devnull
+
+    def training_step(self) -> None:
+        started, settings = time.process_time(), self.settings
+        rollouts = self._sample()
+        self._states = [rollout.state for rollout in rollouts]
+        columns = rollouts[0].columns
+        if len(rollouts) > 1:
+            columns = {key: np.concatenate([r.columns[key] for r in rollouts]) for key in columns}
+        learned = self.learner_group.update(
+            batch=MultiAgentBatch({DEFAULT_MODULE_ID: SampleBatch(columns)}, settings.batch),
+            iteration=self.iterations_done,
+            progress=self.iterations_done / self.iterations,
+        )
+        self.iterations_done += 1
+
+        reports = [*learned, *(rollout.figures for rollout in rollouts)]
+
+        def each(key: str) -> list[float]:
+            return [report[key] for report in reports if key in report]
+
+        figures = {key: sum(each(key)) for key in TIMES} | {k: np.mean(each(k)) for k in FIGURES}
+        figures["cpu_seconds"] = (
+            time.process_time()
+            - started
+            + (sum(each("seconds")) if settings.env_runners else 0)
+            + (figures["learning_seconds"] if settings.learners else 0)
+        )
+        for key, value in figures.items():
+            self.metrics.log_value(key, float(value), reduce="item")
+
+    def agent(self) -> Agent:
+        """The agent in this process, with the learners' latest weights."""
+        if not self._shares_module:
+            self._local.module.set_state(self._weights())
+        return self._local.module.agent
+
+    def snapshot(self) -> Arrays:
+        """All that `resume` needs to go on exactly as this run would."""
+        arrays = self._on_learners(CountLearner.snapshot)[0]
+        for index, state in enumerate(self._states):
+            assert state is not None
+            parts = {"counts": state.counts, "step": state.step}
+            parts |= {f"major/{name}": part for name, part in state.major.items()}
+            arrays |= {f"episodes/{index}/{name}": part for name, part in parts.items()}
+        return arrays
+
+    def resume(self, iterations_done: int, arrays: Arrays) -> None:
+        self.iterations_done = iterations_done
+        self._on_learners(partial(CountLearner.resume, arrays=arrays))
+        for index in range(len(self._states)):
+            own = _under(f"episodes/{index}/", arrays)
+            self._states[index] = State(own["counts"], _under("major/", own), own["step"])
+
+    def cleanup(self) -> None:
+        if self._remote is not None:
+            self._remote.stop()
+        super().cleanup()
+
+    def _sample(self) -> list[Rollout]:
+        in_place = self._shares_module and self._remote is None
+        common = {"iteration": self.iterations_done, "weights": None if in_place else self._weights()}
+        requests = [
+            {**common, "slots": slots, "state": state}
+            for slots, state in zip(self._slots, self._states, strict=True)
+        ]
+        if self._remote is None:
+            return [self._local.sample(**requests[0])]
+        rollouts = self._remote.foreach_env_runner("sample", kwargs=requests, local_env_runner=False)
+        return sorted(rollouts, key=lambda rollout: rollout.first_slot)
+
+    def _weights(self) -> Arrays:
+        return self._on_learners(CountLearner.weights)[0]
+
+    def _on_learners(self, function: Callable[[CountLearner], Any]) -> list[Any]:
+        return [result.get() for result in self.learner_group.foreach_learner(function)]
+
+
+def build_algorithm(spec: RunSpec) -> CountPPO:
+    training = spec.training
+    assert training is not None and spec.agent is not None
+    module = {
+        "scenario": spec.scenario.to_json(),
+        "method": spec.method,
+        "settings": spec.agent.model_dump(),
+        "seed": spec.seed,
+    }
+    run = {
+        "training": training.model_dump(),
+        "seed": spec.seed,
+        # Whole iterations, and no more steps than were asked for unless that is less than one.
+        "iterations": max(math.floor(spec.steps / training.batch), 1),
+    }
+    # RLlib asks for spaces, but the module takes its shapes from the scenario.
+    unused = gymnasium.spaces.Discrete(1)
+    config = (
+        PPOConfig(algo_class=CountPPO)
+        .environment(observation_space=unused, action_space=unused)
+        .env_runners(
+            env_runner_cls=CountEnvRunner,
+            num_env_runners=training.env_runners,
+            create_local_env_runner=True,
+        )
+        .learners(
+            learner_class=CountLearner,
+            num_learners=training.learners,
+            num_gpus_per_learner=training.gpus_per_learner,
+            num_cpus_per_learner=1,
+            learner_config_dict=run,
+            add_default_connectors_to_learner_pipeline=False,
+        )
+        .rl_module(
+            rl_module_spec=RLModuleSpec(
+                AgentModule, observation_space=unused, action_space=unused, model_config=module
+            )
+        )
+        .fault_tolerance(restart_failed_env_runners=False)
+        .debugging(log_level="ERROR", log_sys_usage=False)
+    )
+    # RLlib's own group of env runners would start a Ray cluster even with no remote runner in it.
+    config._is_online = False
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings(action="ignore"))
+        logging.getLogger("ray.rllib").setLevel(logging.ERROR)
+        if not ray.is_initialized():
+            # With no cluster to ask, Ray finds this machine's address by probing an outside one.
+            stack.enter_context(mock.patch("ray.util.get_node_ip_address", lambda: "127.0.0.1"))
+        return CountPPO(config)
+
+
+def _under(prefix: str, arrays: Arrays) -> Arrays:
+    return {key.removeprefix(prefix): a for key, a in arrays.items() if key.startswith(prefix)}

@@ -1,0 +1,109 @@
+"""The learner: PPO's clipped loss over minibatches of columns."""
+
+import time
+from typing import Any
+
+import numpy as np
+import torch
+from ray.rllib.core import DEFAULT_MODULE_ID
+from ray.rllib.core.columns import Columns
+from ray.rllib.core.learner.torch.torch_learner import TorchLearner
+from torch import Tensor
+
+from policies.agents.base import Arrays, Tensors
+from tuning.settings import TrainingSettings
+
+#: Keeps a ratio finite when a minibatch meets draws that have become very unlikely.
+MAX_LOG_RATIO = 20.0
+
+
+def clipped_objective(log_ratio: Tensor, advantages: Tensor, clip: float) -> Tensor:
+    """PPO's surrogate, with one ratio for each part of the law. All are [B, G] or broadcast."""
+    ratio = log_ratio.clamp(max=MAX_LOG_RATIO).exp()
+    return torch.minimum(ratio * advantages, ratio.clamp(1 - clip, 1 + clip) * advantages).mean()
+
+
+class CountLearner(TorchLearner):
+    """With several learners each takes a part of every minibatch, and gradients are averaged."""
+
+    def configure_optimizers_for_module(self, module_id: str, config: Any = None) -> None:
+        torch.set_num_threads(1)
+        self.settings = settings = TrainingSettings(**self.config.learner_config_dict["training"])
+        self._agent_module = self._module[module_id]
+        named = dict(self._agent_module.agent.named_parameters())
+        self._rates = [settings.learning_rate, settings.critic_learning_rate or settings.learning_rate]
+        groups = [
+            {"params": [part for name, part in named.items() if name.startswith("critic.") == own]}
+            for own in (False, True)
+        ]
+        self._optimizer = torch.optim.Adam(groups, eps=1e-5, fused=True)
+        self._weights = [part for group in groups for part in group["params"]]
+        self.register_optimizer(module_id=module_id, optimizer=self._optimizer, params=self._weights)
+
+    def update(
+        self, *, training_data: Any, iteration: int, progress: float, **kwargs: Any
+    ) -> dict[str, float]:
+        started, settings = time.process_time(), self.settings
+        for group, rate in zip(self._optimizer.param_groups, self._rates, strict=True):
+            group["lr"] = rate * (1 - progress) if settings.decay else rate
+        batch = {
+            name: torch.from_numpy(np.require(part, requirements="W")).to(self._device)
+            for name, part in training_data.batch[DEFAULT_MODULE_ID].items()
+        }
+        rng = np.random.default_rng([self.config.learner_config_dict["seed"], 0, iteration + 1, 0])
+        per_epoch = max(settings.batch // settings.minibatch, 1)
+        orders = (rng.permutation(len(batch["log_prob"])) for _ in range(settings.epochs))
+        figures = []
+        for rows in (rows for order in orders for rows in np.array_split(order, per_epoch)):
+            chosen = torch.from_numpy(rows).to(self._device)
+            loss, seen = self._loss({name: part.index_select(0, chosen) for name, part in batch.items()})
+            figures.append(seen)
+            if settings.target_kl is not None and seen["kl"] > 1.5 * settings.target_kl:
+                break
+            self._optimizer.zero_grad()
+            loss.backward()
+            torch.nn.utils.clip_grad_norm_(self._weights, settings.max_gradient_norm, foreach=True)
+            self._optimizer.step()
+        means = {key: float(np.mean([seen[key] for seen in figures])) for key in figures[0]}
+        if not np.isfinite(list(means.values())).all():
+            raise FloatingPointError("training diverged; try a lower learning_rate")
+        return means | {"learning_seconds": time.process_time() - started}
+
+    def _loss(self, batch: Tensors) -> tuple[Tensor, dict[str, float]]:
+        settings, module = self.settings, self._agent_module
+        forwarded = self.module[DEFAULT_MODULE_ID].forward_train({Columns.OBS: batch})
+        log_ratio = module.distribution(forwarded).logp(batch) - batch["log_prob"]
+        value_loss = torch.nn.functional.mse_loss(forwarded[Columns.VF_PREDS], batch["value_targets"])
+        value_loss = value_loss / module.agent.value_scale**2
+        objective = clipped_objective(log_ratio, batch["advantages"], settings.clip)
+        with torch.no_grad():
+            change = log_ratio.clamp(max=MAX_LOG_RATIO).expm1()
+            clipped = (change.abs() > settings.clip).float().mean()
+            figures = torch.stack([(change - log_ratio).mean(), clipped, value_loss])
+            if settings.learners > 1:  # They must agree on when to stop.
+                torch.distributed.all_reduce(figures)
+                figures /= settings.learners
+        seen = dict(zip(("kl", "clip_fraction", "value_loss"), figures.tolist(), strict=True))
+        return settings.value_weight * value_loss - objective, seen
+
+    def weights(self) -> Arrays:
+        return self._agent_module.get_state()
+
+    def snapshot(self) -> Arrays:
+        """The weights and Adam's moments, under flat names."""
+        arrays = {f"weights/{name}": part for name, part in self.weights().items()}
+        for index, moments in self._optimizer.state_dict()["state"].items():
+            arrays |= {f"adam/{index}/{name}": part.cpu().numpy() for name, part in moments.items()}
+        return arrays
+
+    def resume(self, arrays: Arrays) -> None:
+        weights: Tensors = {}
+        moments: dict[int, Tensors] = {}
+        for key, array in arrays.items():
+            match key.split("/"):
+                case ["weights", name]:
+                    weights[name] = torch.tensor(array)
+                case ["adam", index, name]:
+                    moments.setdefault(int(index), {})[name] = torch.tensor(array)
+        self._agent_module.load_state_dict(weights)
+        self._optimizer.load_state_dict({**self._optimizer.state_dict(), "state": moments})

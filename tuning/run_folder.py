@@ -1,0 +1,131 @@
+"""A run on disk: its settings, metrics, policy and evaluations."""
+
+import gzip
+import json
+import platform
+import shlex
+import sys
+import zlib
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from envs.atomic import write_bytes, write_text
+from envs.errors import InputError
+from envs.formats import Format
+from envs.scenario import SCENARIO_FORMAT, Scenario
+from policies.base import LabelledPolicy, Policy
+from policies.methods import untrained_policy
+from tuning.run_spec import RunSpec
+
+RUN_FORMAT = Format("rl-platform/run", 1)
+EVALUATIONS_FORMAT = Format("rl-platform/evaluations", 1)
+PACKAGES = ("rl-platform", "ray", "torch", "torch-geometric", "gymnasium", "numba", "numpy", "scipy")
+
+
+class RunFolder:
+    """`run.json` is written first and `evaluations.json` last, so they mark the run's stage."""
+
+    def __init__(self, path: Path | str) -> None:
+        self.path = Path(path)
+        self._run = self.path / "run.json"
+        self._scenario = self.path / "scenario.json.gz"
+        self._metrics = self.path / "metrics.jsonl"
+        self._evaluations = self.path / "evaluations.json"
+
+    @property
+    def exists(self) -> bool:
+        return self._run.is_file()
+
+    @property
+    def finished(self) -> bool:
+        return self._evaluations.is_file()
+
+    def open_for(self, spec: RunSpec) -> None:
+        """Start this run here, or check that it is the one that is here already."""
+        if self.exists:
+            self._refuse_another_run(spec)
+            return
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path}: is a file; a run needs a folder")
+        self.path.mkdir(parents=True, exist_ok=True)
+        if any(p.name[0] != "." and p != self._scenario for p in self.path.iterdir()):
+            raise InputError(f"{self.path}: holds other files; give a new or empty folder")
+        scenario = json.dumps(SCENARIO_FORMAT.stamp(spec.scenario.to_json())).encode()
+        write_bytes(self._scenario, gzip.compress(scenario, mtime=0))
+        origin = {
+            "scenario": spec.scenario.name,
+            "scenario_settings": spec.scenario.settings.model_dump(mode="json"),
+            "command": shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]]),
+            "versions": {"python": platform.python_version(), **_versions()},
+        }
+        RUN_FORMAT.write(self._run, spec.to_json() | origin)
+
+    def spec(self) -> RunSpec:
+        if not self.exists:
+            raise InputError(f"{self.path}: not a run folder; it has no run.json")
+        body = RUN_FORMAT.read(self._run)
+        try:
+            document = json.loads(gzip.decompress(self._scenario.read_bytes()))
+        except (OSError, EOFError, ValueError, zlib.error) as error:
+            cause = getattr(error, "strerror", None) or f"damaged ({error})"
+            raise InputError(f"{self._scenario}: {cause}") from None
+        source = str(self._scenario)
+        scenario = Scenario.from_json(SCENARIO_FORMAT.body(document, source), source)
+        return RunSpec.from_json(body, scenario, str(self._run))
+
+    def metrics(self) -> list[dict[str, Any]]:
+        """A row for each report of the training so far."""
+        if not self._metrics.is_file():
+            return []
+        try:
+            return [json.loads(line) for line in self._metrics.read_bytes().splitlines()]
+        except ValueError as error:
+            raise InputError(f"{self._metrics}: damaged, not valid JSON ({error})") from None
+
+    def write_metrics(self, rows: list[dict[str, Any]]) -> None:
+        write_text(self._metrics, "".join(json.dumps(row, allow_nan=False) + "\n" for row in rows))
+
+    def evaluations(self) -> list[dict[str, Any]]:
+        if not self.finished:
+            return []
+        evaluations = EVALUATIONS_FORMAT.read(self._evaluations).get("evaluations")
+        if not isinstance(evaluations, list):
+            raise InputError(f"{self._evaluations}: evaluations: missing or damaged")
+        return evaluations
+
+    def write_evaluations(self, evaluations: list[dict[str, Any]]) -> None:
+        EVALUATIONS_FORMAT.write(self._evaluations, {"evaluations": evaluations}, indent=None)
+
+    def load_policy(self, scenario: Scenario | None = None) -> Policy | LabelledPolicy:
+        """The run's policy, for its own scenario or one with changed settings."""
+        spec = self.spec()
+        scenario = scenario or spec.scenario
+        if spec.training is None:
+            return untrained_policy(spec.method, scenario)
+        if not self.finished and not (self.path / "policy.json").exists():
+            raise InputError(f"{self.path}: training has not finished; run it again to resume")
+        from policies.agents.storage import load_agent
+
+        return load_agent(self.path, scenario).policy()
+
+    def _refuse_another_run(self, spec: RunSpec) -> None:
+        stored = self.spec()
+        old, new = stored.flat(), spec.flat()
+        differences = [f"{k}: {old.get(k)} here, not {new[k]}" for k in new if old.get(k) != new[k]]
+        if not differences and stored.scenario.fingerprint != spec.scenario.fingerprint:
+            differences = ["the scenario's data differs"]
+        if differences:
+            raise InputError(
+                f"{self.path}: holds another run ({'; '.join(differences[:5])}); give a new folder"
+            )
+
+
+def _versions() -> dict[str, str]:
+    versions = {}
+    for package in PACKAGES:
+        try:
+            versions[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            versions[package] = "not installed"
+    return versions
