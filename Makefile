@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 OUT ?= runs/quickstart
 
-.PHONY: install run test test-browser lint bench
+.PHONY: install run test test-slurm test-browser lint bench
 
 install: $(INSTALLED)
 
@@ -17,6 +17,10 @@ run: $(INSTALLED)
 
 test: $(INSTALLED)
 	$(BIN)/pytest -q
+
+# Needs root, and LOCAL_SLURM set to a script that runs a two-node Slurm on this machine.
+test-slurm: $(INSTALLED)
+	$(BIN)/pytest -q -m slurm tests/slurm
 
 test-browser: $(INSTALLED)
 	$(BIN)/pytest -q -m browser

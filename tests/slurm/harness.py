@@ -1,0 +1,129 @@
+"""Driving the test cluster, and the command on it, as a user at its login host would."""
+
+import json
+import subprocess
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import yaml
+
+from tuning.sweeps.folder import SweepFolder
+
+NODES = ("n1", "n2")
+#: Only a hang reaches this, even on a loaded machine.
+PATIENCE_SECONDS = 600
+FETCH = """
+import sys, urllib.error, urllib.request
+token = {"Authorization": "Bearer " + open(sys.argv[2]).read()} if sys.argv[2] else {}
+try:
+    answer = urllib.request.urlopen(urllib.request.Request(sys.argv[1], headers=token))
+    print(answer.status, answer.read().decode())
+except urllib.error.HTTPError as error:
+    print(error.code, "")
+"""
+
+
+def wait_for(condition, what, pause=0.2):
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    while not (found := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(pause)
+    return found
+
+
+@dataclass
+class Slurm:
+    script: Path
+    environment: dict
+    work: Path
+
+    def run(self, *command, host="login", code=0):
+        result = subprocess.run(
+            [self.script, "on", host, *map(str, command)],
+            env=self.environment,
+            cwd=self.work,
+            capture_output=True,
+            text=True,
+            timeout=PATIENCE_SECONDS,
+        )
+        assert code in (None, result.returncode), result.stdout + result.stderr
+        return result.stderr if code else result.stdout
+
+    def processes(self, host):
+        """The command line of everything but Slurm and the host's own, by process id."""
+        rows = [row.split(None, 2) for row in self.run("ps", "-eo", "pid=,stat=,args=", host=host).splitlines()]
+        own = ("slurmd", "slurmctld", "slurmscriptd", "munged", "sleep 86400", "ps -eo")
+        return {
+            pid: line
+            for pid, state, line in rows
+            if pid != "1" and state[0] != "Z" and not line.startswith(own)
+        }
+
+    def leftovers(self):
+        """The processes that outlive the last job by more than Slurm's time to kill them."""
+        for _ in range(40):
+            left = [line for host in ("login", *NODES) for line in self.processes(host).values()]
+            if not left:
+                break
+            time.sleep(0.5)
+        return left
+
+    def ray_files(self, host):
+        return [name for name in self.run("ls", "/tmp", host=host).split() if "ray" in name]
+
+    def fetch(self, host, url, token_file=""):
+        answer = self.run("python", "-c", FETCH, url, token_file, host=host)
+        code, _, body = answer.partition(" ")
+        return int(code), body
+
+    def submit(self, name, definition, *options, environment=()):
+        file = self.work / f"{name}.yaml"
+        file.write_text(yaml.safe_dump(definition))
+        command = ["rl-platform", "submit", file, "--out", self.work / name, *options]
+        self.run("env", *environment, *command)
+        return Job(self, self.work / name, command)
+
+
+class Job:
+    def __init__(self, slurm, path, command):
+        self.slurm, self.path, self.command = slurm, path, command
+        self.folder = SweepFolder(path)
+        self.id = json.loads((path / "slurm/job.json").read_text())["id"]
+
+    @property
+    def log(self):
+        return "".join(path.read_text() for path in sorted(self.path.glob("slurm/*.log")))
+
+    def ask(self, command):
+        return json.loads(self.slurm.run("rl-platform", command, self.path, "--json"))
+
+    def states(self):
+        return set(self.slurm.run("squeue", "-h", "-t", "all", "-j", self.id, "-o", "%T").split())
+
+    def is_over(self):
+        return self.states() <= {"COMPLETED", "FAILED", "CANCELLED", "NODE_FAIL", "TIMEOUT"}
+
+    def wait_until(self, condition, what):
+        """Fails at once, with the log, if the job ends first."""
+        asked = time.monotonic()
+
+        def check():
+            nonlocal asked
+            if time.monotonic() - asked > 5:
+                asked = time.monotonic()
+                assert not self.is_over(), f"the job ended before {what}:\n{self.log}"
+            return condition()
+
+        return wait_for(check, what)
+
+    def wait(self):
+        wait_for(self.is_over, f"job {self.id} to end", pause=1)
+        return self.states()
+
+    def api(self, dashboard, path):
+        code, body = self.slurm.fetch(
+            dashboard["host"], dashboard["url"] + path, dashboard["token_file"]
+        )
+        assert code == 200, path
+        return json.loads(body)
