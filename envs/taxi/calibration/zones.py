@@ -14,8 +14,7 @@ from envs.formats import Format
 
 ZONES_FORMAT = Format("rl-platform/zones", 1)
 TLC_ZONES = Path(__file__).with_name("tlc_zones.json")
-MAX_CITY_ZONES = 5_000
-MAX_ZONE_ID = 2**53
+MAX_CITY_ZONES = 3_000
 
 log = logging.getLogger("rl_platform")
 

@@ -1,0 +1,33 @@
+"""The columns that calibration looks for, under the names that the TLC and others give them."""
+
+from collections.abc import Mapping
+
+from envs.taxi.calibration.tables import Roles
+
+DEMAND_ROLES: Roles = {
+    "pickup_time": [
+        *("tpep_pickup_datetime", "lpep_pickup_datetime", "pickup_datetime"),
+        *("pickup_time", "pickup_date", "trip_pickup_datetime"),
+    ],
+    "dropoff_time": [
+        *("tpep_dropoff_datetime", "lpep_dropoff_datetime", "dropoff_datetime"),
+        *("dropoff_time", "trip_dropoff_datetime"),
+    ],
+    "origin": ["PULocationID", "origin", "pickup_location_id", "pickup_zone"],
+    "destination": ["DOLocationID", "destination", "dropoff_location_id", "dropoff_zone"],
+    "fare": ["fare_amount", "base_passenger_fare", "fare"],
+    "hour": ["hour"],
+    "trips": ["trips_per_hour", "trips"],
+}
+ZONE_ROLES: Roles = {
+    "zone_id": ["LocationID", "zone_id", "id", "location_i"],
+    "zone_name": ["zone", "name", "zone_name"],
+    "borough": ["borough"],
+    "lon": ["lon", "longitude", "lng"],
+    "lat": ["lat", "latitude"],
+}
+
+
+def with_names(roles: Roles, names: Mapping[str, str]) -> Roles:
+    """`roles`, where a role in `names` answers to that name alone."""
+    return {role: [names[role]] if role in names else usual for role, usual in roles.items()}
