@@ -48,12 +48,13 @@ def trial_rows(statuses: Sequence[TrialStatus]) -> list[dict[str, str]]:
     rows = []
     for status in statuses:
         trial, progress = status.trial, status.progress
-        steps = min(progress.steps, trial.steps)
+        # Training is in whole iterations, so it can end short of the steps asked for.
+        target = "" if status.state == State.FINISHED else f" / {trial.steps:,}"
         rows.append(
             {
                 "trial": trial.name,
                 "state": status.state,
-                "steps": f"{steps:,} / {trial.steps:,}" if trial.steps else "",
+                "steps": f"{progress.steps:,}{target}" if trial.steps else "",
                 "training objective": _number(progress.objective),
                 "host": progress.host or "",
             }

@@ -1,6 +1,7 @@
 """Running a sweep from this process, and what every sweep ends with."""
 
 import os
+import shlex
 import signal
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
@@ -13,7 +14,7 @@ from envs.errors import InputError
 from rl_platform.cli.options import notes
 from rl_platform.sweeps.display import progress_display
 from rl_platform.sweeps.job_record import access_folder, refuse_active_job
-from tuning.sweeps.folder import SweepFolder
+from tuning.sweeps.folder import State, SweepFolder
 from tuning.sweeps.freezing import claimed, freeze, pending_trials
 from tuning.sweeps.plan import Plan
 from tuning.sweeps.trial import Trial
@@ -74,7 +75,18 @@ def drive(
 
 def conclude(folder: SweepFolder) -> None:
     """The end of every sweep: a local one, a Slurm job, or the last task of an array."""
+    stopped = folder.stop_requested
     folder.clear_stop()
+    if stopped or not any(status.state == State.FINISHED for status in folder.statuses()):
+        return
+    try:
+        from rl_platform.report import write_report
+
+        notes.print(f"Report: {write_report(folder.path)}")
+    except Exception as error:  # Hours of results must not end in a traceback over a figure.
+        again = shlex.join(["rl-platform", "report", str(folder.path)])
+        notes.print(f"No report ({type(error).__name__}: {error}).")
+        notes.print(f"The results are safe. To try again: {again}")
 
 
 def refuse_oversized(trials: Sequence[Trial], cpus: int, gpus: int | None, what: str) -> None:
