@@ -19,7 +19,9 @@ class SamplerParameters:
         self.model = model
         self.sampler = CountSampler(model.rules)
         rules = model.rules
-        shares = np.full((rules.shape[0], rules.n_categories if rules.n_categories > 1 else 0), 0.25)
+        shares = np.full(
+            (rules.shape[0], rules.n_categories if rules.n_categories > 1 else 0), 0.25
+        )
         shares[:, :1] = 0.75
         parts = [
             model.major_parameter_start,

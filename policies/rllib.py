@@ -47,7 +47,9 @@ class AgentModule(TorchRLModule, ValueFunctionAPI):
         config = self.model_config
         scenario = Scenario.from_json(config["scenario"], config["scenario"]["name"])
         kind = find_method(config["method"], scenario).settings(scenario.model)
-        self.agent = build_agent(scenario, config["method"], kind(**config["settings"]), config["seed"])
+        self.agent = build_agent(
+            scenario, config["method"], kind(**config["settings"]), config["seed"]
+        )
         self.agent.calibrate(np.random.default_rng([config["seed"], 0]))
         self.action_dist_cls = CountDistribution
 

@@ -25,7 +25,9 @@ class Checkpoint(NamedTuple):
 
 def write_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
     folder.mkdir(exist_ok=True)
-    body = CHECKPOINT_FORMAT.stamp({"iteration": checkpoint.iteration, "metrics": checkpoint.metrics})
+    body = CHECKPOINT_FORMAT.stamp(
+        {"iteration": checkpoint.iteration, "metrics": checkpoint.metrics}
+    )
     arrays = {name: np.array(array, order="C") for name, array in checkpoint.arrays.items()}
     path = folder / f"{checkpoint.iteration:010}.safetensors"
     write_bytes(path, save(arrays, metadata={"checkpoint": json.dumps(body)}))

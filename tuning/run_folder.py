@@ -20,7 +20,16 @@ from tuning.run_spec import RunSpec
 
 RUN_FORMAT = Format("rl-platform/run", 1)
 EVALUATIONS_FORMAT = Format("rl-platform/evaluations", 1)
-PACKAGES = ("rl-platform", "ray", "torch", "torch-geometric", "gymnasium", "numba", "numpy", "scipy")
+PACKAGES = (
+    "rl-platform",
+    "ray",
+    "torch",
+    "torch-geometric",
+    "gymnasium",
+    "numba",
+    "numpy",
+    "scipy",
+)
 
 
 class RunFolder:

@@ -74,7 +74,9 @@ class Training:
 
     def checkpoint(self) -> None:
         if self._rows:
-            state = Checkpoint(self._algorithm.iterations_done, self._algorithm.snapshot(), self._rows)
+            state = Checkpoint(
+                self._algorithm.iterations_done, self._algorithm.snapshot(), self._rows
+            )
             write_checkpoint(self._checkpoints, state)
 
     def save_policy(self) -> None:

@@ -54,7 +54,9 @@ class LogitAgent(Agent):
     def fill(self, outputs: Tensors, deciding: np.ndarray, state: State) -> Action:
         major = outputs["major"].numpy().argmax(axis=1)
         logits = outputs["logits"].numpy()[np.arange(len(state)), major]
-        return Action(major, self.sampler.fill_greedily(deciding, self.model.budgets(state), logits))
+        return Action(
+            major, self.sampler.fill_greedily(deciding, self.model.budgets(state), logits)
+        )
 
     def log_prob(self, outputs: Tensors, draws: Tensors) -> Tensor:
         chosen = torch.arange(len(draws["major_action"])), draws["major_action"]

@@ -14,7 +14,9 @@ class AgentSettings(Settings):
 
 
 class PaperSettings(AgentSettings):
-    gnn_width: int = Field(32, ge=1, le=MAX_WIDTH, description="d_h, the size of a zone's embedding")
+    gnn_width: int = Field(
+        32, ge=1, le=MAX_WIDTH, description="d_h, the size of a zone's embedding"
+    )
     gnn_layers: int = Field(2, ge=0, le=16, description="L, the rounds of message passing")
     time_width: int = Field(32, ge=3, le=MAX_WIDTH, description="d_t, the size of Time2Vec")
     features: int = Field(128, ge=1, le=MAX_WIDTH, description="what the encoder gives the heads")

@@ -59,7 +59,11 @@ class CountSampler:
         return self._draw(self._categories, per_category, budgets, priorities, rng).counts
 
     def sample_logits(
-        self, deciding: np.ndarray, budgets: np.ndarray, logits: np.ndarray, rng: np.random.Generator
+        self,
+        deciding: np.ndarray,
+        budgets: np.ndarray,
+        logits: np.ndarray,
+        rng: np.random.Generator,
     ) -> Draws:
         """Algorithm 1 with one category, the whole budget and the priorities exp(logits)."""
         weights = np.exp(logits.clip(-LOGIT_LIMIT, LOGIT_LIMIT), dtype=float)

@@ -157,7 +157,10 @@ def _accept_block(
         waiting_after[pair // n_actions] -= block[slot]
         _spend(layout, pair, block[slot], left_after)
     for slot, pair in enumerate(pairs):
-        if is_open[slot] and min(waiting_after[pair // n_actions], _room(layout, pair, left_after)) < 1:
+        if (
+            is_open[slot]
+            and min(waiting_after[pair // n_actions], _room(layout, pair, left_after)) < 1
+        ):
             if size > 1:
                 return False
             is_open[slot] = False
@@ -214,7 +217,9 @@ def _draw_shared(
             for slot in range(n_open):
                 block[slot] *= is_open[slot]
                 size += block[slot]
-            if not size or _accept_block(layout, block, pairs, is_open, waiting, left, record, draws):
+            if not size or _accept_block(
+                layout, block, pairs, is_open, waiting, left, record, draws
+            ):
                 draws += size
                 top -= 1
                 continue
@@ -265,7 +270,9 @@ def draw_counts(
                     _draw_capped(in_group, weight, pairs, n_open, room, record, sums, block, rng)
                 else:
                     open_pairs = pairs[:n_open]
-                    _draw_shared(layout, waiting, weight, open_pairs, left, record, sums, stack, rng)
+                    _draw_shared(
+                        layout, waiting, weight, open_pairs, left, record, sums, stack, rng
+                    )
                 for member in range(first, last):
                     waiting[layout.states[member]] = 0
         for state in range(n_states):

@@ -70,7 +70,9 @@ def _terms(market: Market, values: np.ndarray, barrier: float, blur: float) -> T
                 demand = rate * math.exp(-market.elasticity * (price - 1))
                 surplus = demand * (slope * price - cost)
                 # Requests that lose money are declined; that kink is rounded off by `blur`.
-                declinable = rate * (least_demand if steps else math.exp(-market.elasticity * (low - 1)))
+                declinable = rate * (
+                    least_demand if steps else math.exp(-market.elasticity * (low - 1))
+                )
                 if not steps:
                     demand, surplus = declinable, -declinable * cost
                 loss = cost - slope * high
@@ -151,7 +153,9 @@ def _newton_direction(market: Market, terms: Terms) -> tuple[np.ndarray, np.ndar
     factor = cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)
     scale = np.maximum(market.discount ** (np.arange(horizon)[:, None] / 2), 1e-100)
     direction, _ = cg(
-        LinearOperator((size, size), lambda x: _hessian_times(market, terms.curvature, x), dtype=float),
+        LinearOperator(
+            (size, size), lambda x: _hessian_times(market, terms.curvature, x), dtype=float
+        ),
         -(scale * excess).ravel(),
         M=LinearOperator(
             (size, size),

@@ -10,8 +10,10 @@ from rl_platform.cli.decide import decide
 from rl_platform.cli.describe import describe
 from rl_platform.cli.evaluate import evaluate
 from rl_platform.cli.options import notes
+from rl_platform.cli.solve import solve
 from rl_platform.cli.status import cancel, dashboard, status
 from rl_platform.cli.sweep import submit, sweep
+from rl_platform.cli.train import train
 
 app = typer.Typer(
     help="Share scarce resources fairly over time: train, bound and compare policies.",
@@ -21,7 +23,18 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-COMMANDS = (describe, sweep, submit, status, dashboard, cancel, evaluate, decide)
+COMMANDS = (
+    describe,
+    solve,
+    train,
+    evaluate,
+    decide,
+    sweep,
+    submit,
+    status,
+    dashboard,
+    cancel,
+)
 for command in COMMANDS:
     app.command()(command)
 

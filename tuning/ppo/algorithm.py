@@ -114,14 +114,19 @@ class CountPPO(PPO):
 
     def _sample(self) -> list[Rollout]:
         in_place = self._shares_module and self._remote is None
-        common = {"iteration": self.iterations_done, "weights": None if in_place else self._weights()}
+        common = {
+            "iteration": self.iterations_done,
+            "weights": None if in_place else self._weights(),
+        }
         requests = [
             {**common, "slots": slots, "state": state}
             for slots, state in zip(self._slots, self._states, strict=True)
         ]
         if self._remote is None:
             return [self._local.sample(**requests[0])]
-        rollouts = self._remote.foreach_env_runner("sample", kwargs=requests, local_env_runner=False)
+        rollouts = self._remote.foreach_env_runner(
+            "sample", kwargs=requests, local_env_runner=False
+        )
         return sorted(rollouts, key=lambda rollout: rollout.first_slot)
 
     def _weights(self) -> Arrays:
@@ -176,7 +181,8 @@ def build_algorithm(spec: RunSpec) -> CountPPO:
     config._is_online = False
     with contextlib.ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings(action="ignore"))
-        logging.getLogger("ray.rllib").setLevel(logging.ERROR)
+        for library in ("ray.rllib", "ray.tune.trainable", "ray._common.deprecation"):
+            logging.getLogger(library).setLevel(logging.ERROR)
         if not ray.is_initialized():
             # With no cluster to ask, Ray finds this machine's address by probing an outside one.
             stack.enter_context(mock.patch("ray.util.get_node_ip_address", lambda: "127.0.0.1"))

@@ -31,14 +31,19 @@ class CountLearner(TorchLearner):
         self.settings = settings = TrainingSettings(**self.config.learner_config_dict["training"])
         self._agent_module = self._module[module_id]
         named = dict(self._agent_module.agent.named_parameters())
-        self._rates = [settings.learning_rate, settings.critic_learning_rate or settings.learning_rate]
+        self._rates = [
+            settings.learning_rate,
+            settings.critic_learning_rate or settings.learning_rate,
+        ]
         groups = [
             {"params": [part for name, part in named.items() if name.startswith("critic.") == own]}
             for own in (False, True)
         ]
         self._optimizer = torch.optim.Adam(groups, eps=1e-5, fused=True)
         self._weights = [part for group in groups for part in group["params"]]
-        self.register_optimizer(module_id=module_id, optimizer=self._optimizer, params=self._weights)
+        self.register_optimizer(
+            module_id=module_id, optimizer=self._optimizer, params=self._weights
+        )
 
     def update(
         self, *, training_data: Any, iteration: int, progress: float, **kwargs: Any
@@ -56,7 +61,10 @@ class CountLearner(TorchLearner):
         figures = []
         for rows in (rows for order in orders for rows in np.array_split(order, per_epoch)):
             chosen = torch.from_numpy(rows).to(self._device)
-            loss, seen = self._loss({name: part.index_select(0, chosen) for name, part in batch.items()})
+            part = {name: column.index_select(0, chosen) for name, column in batch.items()}
+            forwarded = self.module[DEFAULT_MODULE_ID].forward_train({Columns.OBS: part})
+            loss = self.compute_loss_for_module(batch=part, fwd_out=forwarded)
+            seen = self._figures
             figures.append(seen)
             if settings.target_kl is not None and seen["kl"] > 1.5 * settings.target_kl:
                 break
@@ -69,11 +77,12 @@ class CountLearner(TorchLearner):
             raise FloatingPointError("training diverged; try a lower learning_rate")
         return means | {"learning_seconds": time.process_time() - started}
 
-    def _loss(self, batch: Tensors) -> tuple[Tensor, dict[str, float]]:
+    def compute_loss_for_module(
+        self, *, batch: Tensors, fwd_out: dict[str, Any], **kwargs: Any
+    ) -> Tensor:
         settings, module = self.settings, self._agent_module
-        forwarded = self.module[DEFAULT_MODULE_ID].forward_train({Columns.OBS: batch})
-        log_ratio = module.distribution(forwarded).logp(batch) - batch["log_prob"]
-        value_loss = torch.nn.functional.mse_loss(forwarded[Columns.VF_PREDS], batch["value_targets"])
+        log_ratio = module.distribution(fwd_out).logp(batch) - batch["log_prob"]
+        value_loss = torch.nn.functional.mse_loss(fwd_out[Columns.VF_PREDS], batch["value_targets"])
         value_loss = value_loss / module.agent.value_scale**2
         objective = clipped_objective(log_ratio, batch["advantages"], settings.clip)
         with torch.no_grad():
@@ -83,8 +92,10 @@ class CountLearner(TorchLearner):
             if settings.learners > 1:  # They must agree on when to stop.
                 torch.distributed.all_reduce(figures)
                 figures /= settings.learners
-        seen = dict(zip(("kl", "clip_fraction", "value_loss"), figures.tolist(), strict=True))
-        return settings.value_weight * value_loss - objective, seen
+        self._figures = dict(
+            zip(("kl", "clip_fraction", "value_loss"), figures.tolist(), strict=True)
+        )
+        return settings.value_weight * value_loss - objective
 
     def weights(self) -> Arrays:
         return self._agent_module.get_state()

@@ -42,7 +42,12 @@ class CountEnvRunner(EnvRunner):
         return {}
 
     def sample(
-        self, *, iteration: int, slots: np.ndarray, state: State | None, weights: Arrays | None = None
+        self,
+        *,
+        iteration: int,
+        slots: np.ndarray,
+        state: State | None,
+        weights: Arrays | None = None,
     ) -> Rollout:
         """Advance the episodes that have the numbers `slots` among all of the run's."""
         started = time.process_time()
@@ -69,7 +74,9 @@ class CountEnvRunner(EnvRunner):
         """
         settings = self.settings
         turns = math.ceil(self.module.agent.model.settings.horizon / settings.rollout_steps)
-        return (slots < settings.restart_share * settings.environments) | (slots % turns == iteration)
+        return (slots < settings.restart_share * settings.environments) | (
+            slots % turns == iteration
+        )
 
     def _collect(
         self, episodes: Episodes, rng: np.random.Generator

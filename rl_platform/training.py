@@ -1,0 +1,65 @@
+"""Training one run in this process, with progress, checkpoints and a clean stop."""
+
+import threading
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from cluster.ray_cluster import own_cluster
+from cluster.resources import NodeResources
+from envs.errors import InputError
+from rl_platform.cli.options import notes
+from rl_platform.sweeps.display import duration
+from rl_platform.sweeps.execution import stopping_on_signals
+from rl_platform.sweeps.job_record import access_folder
+from tuning.run import Run
+from tuning.run_folder import RunFolder
+from tuning.run_spec import RunSpec
+from tuning.sweeps.locks import LockHeldError, holding
+
+CHECKPOINT_SECONDS = 60
+
+
+def train_run(spec: RunSpec, path: Path) -> list[dict[str, Any]] | None:
+    """The finished run's evaluations, or None if a signal stopped it at a checkpoint."""
+    assert spec.training is not None
+    actors = spec.training.env_runners + spec.training.learners
+    if actors and actors > (cpus := NodeResources.here(None).cpus):
+        raise InputError(f"env_runners and learners need {actors} CPUs; this machine has {cpus}")
+    folder, stop = RunFolder(path), threading.Event()
+    folder.open_for(spec)
+    if folder.finished:
+        notes.print(f"{path} holds this run, finished.")
+        return folder.evaluations()
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(holding(path / ".lock"))
+        except LockHeldError:
+            raise InputError(f"{path}: another process is training this run") from None
+        if actors:
+            notes.print(stack.enter_context(own_cluster(access_folder(path))).instructions(None))
+        notes.print(f"Training {spec.method} on {spec.scenario.name}, up to {spec.steps:,} steps.")
+        run = Run(spec, path)
+        stack.callback(run.close)
+        with stopping_on_signals(stop.set):
+            _train(run, stop)
+        return run.finish() if run.trained else None
+
+
+def _train(run: Run, stop: threading.Event) -> None:
+    saved_at = time.monotonic()
+    if run.steps_done:
+        notes.print(f"Resuming at {run.steps_done:,} steps.")
+    while not run.trained and not stop.is_set():
+        row = run.step()
+        left = (run.spec.steps - row["steps"]) / row["steps_per_second"]
+        notes.print(
+            f"{row['steps']:>11,} steps  objective {row['objective']:<9.5g} "
+            f"{row['steps_per_second']:>7,.0f} steps/s"
+            + ("" if run.trained else f"  {duration(left)} left")
+        )
+        if time.monotonic() - saved_at >= CHECKPOINT_SECONDS:
+            run.checkpoint()
+            saved_at = time.monotonic()
+    run.checkpoint()
