@@ -1,12 +1,36 @@
-"""Small random problems, for the tests of the tabular solvers."""
+"""Reference figures and small random problems, for the tests of the tabular solvers."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from envs.scenario import Scenario
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+class Figures(NamedTuple):
+    optimum: float
+    whittle: float
+
+
+# By scenario, fleet and budget, from a separate implementation. The optima up to 5 machines are
+# also in the paper, to two decimals.
+REFERENCE = {
+    ("mrp-exponential", 2, 1): Figures(14.1859, 14.1859),
+    ("mrp-exponential", 3, 1): Figures(14.0793, 14.0793),
+    ("mrp-exponential", 4, 1): Figures(13.9430, 13.9430),
+    ("mrp-exponential", 5, 1): Figures(13.7670, 13.7670),
+    ("mrp-exponential", 10, 1): Figures(12.0337, 12.0337),
+    ("mrp-exponential", 100, 10): Figures(12.6009, 12.6009),
+    ("mrp-quadratic", 2, 1): Figures(16.1725, 16.1725),
+    ("mrp-quadratic", 3, 1): Figures(16.0969, 16.0969),
+    ("mrp-quadratic", 4, 1): Figures(16.0092, 16.0092),
+    ("mrp-quadratic", 5, 1): Figures(15.9101, 15.9064),
+    ("mrp-quadratic", 10, 1): Figures(15.0880, 14.9978),
+    ("mrp-quadratic", 100, 10): Figures(15.5364, 15.5154),
+}
 
 
 def random_problem(seed, fleet=3, states=3, actions=3, majors=2, major_actions=2, resources=2):

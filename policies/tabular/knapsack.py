@@ -9,8 +9,8 @@ from numba import njit
 
 from envs.rules import BUDGET_TOLERANCE
 
-#: The search tries counts this far from the LP's, and returns its best after this many nodes.
-WINDOW = 4
+#: The search tries counts this far from the LP's, near ones first, for this many nodes each time.
+WINDOWS = (4, 32)
 MAX_NODES = 5000
 EPSILON = 1e-10
 
@@ -74,7 +74,8 @@ def best_counts(
 @njit(cache=True)
 def _pack(gains: np.ndarray, matrix: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """Maximise gains @ u over whole u >= 0 with matrix @ u <= limits; nothing is negative."""
-    relaxed, ceiling, reduced, duals = _simplex(gains, matrix, limits)
+    solution = _simplex(gains, matrix, limits)
+    relaxed, ceiling, _, _ = solution
     size = len(gains)
     best, left, record = np.zeros(size, dtype=np.int64), limits.copy(), 0.0
     for rounding in (True, False):
@@ -84,9 +85,25 @@ def _pack(gains: np.ndarray, matrix: np.ndarray, limits: np.ndarray) -> np.ndarr
             best[item] += amount
             record += amount * gains[item]
             _take(matrix, left, item, amount)
-    if record >= ceiling - EPSILON:
-        return best
+    for window in WINDOWS:
+        if record < ceiling - EPSILON:
+            best = _search(matrix, limits, solution, window, best, record)
+            record = (best * gains).sum()
+    return best
 
+
+@njit(cache=True)
+def _search(
+    matrix: np.ndarray,
+    limits: np.ndarray,
+    solution: tuple[np.ndarray, float, np.ndarray, np.ndarray],
+    window: int,
+    best: np.ndarray,
+    record: float,
+) -> np.ndarray:
+    """Depth first around the LP's `solution`, for what beats `best`, whose value is `record`."""
+    relaxed, ceiling, reduced, duals = solution
+    size = len(relaxed)
     last_user = np.zeros(len(limits), dtype=np.int64)
     for row in range(len(limits)):
         for item in range(size):
@@ -97,11 +114,11 @@ def _pack(gains: np.ndarray, matrix: np.ndarray, limits: np.ndarray) -> np.ndarr
     left, item, entering = limits.copy(), 0, True
     for _ in range(MAX_NODES):
         if entering:
-            taken[item] = min(_room(matrix, left, item), int(relaxed[item]) + WINDOW)
+            taken[item] = min(_room(matrix, left, item), int(relaxed[item]) + window)
             if reduced[item] * taken[item] > ceiling - record:
                 taken[item] = int((ceiling - record) / reduced[item])
             _take(matrix, left, item, taken[item])
-        elif taken[item] > max(0, int(relaxed[item]) - WINDOW):
+        elif taken[item] > max(0, int(relaxed[item]) - window):
             taken[item] -= 1
             _take(matrix, left, item, -1)
         else:
