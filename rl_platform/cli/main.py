@@ -6,6 +6,7 @@ import sys
 import typer
 
 from envs.errors import InputError
+from rl_platform.cli.calibrate import calibrate
 from rl_platform.cli.decide import decide
 from rl_platform.cli.describe import describe
 from rl_platform.cli.evaluate import evaluate
@@ -25,6 +26,7 @@ app = typer.Typer(
 
 COMMANDS = (
     describe,
+    calibrate,
     solve,
     train,
     evaluate,

@@ -60,7 +60,9 @@ def numbers(column: pa.Array, table: Table, role: str) -> np.ndarray:
     values = np.full(len(texts), np.nan)
     for position, text in enumerate(texts):
         if NUMBER[mark].fullmatch(text):
-            values[position] = float(text.replace("," if mark == "." else ".", "").replace(",", "."))
+            values[position] = float(
+                text.replace("," if mark == "." else ".", "").replace(",", ".")
+            )
         elif text not in BLANKS:
             raise InputError(f"{table.label(role)}: '{written[position]:.60}' is not a number")
     return values[index]

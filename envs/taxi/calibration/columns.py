@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from envs.taxi.calibration.tables import Roles
 
+COLUMN_HINT = "; name it with --column {role}=NAME"
 DEMAND_ROLES: Roles = {
     "pickup_time": [
         *("tpep_pickup_datetime", "lpep_pickup_datetime", "pickup_datetime"),
@@ -28,6 +29,9 @@ ZONE_ROLES: Roles = {
 }
 
 
-def with_names(roles: Roles, names: Mapping[str, str]) -> Roles:
-    """`roles`, where a role in `names` answers to that name alone."""
-    return {role: [names[role]] if role in names else usual for role, usual in roles.items()}
+def with_names(roles: Roles, names: Mapping[str, str], keep_usual: bool = False) -> Roles:
+    """`roles`, where a role in `names` answers to that name, and else to none or the usual ones."""
+    return {
+        role: [names[role], *(usual if keep_usual else ())] if role in names else usual
+        for role, usual in roles.items()
+    }

@@ -184,7 +184,9 @@ class CsvTable(Table):
             ragged.append(row)
             return "error"
 
-        parsing = pyarrow.csv.ParseOptions(self.delimiter, invalid_row_handler=on_ragged_row)
+        parsing = pyarrow.csv.ParseOptions(
+            delimiter=self.delimiter, invalid_row_handler=on_ragged_row
+        )
         reading = pyarrow.csv.ReadOptions(
             column_names=[str(position) for position in range(self.width)], use_threads=False
         )
@@ -228,7 +230,9 @@ class CsvTable(Table):
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
-    reader = csv.reader([line[: csv.field_size_limit()]], delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(
+        [line[: csv.field_size_limit()]], delimiter=delimiter, skipinitialspace=True
+    )
     return [cell.strip() for cell in next(reader, [])]
 
 

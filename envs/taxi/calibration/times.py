@@ -39,6 +39,23 @@ def to_day(when: date) -> int:
     return (when - EPOCH).days
 
 
+def check_timezone(name: str | None) -> None:
+    try:
+        ZoneInfo(name or "UTC")
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(f"--timezone {name}: not a name like America/New_York") from None
+
+
+def hours_of_day(column: pa.Array, table: Table, role: str) -> np.ndarray:
+    """Whole hours from 0 to 23, written like 8, 8.0, 08:00 or 8 AM."""
+    texts, index = distinct(column)
+    spelt = (re.sub(r"^(\d\d?)(?:[.,]0+|h)?(?=$|\s*[apAP])", r"\1:00", text) for text in texts)
+    seconds = np.array([_clock(text)[0] if text else MISSING for text in spelt], dtype=np.int64)
+    for wrong in np.flatnonzero((seconds < 0) | (seconds % 3600 > 0)):
+        raise InputError(f"{table.label(role)}: '{texts[wrong]:.60}' is not an hour from 0 to 23")
+    return seconds[index] // 3600
+
+
 class TimeReader:
     """Reads one file's times as seconds since 1970 on the local clock.
 
@@ -48,10 +65,6 @@ class TimeReader:
 
     def __init__(self, table: Table, date_order: str | None, timezone: str | None) -> None:
         self.table, self.given_order, self.timezone = table, date_order, timezone
-        try:
-            ZoneInfo(timezone or "UTC")
-        except (ZoneInfoNotFoundError, ValueError, OSError):
-            raise InputError(f"--timezone {timezone}: not a name like America/New_York") from None
 
     def seconds(self, column: pa.Array, role: str) -> np.ndarray:
         """int64; `MISSING` for a blank, and below `MISSING` for text that is no time."""
@@ -70,7 +83,7 @@ class TimeReader:
             if not self.timezone and zone.upper() in ("UTC", "ETC/UTC", "+00:00", "Z"):
                 raise InputError(
                     f"{self.table.label(role)}: the times are marked as UTC; give the city's "
-                    "--timezone, such as America/New_York, or --timezone UTC to take them as written"
+                    "--timezone, such as America/New_York, or --timezone UTC to keep them"
                 )
             column = pc.local_timestamp(column.cast(pa.timestamp(column.type.unit, zone)))
         ticks = column.view(pa.int64())

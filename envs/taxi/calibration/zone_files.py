@@ -16,7 +16,7 @@ import shapely
 
 from envs.errors import InputError
 from envs.taxi.calibration.cells import blank_rows, distinct, numbers, whole_numbers
-from envs.taxi.calibration.columns import ZONE_ROLES, with_names
+from envs.taxi.calibration.columns import COLUMN_HINT, ZONE_ROLES, with_names
 from envs.taxi.calibration.tables import Batch, Roles, Table, find_columns, open_table
 from envs.taxi.calibration.zones import MAX_CITY_ZONES, ZoneMap
 
@@ -25,7 +25,6 @@ MAX_SHAPEFILE_BYTES = 256 * 2**20
 KM_PER_UNIT = {"km": 1.0, "m": 0.001, "ft": 0.0003048}
 POSITION_ROLES = {f"{axis}_{unit}": [f"{axis}_{unit}"] for axis in "xy" for unit in KM_PER_UNIT}
 PAIR_ROLES = {"zone_a": ["zone_a", "from", "a"], "zone_b": ["zone_b", "to", "b"]}
-HINT = "; name it with --column {role}=NAME"
 
 log = logging.getLogger("rl_platform")
 
@@ -80,7 +79,7 @@ def _read_shapefile(path: Path, roles: Roles) -> _Zones:
     if (shapely.get_dimensions(shapes) != 2).any():
         raise InputError(f"{path}: expected polygons; give points as a CSV table of centroids")
     table = Table(path, fields, roles)
-    table.require(roles, "zone_id", hint=HINT)
+    table.require(roles, "zone_id", hint=COLUMN_HINT)
     columns = {role: [row[at] for row in records] for role, at in table.columns.items()}
     ids = _shape_ids(table, columns["zone_id"], records)
     zones = _labelled(ids, columns)
@@ -154,7 +153,9 @@ def _to_km(points: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
     stretched = "Mercator" in method and not ("Transverse" in method or "Oblique" in method)
     if crs.is_projected and not stretched:
         return points * crs.axis_info[0].unit_conversion_factor / 1000
-    degrees = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True).transform(*points.T)
+    degrees = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True).transform(
+        *points.T
+    )
     longitude, latitude = np.median(degrees, axis=1)
     local = pyproj.Proj(proj="aeqd", lon_0=longitude, lat_0=latitude, ellps="WGS84", units="km")
     return np.column_stack(local(*degrees))
@@ -162,7 +163,7 @@ def _to_km(points: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
 
 def _read_table(path: Path, roles: Roles) -> _Zones:
     table = open_table(path, roles)
-    table.require(roles, "zone_id", hint=HINT)
+    table.require(roles, "zone_id", hint=COLUMN_HINT)
     rows = _filled_rows(table, 2 * MAX_CITY_ZONES)
     ids = _ids(table, rows, "zone_id")
     if len(ids) > MAX_CITY_ZONES:

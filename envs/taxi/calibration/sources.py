@@ -1,0 +1,81 @@
+"""Opening the files to calibrate from, and telling trip records from hourly tables."""
+
+import glob
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from envs.errors import InputError
+from envs.taxi.calibration.columns import COLUMN_HINT, DEMAND_ROLES, with_names
+from envs.taxi.calibration.od_tables import OD_ROLES
+from envs.taxi.calibration.tables import Table, open_table, plain_name
+
+SUFFIXES = (".parquet", ".csv", ".tsv", ".csv.gz", ".tsv.gz")
+COORDINATES = ("longitude", "latitude", "startlon", "pickuplon")
+
+
+def list_files(paths: Sequence[Path]) -> list[Path]:
+    """`paths`, with each folder and each pattern that no shell expanded replaced by its files."""
+    files = []
+    for path in paths:
+        if path.is_dir():
+            found = [
+                file
+                for file in path.rglob("*")
+                if file.is_file() and file.name.lower().endswith(SUFFIXES) and file.name[0] != "."
+            ]
+            if not found:
+                raise InputError(f"{path}: the folder has no Parquet or CSV files")
+        elif path.exists():
+            if not path.is_file():
+                raise InputError(f"{path}: a pipe or a device; save its content to a file")
+            found = [path]
+        elif not (found := [Path(name) for name in glob.glob(str(path))]):  # noqa: PTH207
+            raise InputError(f"{path}: no such file")
+        files += sorted(found)
+    return files
+
+
+def open_sources(files: Sequence[Path], names: Mapping[str, str]) -> list[Table]:
+    """Check every file's header before any rows are read. `names` gives some roles' columns."""
+    # Files may differ, so one without the named column may still have the usual one.
+    roles = with_names(DEMAND_ROLES, names, keep_usual=True)
+    tables = [open_table(file, roles) for file in files]
+    for role, name in names.items():
+        headers = (column for table in tables for column in table.header)
+        if role in roles and plain_name(name) not in map(plain_name, headers):
+            raise InputError(
+                f"--column {role}={name}: no file has that column; {tables[0].path} has "
+                f"{', '.join(tables[0].header):.400}"
+            )
+    for table in tables:
+        _check_columns(table)
+        table.require(
+            roles, *(OD_ROLES if is_hourly(table) else ("pickup_time",)), hint=COLUMN_HINT
+        )
+        table.require(roles, "origin", "destination", hint=COLUMN_HINT)
+        if is_hourly(table) != is_hourly(tables[0]):
+            raise InputError(
+                f"{tables[0].path} and {table.path}: one holds trips and the other is an hourly "
+                "table; give files of one kind"
+            )
+    return tables
+
+
+def is_hourly(table: Table) -> bool:
+    return "pickup_time" not in table.columns and bool({"hour", "trips"} & set(table.columns))
+
+
+def _check_columns(table: Table) -> None:
+    if not {"origin", "destination"} & set(table.columns):
+        for name in table.header:
+            if any(word in plain_name(name) for word in COORDINATES):
+                raise InputError(
+                    f"{table.path}: has coordinates ({name}) and no zones, like the TLC's files "
+                    "before July 2016; use a file with zone ids, or name its zone columns with "
+                    "--column origin=NAME --column destination=NAME"
+                )
+    if {"pickup_time", "trips"} <= set(table.columns):
+        raise InputError(
+            f"{table.label('trips')}: counts of trips beside dates are ambiguous; give one row a "
+            "trip without this column, or a table of hour, origin, destination and trips_per_hour"
+        )

@@ -1,0 +1,73 @@
+"""Rows that stand for the same trip: copies in overlapping files, and reversals."""
+
+from enum import IntEnum
+
+import numpy as np
+
+#: One row in the chosen hours and zones. cell: its step, origin and destination as one index.
+#: duration: in steps, or 0 if unknown. source: twice its file's number, plus 1 unless its fare
+#: is negative.
+TRIP = np.dtype(
+    [("key", "u8"), ("cell", "u4"), ("source", "u4"), ("day", "u2"), ("duration", "u2")]
+)
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+
+
+class Fate(IntEnum):
+    USED = 0
+    DUPLICATE = 1
+    NEGATIVE_FARE = 2
+    REVERSED = 3
+
+
+def trip_keys(*fields: np.ndarray) -> np.ndarray:
+    """A 64-bit hash of each row's int64 `fields`."""
+    keys = np.zeros(len(fields[0]), dtype=np.uint64)
+    for field in fields:
+        keys ^= field.view(np.uint64)
+        keys *= _ODD
+        keys ^= keys >> 29
+    keys *= _ODD
+    return keys
+
+
+def fates(trips: np.ndarray) -> np.ndarray:
+    """What becomes of each of `trips`, which hold every row of their keys.
+
+    Equal rows in one file are separate trips, as times may be rounded. So the n-th such row of a
+    file is a duplicate if another file has an n-th too, and the n-th with a negative fare reverses
+    the n-th with a positive one.
+    """
+    keys, sources = np.ascontiguousarray(trips["key"]), trips["source"]
+    fate = (sources & 1 == 0) * np.uint8(Fate.NEGATIVE_FARE)
+    rows = _maybe_repeated(keys)
+    if not len(rows):
+        return fate
+    rows = rows[keys[rows].argsort()]
+    trip = np.cumsum(_starts(keys[rows]))
+
+    by_source = trip << 32 | sources[rows]
+    order = by_source.argsort(kind="stable")
+    rows, position = rows[order], np.arange(len(rows))
+    nth = position - np.maximum.accumulate(position * _starts(by_source[order]))
+
+    copy = trip << 32 | nth << 1 | sources[rows] & 1
+    order = copy.argsort(kind="stable")
+    rows, copy = rows[order], copy[order]
+    fate[rows[~_starts(copy >> 1)]] = Fate.REVERSED
+    fate[rows[~_starts(copy)]] = Fate.DUPLICATE
+    return fate
+
+
+def _starts(ranked: np.ndarray) -> np.ndarray:
+    """Where a value differs from the one before."""
+    return np.concatenate([[True], ranked[1:] != ranked[:-1]])
+
+
+def _maybe_repeated(keys: np.ndarray) -> np.ndarray:
+    """The rows whose key repeats, and a few more. Sorting bare keys is far faster than ranking."""
+    ranked = np.sort(keys)
+    repeated = ranked[1:][ranked[1:] == ranked[:-1]]
+    marked = np.zeros(2 ** (min(len(keys), 8 * len(repeated)).bit_length() + 2), dtype=bool)
+    marked[repeated.view(np.int64) & (len(marked) - 1)] = True
+    return np.flatnonzero(marked.take(keys.view(np.int64) & (len(marked) - 1)))
