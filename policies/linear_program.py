@@ -9,6 +9,8 @@ import numpy as np
 from scipy import sparse
 
 TOLERANCE = 1e-9
+#: Past this many matrix entries, HiGHS's interior point method beats its simplex.
+SIMPLEX_ENTRIES = 30_000
 
 
 class GurobiUnavailableError(Exception):
@@ -59,8 +61,8 @@ def _on_highs(program: LinearProgram) -> LpSolution:
     lp.row_upper_ = program.right
     lp.a_matrix_.start_, lp.a_matrix_.index_ = matrix.indptr, matrix.indices
     lp.a_matrix_.value_ = matrix.data
-    # Long chains of probabilities can defeat the simplex method.
-    for method in ("simplex", "ipm"):
+    # Long chains of probabilities can defeat either method.
+    for method in ("simplex", "ipm") if matrix.nnz <= SIMPLEX_ENTRIES else ("ipm", "simplex"):
         highs = highspy.Highs()
         highs.setOptionValue("output_flag", False)
         highs.setOptionValue("solver", method)

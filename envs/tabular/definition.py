@@ -8,7 +8,7 @@ import numpy as np
 
 from envs.errors import InputError, unknown_name
 from envs.tabular.model import Tables
-from envs.tabular.reader import OTHERWISE, Axis, TableReader, fold
+from envs.tabular.reader import OTHERWISE, Axis, TableReader, fold, read_number
 
 MOST_NAMES = {"state": 200, "action": 50, "major_state": 200, "major_action": 50}
 MAX_RESOURCES = 20
@@ -87,6 +87,8 @@ def _axis(kind: str, given: Mapping[str, Any]) -> Axis:
     names = given.get(key, ["none"])
     if isinstance(names, np.ndarray):
         names = names.tolist()
+    if isinstance(names, np.integer) or (isinstance(names, str) and names.strip().isdecimal()):
+        names = int(read_number(names, key))
     if type(names) is int:
         names = range(min(names, 10**18))
     if not isinstance(names, list | tuple | range) or not names:

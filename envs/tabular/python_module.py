@@ -140,7 +140,7 @@ class PythonModel(TabularModel):
             frames = traceback.extract_tb(error.__traceback__)
             lines = [frame.lineno for frame in frames if frame.filename == self._file]
             cause = f"{type(error).__name__}: {error}"
-            if isinstance(error, SyntaxError) and not lines:
+            if isinstance(error, SyntaxError) and error.lineno and not lines:
                 lines, cause = [error.lineno], f"SyntaxError: {error.msg}"
             if isinstance(error, ModuleNotFoundError):
                 cause += "; the module is one file, and can import only installed packages"

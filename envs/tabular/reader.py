@@ -102,6 +102,11 @@ class TableReader:
         if not named:
             self._fill(table, entries[OTHERWISE], axes, f"{path}[{OTHERWISE}]")
             return
+        known = {name for axis in axes for name in axis.positions}
+        if self.outcomes and known.isdisjoint(named) and named[0] in self.outcomes.positions:
+            # A distribution with a word, such as n/a, in place of its first number.
+            table[...] = self._entry(value, path)
+            return
         axis = self._axis_of(named, axes, self._depth(value), path)
         rest = tuple(other for other in axes if other is not axis)
         parts = np.moveaxis(table, axes.index(axis), 0)
@@ -118,12 +123,12 @@ class TableReader:
                 )
 
     def _axis_of(self, keys: list[str], axes: tuple[Axis, ...], depth: int, path: str) -> Axis:
-        if not axes:
-            raise InputError(f"{path}: wrong shape: expected {self._shape(())}, found more names")
         matches = [sum(key in axis.positions for key in keys) for axis in axes]
+        if not any(matches) and not _varying(axes):
+            raise InputError(f"{path}: wrong shape: expected {self._shape(())}, found more names")
         fitting = [axis for axis, n in zip(axes, matches, strict=True) if n == max(matches)]
         if not max(matches):
-            known = [name for axis in _varying(axes) or axes for name in axis.positions]
+            known = [name for axis in _varying(axes) for name in axis.positions]
             raise InputError(f"{path}: {unknown_name('name', keys[0], known)}")
         for key in keys:
             fitting[0].position(key, path)

@@ -1,5 +1,6 @@
 """The optimum of the count MDP, by the paper's dual LP or by dynamic programming."""
 
+import logging
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -11,14 +12,7 @@ from envs.scenario import Scenario
 from envs.tabular.model import TabularModel
 from policies.cache import cached_arrays
 from policies.deterministic import DeterministicPolicy
-from policies.exact.count_mdp import (
-    LARGEST,
-    Choices,
-    CountMdp,
-    Limits,
-    TooLargeError,
-    require_at_most,
-)
+from policies.exact.count_mdp import LARGEST, Choices, CountMdp, Limits, TooLargeError
 from policies.exact.evaluation import PRECISION, discounted_sum
 from policies.linear_program import LinearProgram, maximise
 
@@ -53,11 +47,17 @@ class Optimum(NamedTuple):
 def solve_exactly(model: TabularModel, solver: str = "auto", limits: Limits = LARGEST) -> Optimum:
     """Solve with `dp`, `gurobi`, `highs` or `auto`, or raise `TooLargeError`."""
     mdp = CountMdp(model, limits)
+    choices = mdp.feasible_choices()
     lp_size = mdp.n_states * mdp.n_choices
     if solver == "dp" or (solver == "auto" and lp_size > SMALL_LP):
-        return _policy_iteration(mdp.feasible_choices())
-    require_at_most(LARGEST_LP, lp_size, "rows times columns in the LP")
-    return _dual_lp(mdp.feasible_choices(), solver)
+        return _policy_iteration(choices)
+    if lp_size > LARGEST_LP:
+        logging.getLogger("rl_platform").info(
+            f"the count LP has {mdp.n_states:,} rows and {mdp.n_choices:,} columns, whose product "
+            f"is past the limit of {LARGEST_LP:,}; falling back to dynamic programming"
+        )
+        return _policy_iteration(choices)
+    return _dual_lp(choices, solver)
 
 
 def cached_optimum(scenario: Scenario, limits: Limits) -> Optimum:

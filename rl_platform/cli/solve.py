@@ -91,7 +91,7 @@ def _optimum(scenario: "Scenario", solver: Solver) -> tuple[float, str] | None:
     except TooLargeError as error:
         if solver != Solver.AUTO:
             raise InputError(
-                f"{scenario.source}: {error}; leave out --solver for the optimum or a bound"
+                f"{scenario.source}: {error}; leave out --solver for an upper bound"
             ) from None
         notes.print(f"{scenario.source}: {error}; giving the upper bound")
         return None

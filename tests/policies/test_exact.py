@@ -147,7 +147,7 @@ def test_the_lattice_ranks_every_count_vector_once(fleet, states):
         ({"fleet": 10_000_000, "states": 200}, "auto", "over 10\\^15 count states"),
         ({"fleet": 1000}, "dp", "501,501 count states"),
         ({"fleet": 500, "budget": 500}, "dp", "state-action pairs"),
-        ({"fleet": 100, "budget": 10}, "highs", "rows times columns"),
+        ({"fleet": 500, "budget": 500}, "highs", "state-action pairs"),
     ],
 )
 def test_too_large_an_instance_is_refused_before_its_actions_are_listed(
