@@ -65,6 +65,11 @@ class TaxiModel(CountModel):
             self.cost_share + per_driver * (1 - self.cost_share),
         )
 
+    def drive_cost(self, fleet: Any) -> Any:
+        """The cost of a step of driving, in the fares that make up for it in the objective."""
+        fare_weight, cost_weight = self.objective_weights(fleet)
+        return self.settings.cost_per_step * cost_weight / fare_weight
+
     def fares(self, prices: np.ndarray) -> np.ndarray:
         """c_f + c_r p D for the multipliers [..., M, M]."""
         return self.settings.fixed_fare + self.settings.fare_per_step * prices * self.durations

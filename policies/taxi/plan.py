@@ -1,37 +1,42 @@
-"""The fluid plan of a taxi scenario: its upper bound, zone values and flows."""
+"""The fluid plan of a taxi scenario: its upper bound, zone values and stocks."""
 
 import hashlib
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from envs.scenario import Scenario
+from envs.settings import MAX_FLEET
 from envs.taxi.model import TaxiModel
 from policies.cache import cached_arrays
 from policies.taxi import dual
+
+#: Away from the scenario's own fleet, plans are solved at sizes this factor apart.
+FLEET_SPACING = 1.3
+#: A taxi that the plan leaves waiting for this many steps is spare.
+SPARE_STEPS = 4
 
 
 class FluidPlan(NamedTuple):
     """bound: in objective units. values: v(t, i) in fare units, [T, M].
 
-    idle: the taxis in each zone at each step, [T, M]. empty: those that stay or relocate, [T, M, M].
+    needed: the taxis in each zone or on the way to it after step t, spare ones aside, [T, M].
     """
 
     bound: float
     values: np.ndarray
-    idle: np.ndarray
-    empty: np.ndarray
+    needed: np.ndarray
 
 
 def market_of(model: TaxiModel, fleet: int) -> dual.Market:
     settings = model.settings
-    fare_weight, cost_weight = model.objective_weights(fleet)
     return dual.Market(
         model.base_rates,
         model.durations,
         settings.fixed_fare,
         settings.fare_per_step,
-        settings.cost_per_step * cost_weight / fare_weight,
+        float(model.drive_cost(fleet)),
         settings.elasticity,
         settings.min_price,
         settings.max_price,
@@ -51,14 +56,55 @@ def plan_for_fleet(model: TaxiModel, fleet: int) -> FluidPlan:
 
     def solve() -> dict[str, np.ndarray]:
         values, terms = dual.minimise(market)
-        return {
-            "bound": np.array(terms.bound),
-            "values": values,
-            "idle": dual.arrivals(market, terms.served + terms.empty),
-            "empty": terms.empty.astype(np.float32),
-        }
+        return {"bound": np.array(terms.bound), "values": values, "needed": _needed(market, terms)}
 
     key = hashlib.sha256(b"".join(np.asarray(part).tobytes() for part in market)).hexdigest()
-    arrays = cached_arrays("taxi-plan", key, solve)
+    arrays = cached_arrays("taxi-fluid", key, solve)
     fare_weight, _ = model.objective_weights(fleet)
     return FluidPlan(float(arrays.pop("bound")) * fare_weight, **arrays)
+
+
+def _needed(market: dual.Market, terms: dual.Terms) -> np.ndarray:
+    flows = terms.served + terms.empty
+    # Everyone who has set off for a zone, less those who have arrived there and left again.
+    heading = (flows.sum(axis=1) - flows.sum(axis=2)).cumsum(axis=0)
+    waiting = np.pad(terms.empty.diagonal(axis1=1, axis2=2), ((0, SPARE_STEPS - 1), (0, 0)), "edge")
+    spare = sliding_window_view(waiting, SPARE_STEPS, axis=0).min(axis=2)
+    return np.maximum(market.fleet / flows.shape[1] + heading - spare, 0)
+
+
+class PlanTable:
+    """The plans for any fleet sizes, interpolated between ones that are solved when first used."""
+
+    def __init__(self, model: TaxiModel) -> None:
+        self._model = model
+        self._tables: dict[int, np.ndarray] = {}
+        self._table(0)
+
+    def at(self, fleets: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The zone values of the steps that follow [B, L, M], and the taxis needed [B, M]."""
+        positions = np.log(fleets / self._model.settings.fleet) / np.log(FLEET_SPACING)
+        rows = sum(
+            np.maximum(1 - np.abs(positions - anchor), 0)[:, None, None]
+            * self._table(anchor)[steps]
+            for anchor in {*np.floor(positions).tolist(), *np.ceil(positions).tolist()}
+        )
+        assert isinstance(rows, np.ndarray)
+        return rows[:, :-1], rows[:, -1]
+
+    def _table(self, anchor: float) -> np.ndarray:
+        """[T + 1, L + 1, M]: for each step, the L values and then the taxis needed."""
+        if (key := int(anchor)) not in self._tables:
+            model = self._model
+            fleet = min(max(round(model.settings.fleet * FLEET_SPACING**key), 1), MAX_FLEET)
+            plan, ahead = plan_for_fleet(model, fleet), lookahead(model)
+            later = np.pad(plan.values[1:], ((0, ahead + 1), (0, 0)))
+            windows = sliding_window_view(later, ahead, axis=0).transpose(0, 2, 1)
+            needed = np.pad(plan.needed, ((0, 1), (0, 0)))
+            self._tables[key] = np.concatenate([windows, needed[:, None]], axis=1)
+        return self._tables[key]
+
+
+def lookahead(model: TaxiModel) -> int:
+    """L: the longest trip that is priced now ends this many steps from now."""
+    return int(model.durations.max()) + 2

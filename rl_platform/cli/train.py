@@ -48,8 +48,9 @@ def train(
     if evaluations is None:
         notes.print(f"Stopped. The same command resumes {out}.")
         raise typer.Exit(1)
+    result = {"method": method, **evaluations[0]}
     if as_json:
-        print_json({"run": str(out), **evaluations[0]})
+        print_json(result)
     else:
-        print_evaluation(evaluations[0])
+        print_evaluation(result)
         notes.print(f"The run is in {out}.")

@@ -1,0 +1,121 @@
+"""Dispatch from zone values.
+
+`values` [B, L, M] holds what one more idle taxi is worth in each zone 1, 2, ... L steps from now,
+in fare units. A job's gain is its fare less its cost, plus the value of where it ends, less the
+value of staying.
+"""
+
+import numpy as np
+from numba import njit
+
+from envs.disaggregation import rank_used
+from envs.model import State
+from envs.taxi.model import TaxiModel
+
+
+def job_gains(
+    model: TaxiModel, values: np.ndarray, prices: np.ndarray, fleets: np.ndarray
+) -> np.ndarray:
+    """The gain of every action, float32 [B, M, 2M], for requests that were quoted `prices`."""
+    settings = model.settings
+    return _job_gains(
+        np.ascontiguousarray(values, dtype=np.float32),
+        prices,
+        model.drive_cost(fleets),
+        model.durations,
+        settings.fixed_fare,
+        settings.fare_per_step,
+        settings.discount,
+    )
+
+
+@njit(cache=True, fastmath=True)
+def _job_gains(
+    values: np.ndarray,
+    prices: np.ndarray,
+    drive_costs: np.ndarray,
+    durations: np.ndarray,
+    fixed_fare: float,
+    fare_per_step: float,
+    discount: float,
+) -> np.ndarray:
+    episodes, ahead, zones = values.shape
+    gains = np.empty((episodes, zones, 2 * zones), dtype=np.float32)
+    decay = discount ** np.arange(1, ahead + 1)
+    for episode in range(episodes):
+        for i in range(zones):
+            staying = discount * values[episode, 0, i]
+            for j in range(zones):
+                steps = durations[i, j]
+                gain = decay[steps] * values[episode, steps, j] - drive_costs[episode] * steps
+                gain = gain - staying if steps else 0.0
+                gains[episode, i, zones + j] = gain
+                fare = fixed_fare + fare_per_step * steps * prices[episode, i, j]
+                gains[episode, i, j] = gain + fare
+    return gains
+
+
+@njit(cache=True, inline="always")
+def rank_requests(requests: np.ndarray, scores: np.ndarray, ranked: np.ndarray) -> int:
+    """Put the destinations with requests and a positive score in `ranked`, best first."""
+    size = rank_used(requests, scores, ranked)
+    while size and scores[ranked[size - 1]] <= 0:
+        size -= 1
+    return size
+
+
+@njit(cache=True)
+def serve_best(counts: np.ndarray, requests: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Each zone serves its requests by falling positive score, and the rest stay: [B, M, 2M]."""
+    episodes, zones, _ = requests.shape
+    actions = np.zeros((episodes, zones, 2 * zones), dtype=np.int64)
+    ranked = np.empty(zones, dtype=np.int64)
+    for episode in range(episodes):
+        for i in range(zones):
+            idle, waiting = counts[episode, i], requests[episode, i]
+            for j in ranked[: rank_requests(waiting, scores[episode, i], ranked)]:
+                actions[episode, i, j] = min(idle, waiting[j])
+                idle -= actions[episode, i, j]
+            actions[episode, i, zones + i] = idle
+    return actions
+
+
+@njit(cache=True)
+def spread_waiting(actions: np.ndarray, shares: np.ndarray, rng: np.random.Generator) -> None:
+    """Send the taxis that would stay to the zones in `shares` [B, M, M], rounding without bias."""
+    episodes, zones, _ = shares.shape
+    for episode in range(episodes):
+        for i in range(zones):
+            waiting = left = actions[episode, i, zones + i]
+            due = rng.random()
+            for j in range(zones if waiting else 0):
+                if j != i:
+                    due += waiting * shares[episode, i, j]
+                    sent = actions[episode, i, zones + j] = min(int(due), left)
+                    due -= sent
+                    left -= sent
+            actions[episode, i, zones + i] = left
+
+
+def stocks(state: State) -> tuple[np.ndarray, np.ndarray]:
+    """If zones serve what they can: the taxis left in each, and all that are bound for it."""
+    return _stocks(state.counts, state.major["requests"])
+
+
+@njit(cache=True)
+def _stocks(counts: np.ndarray, requests: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    episodes, zones, _ = requests.shape
+    left, stock = np.zeros((episodes, zones)), np.zeros((episodes, zones))
+    for episode in range(episodes):
+        for road in range(zones, counts.shape[1], zones):
+            for j in range(zones):
+                stock[episode, j] += counts[episode, road + j]
+        for i in range(zones):
+            leaving = requests[episode, i].sum() - requests[episode, i, i]
+            served = min(leaving, counts[episode, i])
+            left[episode, i] = counts[episode, i] - served
+            stock[episode, i] += left[episode, i]
+            for j in range(zones if served else 0):
+                if j != i:
+                    stock[episode, j] += requests[episode, i, j] * served / leaving
+    return left, stock
