@@ -107,7 +107,9 @@ def _load(reference: str, folder: Path, extending: tuple[Path, ...]) -> Scenario
     if path.resolve() in extending:
         raise InputError(f"{path}: base: the scenario is based on itself")
     source = reference if reference.lower() in bundled else str(path)
-    body = SCENARIO_FORMAT.body(read_document(path), source, by_hand=True)
+    body = SCENARIO_FORMAT.body(
+        read_document(path, keep_case=("parameters",)), source, by_hand=True
+    )
     if "base" in body:
         base = _load(str(body.pop("base")), path.parent, (*extending, path.resolve()))
         body = {**base.to_json(), "name": None, **body}

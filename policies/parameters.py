@@ -8,6 +8,10 @@ from policies.base import Policy
 from policies.sampler.count_sampler import CountSampler
 from policies.taxi.static import with_static_price
 
+#: Learning starts with this much of each budget released, and of each state in category 0.
+FIRST_PROPORTION = 0.75
+FIRST_SHARE = 0.75
+
 
 class SamplerParameters:
     """The box holds the major action's parameters, then p-tilde [K], W [R, C] and U [R, A].
@@ -20,16 +24,15 @@ class SamplerParameters:
         self.sampler = CountSampler(model.rules)
         rules = model.rules
         shares = np.full(
-            (rules.shape[0], rules.n_categories if rules.n_categories > 1 else 0), 0.25
+            (rules.shape[0], rules.n_categories if rules.n_categories > 1 else 0), 1 - FIRST_SHARE
         )
-        shares[:, :1] = 0.75
+        shares[:, :1] = FIRST_SHARE
         parts = [
             model.major_parameter_start,
-            np.full(rules.n_resources, 0.75),
+            np.full(rules.n_resources, FIRST_PROPORTION),
             shares.ravel(),
             np.full(rules.shape, 0.5).ravel(),
         ]
-        #: Where learning starts: most of each budget released, most participants in category 0.
         self.start = np.concatenate(parts)
         self._ends = np.cumsum([len(part) for part in parts[:-1]])
 

@@ -68,8 +68,10 @@ def _print_scenario(scenario: "Scenario", tables: dict[str, Any]) -> None:
     import yaml
 
     out.print(f"{scenario.name}: {scenario.description or scenario.problem}\n")
-    if scenario.provenance:
-        out.print(yaml.safe_dump(scenario.provenance, sort_keys=False, allow_unicode=True))
+    if provenance := scenario.provenance:
+        if isinstance(provenance, dict):
+            provenance = {k: v for k, v in provenance.items() if k != "demand_percentiles"}
+        out.print(yaml.safe_dump(provenance, sort_keys=False, allow_unicode=True))
     settings = Table("setting", "value", "meaning", box=None)
     for name, field in type(scenario.settings).model_fields.items():
         value = getattr(scenario.settings, name)

@@ -4,9 +4,9 @@ import json
 from typing import Annotated, Any
 
 import typer
-import yaml
 from rich.console import Console
 
+from envs.documents import parse_value
 from envs.errors import InputError
 
 # Markup is off so that users' text stays text.
@@ -34,10 +34,7 @@ def changed_settings(assignments: list[str] | None, fleet: int | None = None) ->
         key, equals, text = assignment.partition("=")
         if not equals or not key.strip() or not text.strip():
             raise InputError(f"--set {assignment}: expected KEY=VALUE")
-        try:
-            changes[key.strip()] = yaml.safe_load(text)
-        except yaml.YAMLError:
-            raise InputError(f"--set {assignment}: not a number, a word or a list") from None
+        changes[key.strip()] = parse_value(text, f"--set {assignment}")
     if fleet is not None and changes.setdefault("fleet", fleet) != fleet:
         raise InputError(f"--fleet {fleet} and --set fleet={changes['fleet']} disagree")
     return changes
