@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from rl_platform.deciding.decider import Decider as Decider
     from rl_platform.deciding.decider import load_policy as load_policy
     from rl_platform.evaluating import evaluate as evaluate
+    from rl_platform.report.frame import load_results as load_results
 
 _EXPORTS = {
     "Decider": "rl_platform.deciding.decider",
@@ -21,6 +22,7 @@ _EXPORTS = {
     "Problem": "envs.tabular.problem",
     "evaluate": "rl_platform.evaluating",
     "load_policy": "rl_platform.deciding.decider",
+    "load_results": "rl_platform.report.frame",
 }
 
 __all__ = sorted(_EXPORTS)

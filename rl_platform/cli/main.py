@@ -11,6 +11,7 @@ from rl_platform.cli.decide import decide
 from rl_platform.cli.describe import describe
 from rl_platform.cli.evaluate import evaluate
 from rl_platform.cli.options import notes
+from rl_platform.cli.report import report
 from rl_platform.cli.solve import solve
 from rl_platform.cli.status import cancel, dashboard, status
 from rl_platform.cli.sweep import submit, sweep
@@ -36,6 +37,7 @@ COMMANDS = (
     status,
     dashboard,
     cancel,
+    report,
 )
 for command in COMMANDS:
     app.command()(command)

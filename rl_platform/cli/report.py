@@ -1,0 +1,15 @@
+"""`report`: a sweep's page, tables and figures."""
+
+from rl_platform.cli.options import JsonOption, out, print_json
+from rl_platform.cli.status import FolderArgument
+
+
+def report(path: FolderArgument, as_json: JsonOption = False) -> None:
+    """Write a sweep's report into DIR/report, from the trials that have finished so far."""
+    from rl_platform.report import write_report
+
+    page = write_report(path)
+    if as_json:
+        print_json({"page": str(page)})
+    else:
+        out.print(f"Report: {page}", soft_wrap=True)

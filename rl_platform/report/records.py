@@ -1,0 +1,123 @@
+"""What a sweep folder holds so far, trial by trial."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from envs.errors import InputError
+from tuning.run_folder import RunFolder
+from tuning.sweeps.folder import SweepFolder, TrialStatus
+from tuning.sweeps.searches import winning_settings
+from tuning.sweeps.trial import Trial
+
+FIGURE_KEYS = (
+    "objective",
+    "welfare",
+    "platform_value",
+    "bound",
+    "share_of_bound",
+    "exact_objective",
+    "exact_share_of_bound",
+    "operations",
+    "day",
+    "day_gini",
+    "day_worst_to_mean",
+    "day_quantiles",
+    "timing",
+)
+CURVE_KEYS = ("steps", "cpu_seconds", "objective")
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """One of a run's evaluations.
+
+    figures, intervals: under the keys of `evaluate --json`, nested ones joined by "_".
+    """
+
+    scenario: str
+    seed: int
+    fleet: int
+    rule: str | None
+    episodes: int
+    bound_kind: str
+    figures: dict[str, float | None]
+    intervals: dict[str, list[float] | None]
+    run: RunFolder
+    index: int
+
+    def trace(self) -> dict[str, Any]:
+        """Read on demand: a large sweep's traces would not fit in memory together."""
+        return self.run.evaluations()[self.index]["trace"]
+
+
+@dataclass(frozen=True)
+class Record:
+    """chosen: the settings that a search picked. curve: an array for each of `CURVE_KEYS`."""
+
+    trial: Trial
+    chosen: dict[str, Any]
+    curve: dict[str, np.ndarray]
+    evaluations: list[Evaluation]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.trial.settings | self.chosen
+
+    @property
+    def cpu_seconds(self) -> float:
+        """Spent on training so far."""
+        return float(self.curve["cpu_seconds"].max(initial=0))
+
+
+def read_records(
+    folder: SweepFolder, statuses: list[TrialStatus]
+) -> tuple[list[Record], list[InputError]]:
+    """A record of each trial but the candidates of searches, and an error for each damaged one."""
+    records, damaged = [], []
+    for status in statuses:
+        if status.trial.candidate:
+            continue
+        try:
+            records.append(_record(folder, status))
+        except InputError as error:
+            damaged.append(error)
+        except (KeyError, TypeError, ValueError) as error:
+            cause = f"{error} is missing" if isinstance(error, KeyError) else error
+            damaged.append(InputError(f"{status.run.path}: damaged results ({cause})"))
+    return records, damaged
+
+
+def _record(folder: SweepFolder, status: TrialStatus) -> Record:
+    rows, run = status.run.metrics(), status.run
+    evaluations: dict[tuple[int, str | None], Evaluation] = {}
+    for index, result in enumerate(run.evaluations()):
+        figures = _flat({key: result[key] for key in FIGURE_KEYS})
+        evaluation = Evaluation(
+            scenario=result["scenario"],
+            seed=status.trial.seed,
+            fleet=int(result["fleet"]),
+            rule=result["disaggregation"],
+            episodes=int(result["episodes"]),
+            bound_kind=result["bound_kind"],
+            figures={key: None if value is None else float(value) for key, value in figures},
+            intervals=dict(_flat(result["intervals"])),
+            run=run,
+            index=index,
+        )
+        # A policy that acts on labels ignores the rule, so its evaluations repeat.
+        evaluations.setdefault((evaluation.fleet, evaluation.rule), evaluation)
+    curve = {key: np.array([row[key] for row in rows], dtype=float) for key in CURVE_KEYS}
+    return Record(
+        status.trial, winning_settings(folder, status.trial), curve, [*evaluations.values()]
+    )
+
+
+def _flat(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, branch in dict(tree).items():
+        if isinstance(branch, dict):
+            yield from _flat(branch, f"{prefix}{key}_")
+        else:
+            yield prefix + key, branch

@@ -1,0 +1,1 @@
+"""The parts of a report. Each module turns comparisons into figures and tables."""

@@ -1,0 +1,142 @@
+"""A table of results as page cells, CSV and LaTeX. Users' text stays text in all three."""
+
+import csv
+import io
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+from tuning.evaluation.estimates import Estimate
+
+SIGNIFICANT_DIGITS = 4
+FORMULA_STARTS = ("=", "+", "-", "@")
+LATEX = str.maketrans(
+    {
+        **{special: f"\\{special}" for special in "&%$#_{}"},
+        # After a row's \\ these would be read as its options.
+        **{special: f"{{{special}}}" for special in "[]*"},
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+    }
+)
+
+Cell = str | int | float | Estimate | None
+
+
+class Column(NamedTuple):
+    """A `share` is stored as a fraction and shown as a percentage."""
+
+    header: str
+    kind: Literal["text", "count", "number", "share"] = "number"
+
+
+class Shown(NamedTuple):
+    """A cell as text. margin: the longer side of its interval, or ""."""
+
+    text: str
+    margin: str = ""
+
+
+@dataclass(frozen=True)
+class Table:
+    """name: what its files are called. Columns with no value at all are left out."""
+
+    name: str
+    title: str
+    all_columns: Sequence[Column]
+    all_rows: Sequence[Sequence[Cell]]
+
+    @cached_property
+    def _filled(self) -> list[tuple[Column, Sequence[Cell]]]:
+        by_column = zip(self.all_columns, zip(*self.all_rows, strict=True), strict=True)
+        return [
+            (column, cells)
+            for column, cells in by_column
+            if any(_estimate(cell).value is not None for cell in cells)
+        ]
+
+    @property
+    def columns(self) -> list[Column]:
+        return [column for column, _ in self._filled]
+
+    @cached_property
+    def shown(self) -> list[tuple[Shown, ...]]:
+        return list(zip(*(_shown(column, cells) for column, cells in self._filled), strict=True))
+
+    def to_csv(self) -> str:
+        """At full precision, with each interval's ends in columns of their own."""
+        columns: list[list[Any]] = []
+        for column, cells in self._filled:
+            estimates = [_estimate(cell) for cell in cells]
+            columns.append([column.header, *(estimate.value for estimate in estimates)])
+            if any(isinstance(cell, Estimate) for cell in cells):
+                for end, name in enumerate(("low", "high")):
+                    ends = [e.interval[end] if e.interval else None for e in estimates]
+                    columns.append([f"{column.header} {name}", *ends])
+        return csv_text(zip(*columns, strict=True))
+
+    def to_latex(self) -> str:
+        """A `tabular` that needs no package."""
+        columns = self.columns
+        alignment = "".join("l" if column.kind == "text" else "r" for column in columns)
+        rows = [" & ".join(map(_latex_cell, columns, row)) + r" \\" for row in self.shown]
+        header = " & ".join(_latex_text(column.header) for column in columns) + r" \\"
+        lines = [f"% {one_line(self.title)}", rf"\begin{{tabular}}{{{alignment}}}", r"\hline"]
+        return "\n".join([*lines, header, r"\hline", *rows, r"\hline", r"\end{tabular}", ""])
+
+
+def csv_text(rows: Iterable[Sequence[Any]]) -> str:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+
+    def safe(cell: Any) -> Any:
+        formula = isinstance(cell, str) and cell.lstrip().startswith(FORMULA_STARTS)
+        return f"'{cell}" if formula else cell
+
+    text = io.StringIO()
+    # With all text quoted, a spreadsheet that splits at semicolons finds no new cell to run.
+    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(map(safe, row) for row in rows)
+    return text.getvalue()
+
+
+def one_line(text: str) -> str:
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def decimals_for(values: Iterable[float]) -> int:
+    """As many as give the largest of `values` four significant digits."""
+    largest = max(map(abs, values), default=0)
+    return max(0, SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(largest))) if largest else 0
+
+
+def _estimate(cell: Any) -> Any:
+    return cell if isinstance(cell, Estimate) else Estimate(cell, None)
+
+
+def _shown(column: Column, cells: Sequence[Cell]) -> list[Shown]:
+    if column.kind == "text":
+        return [Shown("" if cell is None else str(cell)) for cell in cells]
+    estimates = [_estimate(cell) for cell in cells]
+    decimals = min(decimals_for(e.value for e in estimates if e.value is not None), 6)
+    spec = {"count": "z,.0f", "number": f"z,.{decimals}f", "share": "z.1%"}[column.kind]
+    shown = []
+    for value, interval in estimates:
+        margin = format(max(abs(end - value) for end in interval), spec) if interval else ""
+        shown.append(Shown("" if value is None else format(value, spec), margin))
+    return shown
+
+
+def _latex_text(text: str) -> str:
+    return one_line(text).translate(LATEX)
+
+
+def _latex_cell(column: Column, cell: Shown) -> str:
+    if column.kind == "text" or not cell.text:
+        return _latex_text(cell.text)
+    number = r" \pm ".join(filter(None, cell))
+    return "$" + number.replace("%", r"\%").replace(",", "{,}") + "$"
