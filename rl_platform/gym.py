@@ -1,0 +1,38 @@
+"""Importing this module registers the Gymnasium environments.
+
+`gymnasium.make` and `make_vec` take `scenario`, a bundled name or a path, and any of its settings.
+"""
+
+from typing import Any
+
+import gymnasium
+
+from rl_platform.own_packages import check_not_hidden
+
+check_not_hidden()
+
+from envs.gym import CountEnv, CountVectorEnv  # noqa: E402
+from envs.scenario import load_scenario  # noqa: E402
+from policies.gym import BoxActions, VectorBoxActions  # noqa: E402
+
+__all__ = ["BoxActions", "VectorBoxActions"]
+
+_DEFAULTS = {
+    "rl_platform/MachineReplacement-v0": {"scenario": "mrp-exponential"},
+    "rl_platform/Taxi-v0": {"scenario": "nyc-midtown"},
+    "rl_platform/Scenario-v0": {},
+}
+
+
+def _single(scenario: str, render_mode: None = None, **settings: Any) -> CountEnv:
+    return CountEnv(load_scenario(scenario, settings))
+
+
+def _batched(scenario: str, num_envs: int = 1, **settings: Any) -> CountVectorEnv:
+    return CountVectorEnv(load_scenario(scenario, settings), num_envs)
+
+
+for _name, _defaults in _DEFAULTS.items():
+    gymnasium.register(
+        _name, f"{__name__}:_single", vector_entry_point=f"{__name__}:_batched", kwargs=_defaults
+    )
