@@ -14,7 +14,7 @@ LEAST_SHARE = 0.01
 FAR_DAYS = 31
 FAR_SHARE = 0.05
 GAP_SHARE = 0.1
-GAP_ROWS = 20
+GAP_ROWS = 40
 
 
 def covered_dates(rows: np.ndarray) -> np.ndarray:
@@ -98,7 +98,7 @@ def _has_gap(rows: np.ndarray, window_hours: int) -> np.ndarray:
     if not len(rows):
         return np.zeros(0, dtype=bool)
     usual, empty = np.median(rows, axis=0), rows == 0
-    level = rows.sum(axis=1) / np.maximum(~empty @ usual, 1)
+    # A day from a sampled file has fewer rows to miss.
+    level = np.minimum((rows.sum(axis=1) + 1) / (~empty @ usual + 1), 1)
     missed = empty[:, :window_hours] @ usual[:window_hours]
-    unlikely = (missed * level >= GAP_ROWS) | (empty.all(axis=1) & (missed >= GAP_ROWS))
-    return unlikely & (missed > GAP_SHARE * usual[:window_hours].sum())
+    return (missed * level >= GAP_ROWS) & (missed > GAP_SHARE * usual[:window_hours].sum())

@@ -4,12 +4,12 @@ import http.client
 import logging
 import os
 import ssl
-import time
 import urllib.error
 import urllib.request
 from collections.abc import Callable
 from datetime import date
 from pathlib import Path
+from time import sleep
 from urllib.parse import quote, urlsplit
 
 import pyarrow as pa
@@ -78,7 +78,7 @@ def fetch(name: str, progress: Callable[[int, int | None], None]) -> Path:
             if wait is not None:
                 pause = min(max(wait, failure.retry_after), LONGEST_WAIT_SECONDS)
                 log.info(f"{name}: {cause}; trying again in {pause} s")
-                time.sleep(pause)
+                sleep(pause)
     raise ConnectionError(
         f"{url}: {cause}, after {len(RETRY_SECONDS) + 1} tries. Finished files stay in "
         f"{path.parent}; run the command again to go on"

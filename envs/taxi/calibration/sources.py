@@ -70,8 +70,8 @@ def _check_columns(table: Table) -> None:
         for name in table.header:
             if any(word in plain_name(name) for word in COORDINATES):
                 raise InputError(
-                    f"{table.path}: has coordinates ({name}) and no zones, like the TLC's files "
-                    "before July 2016; use a file with zone ids, or name its zone columns with "
+                    f"{table.path}: has coordinates ({name}) and no zones, like the TLC's oldest "
+                    "files; use a file with zone ids, or name its zone columns with "
                     "--column origin=NAME --column destination=NAME"
                 )
     if {"pickup_time", "trips"} <= set(table.columns):

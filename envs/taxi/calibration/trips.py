@@ -26,6 +26,7 @@ FEW_TRIPS_PER_STEP = 5
 QUIET_SHARE = 0.25
 QUIET_FROM_ROWS = 100
 UNKNOWN_SHARE = 0.1
+REPEATED_SHARE = 0.02
 
 #: Told a file's number and a further share of it that is done.
 Progress = Callable[[int, float], None]
@@ -55,7 +56,8 @@ def demand_from_trips(
     late = Counter({why: int(rows[days].sum()) for why, rows in scan.dropped_by_day.items()})
     late["outside_zones"] = int(window_rows.sum() - late.total() - counts.fates.sum())
     late.update({fate.name.lower(): int(counts.fates[fate]) for fate in Fate})
-    used = late.pop("used")
+    repeated = late.pop("repeated")
+    used = late.pop("used") + repeated
     dropped += scan.dropped + late
     if not used:
         raise InputError(_why_no_trips(tables, scan, dropped))
@@ -70,7 +72,7 @@ def demand_from_trips(
         dates=[to_date(day) for day in days],
         daily_trips=counts.daily.reshape(len(days), -1),
         duration_counts=counts.durations.reshape(*trips.shape[1:], -1) if with_durations else None,
-        warnings=_warnings(scan, days, window_rows, used, dropped),
+        warnings=_warnings(scan, days, window_rows, used, repeated, dropped),
     )
 
 
@@ -91,7 +93,7 @@ class _Counts:
         day_starts = self._day_starts.take(trips["day"])
         counted = day_starts >= 0
         self.fates += [np.count_nonzero(counted & (fate == kind.value)) for kind in Fate]
-        used = counted & (fate == Fate.USED.value)
+        used = counted & ((fate == Fate.USED.value) | (fate == Fate.REPEATED.value))
         cells = np.ascontiguousarray(trips["cell"])[used].astype(np.int64)
         np.add.at(self.cells, cells, 1)
         np.add.at(self.daily, day_starts[used] + cells // self.pairs, 1)
@@ -124,7 +126,12 @@ def _why_no_trips(tables: Sequence[Table], scan: Scan, dropped: Counter[str]) ->
 
 
 def _warnings(
-    scan: Scan, days: np.ndarray, window_rows: np.ndarray, used: int, dropped: Counter[str]
+    scan: Scan,
+    days: np.ndarray,
+    window_rows: np.ndarray,
+    used: int,
+    repeated: int,
+    dropped: Counter[str],
 ) -> list[str]:
     selection, warnings = scan.selection, []
     enough = max(
@@ -155,6 +162,11 @@ def _warnings(
         warnings.append(
             f"{dropped['unknown_zone'] / totals.sum():.0%} of the rows in the chosen hours have "
             "a zone that is blank or not on the map, so demand is understated"
+        )
+    if repeated > REPEATED_SHARE * used:
+        warnings.append(
+            f"{repeated:,} rows repeat another of the same file, and count as separate trips; if "
+            "the file joins overlapping exports, give those as separate files"
         )
     if scan.unreadable:
         warnings.append(

@@ -18,6 +18,8 @@ class Fate(IntEnum):
     DUPLICATE = 1
     NEGATIVE_FARE = 2
     REVERSED = 3
+    #: Used, though its file has the same row already.
+    REPEATED = 4
 
 
 def trip_keys(*fields: np.ndarray) -> np.ndarray:
@@ -54,6 +56,7 @@ def fates(trips: np.ndarray) -> np.ndarray:
     copy = trip << 32 | nth << 1 | sources[rows] & 1
     order = copy.argsort(kind="stable")
     rows, copy = rows[order], copy[order]
+    fate[rows[(copy & 1 == 1) & (copy & (2**32 - 1) > 1)]] = Fate.REPEATED
     fate[rows[~_starts(copy >> 1)]] = Fate.REVERSED
     fate[rows[~_starts(copy)]] = Fate.DUPLICATE
     return fate
