@@ -30,7 +30,6 @@ STYLE = {
     "text.parse_math": False,
     "svg.fonttype": "none",
     "svg.hashsalt": "rl-platform",
-    "pdf.fonttype": 42,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.edgecolor": "#999999",
@@ -107,7 +106,7 @@ class Chart:
         self.axes.set_xlabel(shortened(xlabel))
         self.axes.set_ylabel(shortened(ylabel, 40))
         labels = [shortened(label, LETTERS_PER_LINE - 6) for label in self._legend]
-        columns = max(1, min(4, LETTERS_PER_LINE // (max(map(len, labels), default=0) + 7)))
+        columns = max(1, LETTERS_PER_LINE // (max(map(len, labels), default=0) + 6))
         below = LINE * math.ceil(len(labels) / columns) + GAP * bool(labels)
         subtitle = textwrap.wrap(one_line(self._subtitle), LETTERS_PER_LINE + 6, max_lines=2)
         above = LINE * (1.6 + len(subtitle))
@@ -127,7 +126,7 @@ class Chart:
             )
         if labels:
             handles = [*self._legend.values()]
-            spacing = {"labelspacing": 0.4, "columnspacing": 1.2}
+            spacing = {"labelspacing": 0.4, "columnspacing": 1.0, "handlelength": 1.7}
             self.figure.legend(
                 handles, labels, loc="lower center", ncols=columns, frameon=False, **spacing
             )
@@ -155,14 +154,14 @@ def against_fleet(
     reference: tuple[str, Mapping[int, float]] | None = None,
     log: bool = False,
 ) -> list[Drawing]:
-    """Lines over fleet sizes, a row for each series if there is one size, or nothing if none."""
+    """Lines over fleet sizes, or a row for each series at one size. A lone point is not drawn."""
     series = [
         one._replace(points=points)
         for one in series
         if (points := {n: e for n, e in one.points.items() if e.value is not None})
     ]
     fleets = sorted({fleet for one in series for fleet in one.points})
-    if not fleets:
+    if not fleets or (len(fleets) == len(series) == 1 and not reference):
         return []
     if len(fleets) == 1:
         return [_at_one_fleet(name, title, subtitle, unit, series, reference, log)]

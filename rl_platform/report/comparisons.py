@@ -145,7 +145,10 @@ def find_comparisons(folder: SweepFolder, records: Sequence[Record]) -> list[Com
 
 
 def spelt_out(settings: Mapping[str, Any]) -> list[str]:
-    return [f"{key}={as_text(value)}" for key, value in settings.items()]
+    return [
+        f"{key}={value:.12g}" if isinstance(value, float) else f"{key}={as_text(value)}"
+        for key, value in settings.items()
+    ]
 
 
 def _named(records: Sequence[Record], problem: Mapping[str, Any]) -> dict[str, list[Record]]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from envs.disaggregation import RULES
 from rl_platform.report.charts import COLOURS, Chart, Drawing, Series, against_fleet, colour, marked
-from rl_platform.report.comparisons import Comparison, Contender
+from rl_platform.report.comparisons import Comparison, Contender, spelt_out
 from rl_platform.report.sections.parts import (
     FLEET,
     METHOD,
@@ -96,9 +96,9 @@ def weight_section(comparisons: Sequence[Comparison]) -> Section:
     tables = []
     for family in (family for family in families.values() if len(family) > 1):
         first = family[0]
-        title = first.title.replace(f", {WEIGHT}={as_text(first.problem[WEIGHT])}", "")
+        title = first.title.replace(f", {spelt_out({WEIGHT: first.problem[WEIGHT]})[0]}", "")
         rows: list[list[Cell]] = [
-            [comparison.problem[WEIGHT], fleet, contender.name]
+            [f"{comparison.problem[WEIGHT]:g}", fleet, contender.name]
             + [contender.estimate(key, fleet) for key in ("platform_value", "welfare_mean")]
             for comparison in family
             for fleet, contender in comparison.standings()
@@ -108,7 +108,10 @@ def weight_section(comparisons: Sequence[Comparison]) -> Section:
         tables.append(Table(f"weight {title}", f"Fairness weight: {title}", columns, rows))
         if len(drawings) < MOST_PROBLEMS_DRAWN:
             drawings += _trade_off(title, family)
-    note = "What the platform gives up as the participants' welfare gets more weight, λ."
+    note = (
+        "The platform's value and the participants' welfare as the latter gets more weight, λ. "
+        "The axes zoom in on the points: the table says whether they differ by more than noise."
+    )
     return Section("Fairness weight", note, drawings, tables)
 
 
@@ -180,6 +183,7 @@ def _trade_off(title: str, family: Sequence[Comparison]) -> list[Drawing]:
                 textcoords="offset points",
                 ha="right" if turn % 2 else "left",
                 color=colour(look),
+                bbox={"color": "white", "alpha": 0.8, "pad": 0.5},
                 size=8,
             )
     chart.axes.margins(0.2)

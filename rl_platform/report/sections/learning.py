@@ -21,8 +21,8 @@ def learning_section(comparisons: Sequence[Comparison]) -> Section:
     for comparison, curves in begun[:MOST_PROBLEMS_DRAWN]:
         fleets = sorted(curves)
         middle = [fleets[len(fleets) // 2]] if len(begun) == 1 else []
-        for fleet in sorted({fleets[0], *middle, fleets[-1]}):
-            drawings += [_chart(comparison, fleet, curves[fleet], key) for key in AXES]
+        shown = sorted({fleets[0], *middle, fleets[-1]})
+        drawings += [_chart(comparison, n, curves[n], key) for key in AXES for n in shown]
     note = (
         "The objective on a few fixed validation episodes, which are not those of the final "
         "evaluation. A line is the mean of the seeds that have got furthest, and its band runs "

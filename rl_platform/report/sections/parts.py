@@ -27,8 +27,10 @@ class Section:
 
 
 def drawn(comparisons: Sequence[Comparison]) -> list[Comparison]:
-    """Those that get figures of their results."""
-    return [comparison for comparison in comparisons if comparison.fleets][:MOST_PROBLEMS_DRAWN]
+    """Those that get figures: the first with several results, or else the first with one."""
+    begun = [comparison for comparison in comparisons if comparison.fleets]
+    several = [c for c in begun if len(c.fleets) > 1 or len(c.ranked(c.focus)) > 1]
+    return several[:MOST_PROBLEMS_DRAWN] or begun[:1]
 
 
 def leading_series(comparison: Comparison, figure: str) -> list[Series]:
