@@ -18,6 +18,9 @@ from cluster.errors import ClusterError
 from cluster.node import READY_MARK
 from cluster.resources import one_thread_each
 
+#: `python -m` and Ray's workers put the working directory first on their path. From this one, a
+#: user's own `envs` or `cluster` cannot hide ours.
+INSTALLED_IN = Path(__file__).parents[1]
 STOP_SECONDS = 30
 OWN_CLUSTER = {
     "RAY_AUTH_MODE": "token",
@@ -95,10 +98,8 @@ def why_unreachable(address: str) -> str | None:
 def _connection(address: str, worker_environment: dict[str, str], **options: Any) -> Iterator[Any]:
     import ray
 
-    # Ray puts the working directory first on its workers' path, where a user's own `envs` or
-    # `tuning` would hide ours. So connect from the folder that we are installed in.
     try:
-        with contextlib.chdir(Path(__file__).parents[1]):
+        with contextlib.chdir(INSTALLED_IN):
             context = ray.init(
                 address,
                 logging_level=logging.ERROR,
@@ -128,7 +129,7 @@ def _new_token(access: Path) -> Iterator[Path]:
 
 
 def _start_node(slurm_host: str, cpus: int | None, *arguments: str) -> subprocess.Popen[str]:
-    command = [sys.executable, "-P", "-m", "cluster.node", *arguments]
+    command = [sys.executable, "-m", "cluster.node", *arguments]
     if cpus:
         command.append(f"--cpus={cpus}")
     if slurm_host:
@@ -139,7 +140,12 @@ def _start_node(slurm_host: str, cpus: int | None, *arguments: str) -> subproces
         command = ["srun", *step, "--overlap", "--export=ALL", "--quiet", *command]
     # In a session of its own, Ctrl-C does not reach it before the trials have checkpointed.
     return subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, start_new_session=True
+        command,
+        cwd=INSTALLED_IN,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
     )
 
 

@@ -11,14 +11,12 @@ import pytest
 
 from tests.slurm.harness import Slurm
 
-DEFAULT_SCRIPT = Path(__file__).parents[3] / "shared/bin/local-slurm"
-
 
 @pytest.fixture(scope="session")
 def slurm():
-    script = Path(os.environ.get("LOCAL_SLURM") or DEFAULT_SCRIPT).absolute()
-    if not os.environ.get("LOCAL_SLURM") and not script.exists():
+    if not os.environ.get("LOCAL_SLURM"):
         pytest.skip("set LOCAL_SLURM to a script that runs a two-node Slurm")
+    script = Path(os.environ["LOCAL_SLURM"]).absolute()
     # Short, for Slurm's sockets.
     root = Path(tempfile.mkdtemp(prefix="slurm-", dir="/tmp"))
     root.chmod(0o755)

@@ -50,19 +50,25 @@ class Slurm:
         assert code in (None, result.returncode), result.stdout + result.stderr
         return result.stderr if code else result.stdout
 
-    def processes(self, host):
+    def processes(self, host, containing=""):
         """The command line of everything but Slurm and the host's own, by process id."""
-        rows = [row.split(None, 2) for row in self.run("ps", "-eo", "pid=,stat=,args=", host=host).splitlines()]
-        own = ("slurmd", "slurmctld", "slurmscriptd", "munged", "sleep 86400", "ps -eo")
+        listing = self.run("ps", "-eww", "-o", "pid=,stat=,args=", host=host)
+        rows = [row.split(None, 2) for row in listing.splitlines()]
+        own = ("slurmd", "slurmctld", "slurmscriptd", "munged", "sleep 86400", "ps -e")
         return {
             pid: line
             for pid, state, line in rows
-            if pid != "1" and state[0] != "Z" and not line.startswith(own)
+            if pid != "1" and state[0] != "Z" and not line.startswith(own) and containing in line
         }
 
+    def kill(self, host, containing=""):
+        ids = list(self.processes(host, containing))
+        assert ids
+        self.run("bash", "-c", 'kill -KILL "$@"', "kill", *ids, host=host, code=None)
+
     def leftovers(self):
-        """The processes that outlive the last job by more than Slurm's time to kill them."""
-        for _ in range(40):
+        """The processes that outlive the last job by more than a minute."""
+        for _ in range(120):
             left = [line for host in ("login", *NODES) for line in self.processes(host).values()]
             if not left:
                 break
@@ -77,7 +83,9 @@ class Slurm:
         code, _, body = answer.partition(" ")
         return int(code), body
 
-    def submit(self, name, definition, *options, environment=()):
+    def submit(self, name, definition, *options, sbatch="", environment=()):
+        """The job waits in the queue for its `release`."""
+        options = *options, "--slurm", f"options=--hold {sbatch}"
         file = self.work / f"{name}.yaml"
         file.write_text(yaml.safe_dump(definition))
         command = ["rl-platform", "submit", file, "--out", self.work / name, *options]
@@ -94,6 +102,12 @@ class Job:
     @property
     def log(self):
         return "".join(path.read_text() for path in sorted(self.path.glob("slurm/*.log")))
+
+    def trial(self, fleet):
+        return next(status for status in self.folder.statuses() if status.trial.fleet == fleet)
+
+    def release(self):
+        self.slurm.run("scontrol", "release", self.id)
 
     def ask(self, command):
         return json.loads(self.slurm.run("rl-platform", command, self.path, "--json"))

@@ -1,31 +1,39 @@
 """Two jobs on the same nodes: their dashboards, and cancelling one."""
 
+import json
+import re
 import stat
+from functools import partial
 from pathlib import Path
 
 import pytest
 
+from tests.slurm.gate import BATCH, Gate
 from tests.slurm.harness import NODES
+from tuning.checkpoints import latest_checkpoint
 from tuning.sweeps.folder import State
 
 pytestmark = pytest.mark.slurm
 
-ENDLESS = {"scenario": "mrp-exponential", "methods": ["cp-direct"], "steps": 100_000_000}
 SMALL = "--slurm", "cpus=1", "--slurm", "memory=3G"
-
-
-def steps(job):
-    return job.folder.statuses()[0].progress.steps
+WIDE, NARROW = 4, 5
 
 
 @pytest.fixture(scope="module")
-def jobs(slurm):
-    wide = slurm.submit("wide", {**ENDLESS, "fleets": [4]}, "--nodes", "2", *SMALL)
-    on_n1 = "--slurm", "options=--nodelist=n1"
-    narrow = slurm.submit("narrow", {**ENDLESS, "fleets": [5]}, *on_n1, *SMALL)
+def gate(slurm):
+    return Gate(slurm.work / "sharing gate")
+
+
+@pytest.fixture(scope="module")
+def jobs(slurm, gate):
+    wide = slurm.submit("wide", gate.sweep | {"fleets": WIDE}, "--nodes", "2", *SMALL)
+    narrow = slurm.submit("narrow", gate.sweep | {"fleets": NARROW}, *SMALL, sbatch="--nodelist=n1")
     try:
-        for job in (wide, narrow):
-            job.wait_until(lambda job=job: steps(job), "training")
+        for job, fleet in ((wide, WIDE), (narrow, NARROW)):
+            gate.move(job, 2, [fleet])
+            job.release()
+        gate.hold(wide, 2, [WIDE])
+        gate.hold(narrow, 2, [NARROW])
         yield wide, narrow
     finally:
         slurm.run("scancel", "--quiet", wide.id, narrow.id)
@@ -34,6 +42,11 @@ def jobs(slurm):
 @pytest.fixture(scope="module")
 def dashboards(jobs):
     return [job.ask("dashboard") for job in jobs]
+
+
+def trials_listed(job, dashboard):
+    tasks = job.api(dashboard, "/api/v0/tasks?limit=1000")["data"]["result"]["result"]
+    return {task["name"] for task in tasks if task["name"].startswith("cp-direct")}
 
 
 def test_the_dashboard_lists_both_nodes_with_the_allocations_resources(jobs, dashboards):
@@ -48,8 +61,7 @@ def test_the_dashboard_lists_both_nodes_with_the_allocations_resources(jobs, das
 def test_each_job_has_its_own_dashboard_and_token(slurm, jobs, dashboards):
     assert [dashboard["host"] for dashboard in dashboards] == ["n1", "n1"]
     for job, own, other in zip(jobs, dashboards, reversed(dashboards), strict=True):
-        tasks = job.api(own, "/api/v0/tasks?limit=1000")["data"]["result"]["result"]
-        named = {task["name"] for task in tasks if task["name"].startswith("cp-direct")}
+        named = job.wait_until(partial(trials_listed, job, own), "the dashboard's tasks")
         assert named == {job.folder.trials[0].name}
         url = f"{own['url']}/api/v0/nodes"
         assert slurm.fetch("n1", url)[0] == 401
@@ -73,30 +85,46 @@ def test_training_figures_are_ray_metrics(slurm, jobs, dashboards):
         groups = narrow.api(dashboard, "/api/prometheus/sd")
         ports = [target.rpartition(":")[2] for group in groups for target in group["targets"]]
         pages = [slurm.fetch("n1", f"http://127.0.0.1:{port}/metrics")[1] for port in ports]
-        return [x for x in "".join(pages).splitlines() if x.startswith("ray_rl_platform_steps{")]
+        lines = "".join(pages).splitlines()
+        steps = [line for line in lines if line.startswith("ray_rl_platform_steps{")]
+        return [line for line in steps if float(line.split()[-1]) == 2 * BATCH]
 
     (line,) = narrow.wait_until(exported, "the metrics")
     assert f'trial="{narrow.folder.trials[0].name}"' in line
-    assert float(line.split()[-1]) > 0
 
 
 def test_status_shows_the_job_and_the_time_remaining(jobs):
     status = jobs[0].ask("status")
     assert (status["job"]["states"], status["job"]["place"]) == ({"RUNNING": 1}, "n[1-2]")
-    assert status["trials"][0]["state"] == "running"
-    assert status["seconds_remaining"] > 60
+    assert (status["trials"][0]["state"], status["trials"][0]["steps_done"]) == (
+        "running",
+        2 * BATCH,
+    )
+    assert status["seconds_remaining"] > 0
 
 
-def test_cancelling_one_leaves_the_other_running(slurm, jobs, dashboards):
+def test_a_sweep_joins_a_running_cluster_and_leaves_it_running(slurm, jobs, dashboards):
+    wide, dashboard = jobs[0], dashboards[0]
+    (worker,) = slurm.processes("n2", "-m cluster.node").values()
+    address = re.search(r"--head=(\S+)", worker)[1]
+    (slurm.work / "guest.yaml").write_text("scenario: mrp-exponential\nmethods: myp\nfleets: 3")
+    token = "RAY_AUTH_MODE=token", f"RAY_AUTH_TOKEN_PATH={dashboard['token_file']}"
+    sweep = "rl-platform", "sweep", "guest.yaml", "--out", "guest", "--address", address, "--json"
+    answer = json.loads(slurm.run("env", *token, *sweep, host="n1"))
+    assert [row["method"] for row in answer["results"]] == ["myp"]
+    assert len(wide.api(dashboard, "/api/jobs/")) == 2
+    assert wide.trial(WIDE).state == State.RUNNING
+
+
+def test_cancelling_one_leaves_the_other_running(slurm, gate, jobs, dashboards):
     wide, narrow = jobs
     assert "Stopped" in slurm.run("rl-platform", "cancel", wide.path)
     assert wide.states() == {"CANCELLED"}
     (status,) = wide.folder.statuses()
     assert status.state == State.PAUSED
-    assert list((status.run.path / "checkpoints").iterdir())
+    assert latest_checkpoint(status.run.path / "checkpoints").iteration == 3
 
-    reached = steps(narrow)
-    narrow.wait_until(lambda: steps(narrow) > reached, "more training")
+    gate.hold(narrow, 4, [NARROW])
     assert len(narrow.folder.statuses()[0].progress.starts) == 1
     assert narrow.api(dashboards[1], "/api/version")["ray_version"]
 

@@ -1,10 +1,10 @@
 """One sweep meets every mishap in turn, and is then compared with the same sweep as an array."""
 
 import json
-from dataclasses import dataclass
 
 import pytest
 
+from tests.slurm.gate import BATCH, ITERATIONS, Gate
 from tests.slurm.harness import NODES
 from tuning.sweeps.folder import State
 
@@ -12,107 +12,101 @@ pytestmark = pytest.mark.slurm
 
 NAME = """it's a "sweep" $(touch expanded) `touch expanded` 100%j"""
 LABEL = "<b> $(touch expanded) 'x'"
+#: The first trial runs freely. The other two then hold one node each, and wait at the gate.
+FREE, GATED = 3, (4, 5)
 SWEEP = {
-    "scenario": "mrp-exponential",
     "methods": [{"method": "cp-direct", "label": LABEL}],
-    "fleets": [4],
-    "seeds": 4,
-    "steps": 60_000,
-    "evaluation": {"episodes": 10},
+    "fleets": [FREE, *GATED],
     "checkpoint_seconds": 0,  # After every iteration.
 }
-MISHAPS = ("warning", "killed driver", "lost node")
 
 
-@dataclass
-class Before:
-    """A trial just before a mishap. steps: those that it had logged, one for each iteration."""
-
-    starts: int
-    steps: list
-    result: tuple | None
+def resumed_at(job, fleet):
+    """The iteration that each start of a trial went on from."""
+    return [start["steps"] / BATCH for start in job.trial(fleet).progress.starts]
 
 
 def result_file(status):
     file = status.run.path / "evaluations.json"
-    return (file.stat().st_mtime_ns, file.read_bytes()) if file.exists() else None
+    return file.stat().st_mtime_ns, file.read_bytes()
 
 
-def logged_steps(status):
-    return [row["steps"] for row in status.run.metrics()] if status.run.exists else []
+def results(status):
+    curve = [(row["steps"], row["objective"], row["kl"]) for row in status.run.metrics()]
+    scores = [evaluation["objective"] for evaluation in status.run.evaluations()]
+    return curve, scores, (status.run.path / "policy.safetensors").read_bytes()
 
 
-def snapshot(job):
-    return {
-        s.trial.name: Before(len(s.progress.starts), logged_steps(s), result_file(s))
-        for s in job.folder.statuses()
-    }
-
-
-def training(job):
-    """The trials that have trained for a few iterations since they last started, and have more."""
-    found = []
-    for status in job.folder.statuses():
-        if status.state == State.RUNNING and status.progress.starts:
-            steps = [n for n in logged_steps(status) if n > status.progress.starts[-1]["steps"]]
-            if len(steps) >= 3 and steps[-1] < 0.8 * status.trial.steps:
-                found.append(status)
-    return found
-
-
-def kill(slurm, host, marker=""):
-    ids = [pid for pid, line in slurm.processes(host).items() if marker in line]
-    assert ids
-    slurm.run("bash", "-c", 'kill -KILL "$@"', "kill", *ids, host=host, code=None)
-
-
-def leave_half_a_checkpoint(status):
-    """What a writer that dies halfway leaves: a newer checkpoint, cut short."""
-    newest = max((status.run.path / "checkpoints").iterdir())
-    half = newest.with_name(newest.name.replace(f"{status.progress.steps}", "9" * 6))
-    assert half != newest
-    half.write_bytes(newest.read_bytes()[: newest.stat().st_size // 2])
-
-
-@pytest.fixture(scope="module")
-def story(slurm):
-    """The job, and what was seen along the way."""
-    long_tmpdir = slurm.work / ("long folder " * 10)
-    long_tmpdir.mkdir()
-    options = "--nodes", "2", "--slurm", "cpus=1", "--slurm", "memory=3G"
-    job = slurm.submit(NAME, SWEEP, *options, environment=[f"TMPDIR={long_tmpdir}"])
-    seen = {"job": job}
-
-    job.wait_until(lambda: training(job), "training")
-    seen["warning"] = snapshot(job)
+def warn(slurm, job, gate, seen):
+    gate.hold(job, 2, GATED)
+    seen["first result"] = result_file(job.trial(FREE))
+    seen["hosts"] = {job.trial(fleet).progress.host for fleet in GATED}
     slurm.run("scancel", "-b", "-s", "USR1", job.id)
     job.wait_until(lambda: "Going back into the queue" in job.log, "the requeue")
-    seen["paused"] = [s for s in job.folder.statuses() if s.state == State.PAUSED]
+    gate.move(job, 6, GATED)  # `submit` tries the problem too, and would wait.
     seen["while queued"] = job.ask("status")
     seen["second submit"] = slurm.run(*job.command, code=2)
-    leave_half_a_checkpoint(max(seen["paused"], key=lambda s: s.progress.steps))
 
-    def has_finished_one():
-        return any(status.state == State.FINISHED for status in job.folder.statuses())
 
-    job.wait_until(lambda: has_finished_one() and training(job), "a finished trial")
-    seen["killed driver"] = snapshot(job)
-    kill(slurm, "n1", "-m rl_platform.sweeps")
-    job.wait_until(lambda: "ended by signal 9" in job.log and not training(job), "the restart")
+def kill_the_driver(slurm, job, gate):
+    gate.hold(job, 6, GATED)
+    newest = max((job.trial(GATED[0]).run.path / "checkpoints").iterdir())
+    newest.write_bytes(newest.read_bytes()[: newest.stat().st_size // 2])
+    old = {host: slurm.processes(host, "ray").keys() for host in NODES}
+    slurm.kill("n1", "-m rl_platform.sweeps")
+    job.wait_until(
+        lambda: not any(old[host] & slurm.processes(host).keys() for host in NODES),
+        "the end of the killed driver's Ray",
+    )
 
-    job.wait_until(lambda: any(s.progress.host == "n2" for s in training(job)), "training on n2")
-    seen["lost node"] = snapshot(job)
-    kill(slurm, "n2")
+
+def lose_a_node(slurm, job, gate, seen):
+    gate.hold(job, 9, GATED)
+    (seen["lost"],) = [fleet for fleet in GATED if job.trial(fleet).progress.host == "n2"]
+    slurm.kill("n2")
     slurm.run("scontrol", "update", "nodename=n2", "state=down", "reason=test")
     try:
+        gate.open()
         seen["end"] = job.wait()
     finally:
-        slurm.run("scontrol", "update", "nodename=n2", "state=resume")
+        # This fails where the node has come back by itself.
+        slurm.run("scontrol", "update", "nodename=n2", "state=resume", code=None)
         # A node that fails takes its /tmp with it.
         for name in slurm.ray_files("n2"):
             slurm.run("rm", "-r", f"/tmp/{name}", host="n2")
+
+
+@pytest.fixture(scope="module")
+def gate(slurm):
+    return Gate(slurm.work / "story gate")
+
+
+@pytest.fixture(scope="module")
+def story(slurm, gate):
+    """The job, and what was seen along the way."""
+    long_tmpdir = slurm.work / ("long folder " * 10)
+    long_tmpdir.mkdir()
+    site = "--slurm", "cpus=1", "--slurm", "memory=3G", "--nodes", "2"
+    job = slurm.submit(NAME, gate.sweep | SWEEP, *site, environment=[f"TMPDIR={long_tmpdir}"])
+    seen = {"job": job}
+    gate.move(job, 2, GATED)
+    job.release()
+    try:
+        warn(slurm, job, gate, seen)
+        kill_the_driver(slurm, job, gate)
+        lose_a_node(slurm, job, gate, seen)
+    finally:
+        slurm.run("scancel", "--quiet", job.id)
     seen["leftovers"] = slurm.leftovers() + slurm.ray_files("n1") + list(long_tmpdir.glob("ray*"))
     return seen
+
+
+@pytest.fixture(scope="module")
+def array(slurm, gate, story):
+    job = slurm.submit(f"array {NAME}", gate.sweep | SWEEP, "--array")
+    job.release()
+    assert job.wait() == {"COMPLETED"}, job.log
+    return job
 
 
 def test_the_sweep_completes_and_leaves_nothing_running(story):
@@ -120,14 +114,14 @@ def test_the_sweep_completes_and_leaves_nothing_running(story):
     assert story["end"] == {"COMPLETED"}, job.log
     status = job.ask("status")
     assert status["job"]["states"] == {"COMPLETED": 1}
-    assert [trial["state"] for trial in status["trials"]] == ["finished"] * SWEEP["seeds"]
+    assert [trial["state"] for trial in status["trials"]] == ["finished"] * 3
     assert story["leftovers"] == []
     assert "Traceback" not in job.log
+    assert (job.path / "report/index.html").exists()
 
 
 def test_trials_ran_on_both_nodes(story):
-    starts = [s for status in story["job"].folder.statuses() for s in status.progress.starts]
-    assert {start["host"] for start in starts} == set(NODES)
+    assert story["hosts"] == set(NODES)
 
 
 def test_a_requeued_job_keeps_its_log_and_its_folder(story):
@@ -136,53 +130,45 @@ def test_a_requeued_job_keeps_its_log_and_its_folder(story):
     assert f"Slurm job {story['job'].id} is running this sweep" in story["second submit"]
 
 
-def test_the_warning_loses_nothing_and_a_half_written_checkpoint_is_passed_over(story):
-    assert any(paused.progress.steps for paused in story["paused"])
-    for paused in story["paused"]:
-        starts = story["job"].folder.progress(paused.trial).starts
-        assert starts[len(paused.progress.starts)]["steps"] == paused.progress.steps
+def test_the_warning_loses_nothing(story):
+    assert [resumed_at(story["job"], fleet)[:2] for fleet in GATED] == [[0, 3], [0, 3]]
 
 
-@pytest.mark.parametrize("mishap", MISHAPS)
-def test_no_trial_loses_more_than_one_checkpoint_interval(story, mishap):
-    resumed = 0
+def test_a_killed_driver_loses_nothing_but_a_half_written_checkpoint(story):
+    assert [resumed_at(story["job"], fleet)[2] for fleet in GATED] == [5, 6]
+
+
+def test_a_lost_nodes_trial_goes_on_elsewhere_and_the_other_is_undisturbed(story):
+    job = story["job"]
+    for fleet in GATED:
+        assert resumed_at(job, fleet)[3:] == ([9] if fleet == story["lost"] else [])
+        assert job.trial(fleet).progress.host == "n1"
+
+
+def test_no_finished_trial_runs_again(story):
+    assert resumed_at(story["job"], FREE) == [0]
+    assert result_file(story["job"].trial(FREE)) == story["first result"]
+
+
+def test_no_result_is_doubled(story):
     for status in story["job"].folder.statuses():
-        before = story[mishap][status.trial.name]
-        later = status.progress.starts[before.starts :]
-        if later and len(before.steps) >= 2:
-            assert later[0]["steps"] >= before.steps[-2]
-            resumed += 1
-    assert resumed
+        curve, scores, _ = results(status)
+        assert [steps / BATCH for steps, *_ in curve] == list(range(1, ITERATIONS + 1))
+        assert len(scores) == 1
 
 
-@pytest.mark.parametrize("mishap", MISHAPS[1:])
-def test_no_finished_trial_runs_again(story, mishap):
-    statuses = story["job"].folder.statuses()
-    finished = [s for s in statuses if story[mishap][s.trial.name].result]
-    assert finished
-    for status in finished:
-        before = story[mishap][status.trial.name]
-        assert (len(status.progress.starts), result_file(status)) == (before.starts, before.result)
+def test_an_array_gives_the_same_results(slurm, story, array):
+    assert "Dashboard" not in array.log
+    assert (array.path / "report/index.html").exists()
+    assert array.log.count("Peak memory") == 3
+    assert {status.state for status in array.folder.statuses()} == {State.FINISHED}
+    unbroken = [results(status) for status in array.folder.statuses()]
+    assert [results(status) for status in story["job"].folder.statuses()] == unbroken
+    assert len({json.dumps(scores) for _, scores, _ in unbroken}) == 3
+    assert slurm.leftovers() == []
 
 
-def test_names_stay_text(story, slurm):
+def test_names_stay_text(slurm, story, array):
     assert not list(slurm.work.rglob("expanded"))
     assert story["job"].ask("status")["name"] == NAME
     assert LABEL in story["job"].log
-
-
-def test_an_array_gives_the_same_results_and_none_is_doubled(story, slurm):
-    array = slurm.submit(f"array {NAME}", SWEEP, "--array")
-    assert array.wait() == {"COMPLETED"}, array.log
-    assert "Dashboard" not in array.log
-    assert array.log.count("Peak memory") == SWEEP["seeds"]
-
-    def results(status):
-        curve = [(row["steps"], row["objective"]) for row in status.run.metrics()]
-        scores = [evaluation["objective"] for evaluation in status.run.evaluations()]
-        return curve, scores, (status.run.path / "policy.safetensors").read_bytes()
-
-    unbroken = [results(status) for status in array.folder.statuses()]
-    assert [results(status) for status in story["job"].folder.statuses()] == unbroken
-    assert len({json.dumps(scores) for _, scores, _ in unbroken}) == SWEEP["seeds"]
-    assert slurm.leftovers() == []

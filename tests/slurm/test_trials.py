@@ -1,5 +1,7 @@
 """Trials of every shape in one job: a search, one spread over both nodes, and one that fails."""
 
+from pathlib import Path
+
 import pytest
 
 from tuning.sweeps.folder import State
@@ -9,14 +11,19 @@ pytestmark = pytest.mark.slurm
 
 SWEEP = {
     "scenario": "machines.yaml",
-    "steps": 4000,
+    "steps": 1024,
+    "settings": {"environments": 8, "rollout_steps": 8, "minibatch": 32, "horizon": 20},
     "evaluation": {"episodes": 10},
     "blocks": {
-        "spread": {"methods": ["cp-direct"], "settings": {"env_runners": 1, "learners": 1}},
+        "spread": {
+            "scenario": str(Path(__file__).parents[2] / "examples/crowded-clinic.yaml"),
+            "methods": ["cp-direct"],
+            "fleets": [4],
+            "settings": {"env_runners": 1, "learners": 1},
+        },
         "tuned": {
             "methods": ["cp-direct"],
-            "steps": 16_000,
-            "search": {"samples": 4, "space": {"actor_lr": {"loguniform": [1e-6, 1e-2]}}},
+            "search": {"samples": 4, "space": {"learning_rate": {"loguniform": [1e-6, 1e-2]}}},
         },
         "plain": {"methods": ["myp", "oft"]},
     },
@@ -27,11 +34,10 @@ SWEEP = {
 def job(slurm):
     scenario = slurm.work / "machines.yaml"
     scenario.write_text("base: mrp-exponential\nfleet: 4\n")
-    options = "--nodes", "2", "--slurm", "cpus=2", "--slurm", "options=--hold"
-    job = slurm.submit("shapes", SWEEP, *options)
+    job = slurm.submit("shapes", SWEEP, "--nodes", "2", "--slurm", "cpus=2")
     scenario.write_text("edited while the job waits: [")
     (job.path / "trials/plain_myp_n4_s0").write_text("a file where its folder should go")
-    slurm.run("scontrol", "release", job.id)
+    job.release()
     job.wait()
     return job
 
@@ -64,5 +70,5 @@ def test_the_winner_of_a_search_trains_again_on_a_fresh_seed(job, statuses):
     finished = [status for status in candidates if status.state == State.FINISHED]
     best = max(finished, key=lambda status: status.run.evaluations()[0]["objective"]["mean"])
     final = statuses["tuned_cp-direct_n4_s0"].run.spec()
-    assert final.flat()["actor_lr"] == best.trial.varied["actor_lr"]
+    assert final.flat()["learning_rate"] == best.trial.varied["learning_rate"]
     assert final.seed != best.run.spec().seed

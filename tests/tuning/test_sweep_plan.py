@@ -11,7 +11,7 @@ from tuning.sweeps.definition import bundled_sweeps
 from tuning.sweeps.plan import plan_sweep
 
 BASE = {"scenario": "mrp-exponential", "methods": ["cp-direct", "random"], "steps": 1000}
-SPACE = {"actor_lr": {"loguniform": [1e-4, 1e-2]}, "epochs": {"choice": [2, 5]}}
+SPACE = {"learning_rate": {"loguniform": [1e-4, 1e-2]}, "epochs": {"choice": [2, 5]}}
 
 
 @pytest.fixture
@@ -76,8 +76,8 @@ def test_a_search_draws_the_same_candidates_each_time_on_a_seed_of_its_own(trial
     found = trials(keys)
     candidates = [trial for trial in found.values() if trial.candidate]
     assert found == trials(keys)
-    assert len({trial.settings["actor_lr"] for trial in candidates}) == 6
-    assert all(1e-4 <= trial.settings["actor_lr"] <= 1e-2 for trial in candidates)
+    assert len({trial.settings["learning_rate"] for trial in candidates}) == 6
+    assert all(1e-4 <= trial.settings["learning_rate"] <= 1e-2 for trial in candidates)
     assert {trial.settings["epochs"] for trial in candidates} == {2, 5}
     assert {trial.method for trial in found.values() if trial.search} == {"cp-direct"}
     assert not {trial.seed for trial in candidates} & {0, 1}
@@ -106,7 +106,7 @@ def test_remote_runners_and_learners_get_cores_of_their_own(trials):
         ({"seeds": 5000}, "at most 5,000 trials"),
         ({"blocks": {"a": {"step": 1}}}, "blocks: a: unknown key 'step'"),
         ({"quick": {"blocks": {"a": {}}}}, "unknown block 'a'"),
-        ({"search": {"space": {"actor_lr": {"loguniform": [0, 1]}}}}, "low must be above 0"),
+        ({"search": {"space": {"learning_rate": {"loguniform": [0, 1]}}}}, "low must be above 0"),
         ({"search": {"space": SPACE}, "settings": {"epochs": 1}}, "cannot also be set"),
         ({"version": 2}, "newer than this release"),
     ],

@@ -15,7 +15,6 @@ from tuning.sweeps.trial import Trial
 if TYPE_CHECKING:
     from tuning.run import Run
 
-NOTE_SECONDS = 2
 #: How long to wait for a worker of a dead driver to let go of the trial.
 LOCK_SECONDS = 120
 
@@ -93,8 +92,7 @@ class TrialWorker:
         if run.trained or time.monotonic() - self._saved_at >= self.folder.checkpoint_seconds:
             run.checkpoint()
             self._saved_at = time.monotonic()
-        if run.trained or time.monotonic() - self._noted_at >= NOTE_SECONDS:
-            self._note()
+        self._note()
 
     def _pause(self) -> None:
         if self._run is not None:
