@@ -10,7 +10,7 @@ from envs.model import CountModel
 from envs.scenario import Scenario
 from envs.tabular.model import TabularModel
 from envs.taxi.model import TaxiModel
-from policies.agents.settings import AgentSettings, PaperSettings, ZoneSettings
+from policies.agents.settings import AgentSettings, LabelledSettings, PaperSettings, ZoneSettings
 from policies.base import LabelledPolicy, Policy
 
 
@@ -65,7 +65,7 @@ METHODS = {
     "v-drl": Method(
         "PPO on labelled participants",
         {TabularModel: "agents.vanilla:VanillaAgent"},
-        {CountModel: AgentSettings},
+        {CountModel: LabelledSettings},
     ),
     "cp-alp": Method(
         "learned prices, and a myopic assignment LP in each step",

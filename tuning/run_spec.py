@@ -106,6 +106,7 @@ def plan_run(
     _check_sizes(training, scenario)
     kind = found.settings(scenario.model)
     agent = kind.parse(_those_of(kind, values), method)
+    agent.check_fits(scenario.model)
     return RunSpec(scenario, method, seed, steps, training, agent, evaluated)
 
 

@@ -1,16 +1,32 @@
 """The settings that shape each trainable method's network. Reading them needs no torch."""
 
+import math
 from typing import Literal
 
 from pydantic import Field
 
+from envs.errors import InputError
+from envs.model import CountModel
 from envs.settings import Settings
 
 MAX_WIDTH = 2048
+MAX_LABELLED_PAIRS = 10_000
 
 
 class AgentSettings(Settings):
     hidden: int = Field(64, ge=1, le=MAX_WIDTH, description="units in each hidden layer")
+
+    def check_fits(self, model: CountModel) -> None:
+        """Raise `InputError` unless the method can train on the model."""
+
+
+class LabelledSettings(AgentSettings):
+    def check_fits(self, model: CountModel) -> None:
+        fleet = model.settings.fleet
+        if set(model.settings.train_fleets or [fleet]) != {fleet}:
+            raise InputError("train_fleets: v-drl has one input per participant, so one fleet size")
+        if fleet > (most := MAX_LABELLED_PAIRS // math.prod(model.rules.shape)):
+            raise InputError(f"fleet: v-drl takes at most {most:,} participants of this problem")
 
 
 class PaperSettings(AgentSettings):

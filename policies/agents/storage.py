@@ -21,6 +21,7 @@ WEIGHTS, DESCRIPTION = "policy.safetensors", "policy.json"
 
 def build_agent(scenario: Scenario, method: str, settings: AgentSettings, seed: int = 0) -> Agent:
     """An untrained agent. Its weights follow from `seed`; torch's own stream is left as it was."""
+    settings.check_fits(scenario.model)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(int(np.random.SeedSequence([seed, 0]).generate_state(1)[0]))
         return find_method(method, scenario).maker(scenario.model)(scenario, settings)

@@ -5,7 +5,6 @@ import torch
 from scipy import sparse
 
 from envs.disaggregation import label_at_random
-from envs.errors import InputError
 from envs.model import Action, State
 from envs.rules import ActionRules
 from envs.scenario import Scenario
@@ -15,8 +14,6 @@ from policies.agents.direct import LogitAgent
 from policies.agents.settings import AgentSettings
 from policies.base import LabelledPolicy
 from policies.sampler.count_sampler import CountSampler
-
-MAX_LABELLED_PAIRS = 10_000
 
 
 class VanillaAgent(LogitAgent):
@@ -30,11 +27,6 @@ class VanillaAgent(LogitAgent):
         model, fleet = scenario.model, scenario.settings.fleet
         assert isinstance(model, TabularModel)
         rules = model.rules
-        if set(scenario.settings.train_fleets or [fleet]) != {fleet}:
-            raise InputError("train_fleets: v-drl has one input per participant, so one fleet size")
-        if fleet * np.prod(rules.shape) > MAX_LABELLED_PAIRS:
-            most = MAX_LABELLED_PAIRS // np.prod(rules.shape)
-            raise InputError(f"fleet: v-drl takes at most {most:,} participants of this problem")
         consumption = sparse.csr_array(sparse.vstack([rules.consumption] * fleet))
         labelled = ActionRules(consumption, rules.categories, np.tile(rules.fallback, fleet))
         inputs = fleet * model.n_states + model.n_major_states
