@@ -5,9 +5,8 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-from numba import njit
 
-from envs.disaggregation import LIF, rank_used
+from envs.disaggregation import LIF
 from envs.model import Action, State
 from envs.scenario import Scenario
 from envs.settings import MAX_FLEET
@@ -15,6 +14,7 @@ from envs.taxi.model import TaxiModel
 from policies.base import Policy
 from policies.cache import cached_arrays
 from policies.rollout import mean_objective
+from policies.taxi.dispatch import serve_best
 
 #: The multiplier at which the paper runs LIF.
 PAPER_LIF_PRICE = 5.10
@@ -32,23 +32,8 @@ Dispatch = Callable[[TaxiModel, State], np.ndarray]
 def greedy_dispatch(model: TaxiModel, state: State) -> np.ndarray:
     """Each zone serves the requests that pay the driver best, and the rest stay: [B, M, 2M]."""
     rewards = model.participant_rewards(state, state.major["prices"])
-    return _serve_best(state.counts, state.major["requests"], rewards)
-
-
-@njit(cache=True)
-def _serve_best(counts: np.ndarray, requests: np.ndarray, rewards: np.ndarray) -> np.ndarray:
-    episodes, zones, _ = requests.shape
-    actions = np.zeros((episodes, zones, 2 * zones), dtype=np.int64)
-    ranked = np.empty(zones, dtype=np.int64)
-    for episode in range(episodes):
-        for origin in range(zones):
-            idle, waiting = counts[episode, origin], requests[episode, origin]
-            for destination in ranked[: rank_used(waiting, rewards[episode, origin], ranked)]:
-                served = min(idle, waiting[destination])
-                actions[episode, origin, destination] = served
-                idle -= served
-            actions[episode, origin, zones + origin] = idle
-    return actions
+    # A trip is served even at a loss, so every score must be positive.
+    return serve_best(state.counts, state.major["requests"], rewards - rewards.min() + 1)
 
 
 class ConstantPrice(Policy):
