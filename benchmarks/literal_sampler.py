@@ -1,4 +1,4 @@
-"""Algorithm 1 as the paper states it, one participant at a time: the reference for law and speed."""
+"""Algorithm 1 as the paper states it, one draw at a time: the reference for law and speed."""
 
 import numpy as np
 
@@ -18,7 +18,7 @@ class LiteralSampler:
         priorities: np.ndarray,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """One episode's counts [R, A], from x [R], the usable budgets [K], W [R, C] and U [R, A]."""
+        """One episode's counts [R, A], from x [R], usable budgets [K], W [R, C] and U [R, A]."""
         rules, left = self._rules, budgets.astype(float)
         n_states, n_actions = rules.shape
         counts = np.zeros(rules.shape, dtype=np.int64)
