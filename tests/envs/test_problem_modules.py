@@ -1,5 +1,6 @@
 import json
 import pickle
+import re
 import shutil
 import subprocess
 import sys
@@ -37,7 +38,8 @@ def lamps(tmp_path):
 
 def test_the_example_module_has_the_tables_of_the_bundled_file():
     module, file = (load_scenario(s).model for s in (EXAMPLES / "clinic.yaml", "clinic-outreach"))
-    assert module.describe() == file.describe()
+    for name, table in vars(file.tables).items():
+        assert getattr(module.tables, name) == pytest.approx(table), name
 
 
 def test_another_process_rebuilds_the_problem_without_its_files(tmp_path):
@@ -145,3 +147,12 @@ def test_a_hook_cannot_change_the_action(lamps):
     code = f"    def count_reward{HOOK} counts.fill(0) or np.zeros(len(counts))"
     values = [solve_exactly(load_scenario(lamps(c)).model, "dp").value for c in ("", code)]
     assert np.ptp(values) < 1e-9
+
+
+def test_the_manuals_examples_work_as_printed(tmp_path, cli):
+    page = (EXAMPLES.parent / "docs" / "own-problem.md").read_text()
+    file, module, scenario = re.findall(r"```(?:yaml|python)\n(.*?)```", page, re.DOTALL)
+    assert file == (EXAMPLES / "pumps.yaml").read_text()
+    (tmp_path / "pumps.py").write_text(module)
+    (tmp_path / "mine.yaml").write_text(scenario)
+    assert cli("solve", tmp_path / "mine.yaml", "--fleet", 5, "--json").json["kind"] == "optimal"
