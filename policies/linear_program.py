@@ -97,7 +97,8 @@ def _on_gurobi(program: LinearProgram) -> LpSolution:
             model.optimize()
             if model.Status != gurobipy.GRB.OPTIMAL:
                 raise GurobiUnavailableError(f"Gurobi stopped with status {model.Status}")
-            return LpSolution(model.ObjVal, variables.X, constraints.Pi, "gurobi")
+            solution, duals = np.asarray(variables.X), np.asarray(constraints.Pi)
+            return LpSolution(model.ObjVal, solution, duals, "gurobi")
     except gurobipy.GurobiError as error:
         if error.errno == gurobipy.GRB.Error.SIZE_LIMIT_EXCEEDED:
             cause = f"Gurobi's size-limited licence refuses {columns:,} variables"

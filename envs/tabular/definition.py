@@ -115,7 +115,9 @@ def _resources(
         raise InputError("resources: expected one or more names, each with a use and a budget")
     if len(resources) > MAX_RESOURCES:
         raise InputError(f"resources: {len(resources):,} names; the limit is {MAX_RESOURCES}")
-    use, fixed, scaled = [], [], []
+    use = []
+    fixed: list[np.ndarray] = []
+    scaled: list[np.ndarray] = []
     for name, resource in resources.items():
         path = f"resources[{name}]"
         if not isinstance(resource, Mapping):
@@ -160,7 +162,7 @@ def _categories(groups: Any, actions: Axis) -> np.ndarray:
 def _free_actions(
     chosen: Any, use: np.ndarray, resources: tuple[str, ...], states: Axis, actions: Axis
 ) -> np.ndarray:
-    free = ~use.any(axis=0)
+    free = use.sum(axis=0) == 0
     for state in np.flatnonzero(~free.any(axis=1)):
         raise InputError(
             f"resources: the state '{states.names[state]}' has no free action; each state needs "

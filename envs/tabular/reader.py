@@ -175,7 +175,8 @@ class TableReader:
         for index in product(*(range(len(axis)) for axis in used)):
             names = {axis.kind: axis.names[i] for axis, i in zip(used, index, strict=True)}
             call = ", ".join(f"{kind}={name!r}" for kind, name in names.items())
-            self._fill(parts[(*index, ...)], function(**names), rest, f"{path}({call})")
+            where: tuple[Any, ...] = (*index, ...)
+            self._fill(parts[where], function(**names), rest, f"{path}({call})")
 
     def _shape(self, axes: tuple[Axis, ...]) -> str:
         if self.outcomes is not None:

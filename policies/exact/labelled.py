@@ -66,7 +66,8 @@ class LabelledMdp:
         ones, each = np.ones((fleet, 1)), np.eye(fleet)
         sums = np.hstack([np.kron(each, ones), np.kron(ones, each)])
         # x and y may be negative, so each is the difference of two variables.
-        blocks = [[flow.T, None, None], [-np.kron(weights[:, None], self.earnings.T), sums, -sums]]
+        weighted = np.kron(weights[:, None], self.earnings.T)
+        blocks: list[list[np.ndarray | None]] = [[flow.T, None, None], [-weighted, sums, -sums]]
         matrix = sparse.block_array(
             [[part if part is None else sparse.coo_array(part) for part in row] for row in blocks]
         )

@@ -19,7 +19,7 @@ class OldestFirst(DeterministicPolicy):
 
     def __init__(self, model: TabularModel) -> None:
         self.model, self.sampler = model, CountSampler(model.rules)
-        costly = model.tables.consumption.any(axis=0)
+        costly = model.tables.consumption.sum(axis=0) > 0
         self.ranks = np.where(costly, 1.0 + np.arange(costly.size).reshape(costly.shape), -1.0)
         self.ranks[np.arange(model.n_states), model.rules.fallback] = 0
 
@@ -54,7 +54,7 @@ class EqualResources(LabelledPolicy):
 
     def __init__(self, scenario: Scenario) -> None:
         self.model = model = cast(TabularModel, scenario.model)
-        costly = model.tables.consumption.any(axis=0)
+        costly = model.tables.consumption.sum(axis=0) > 0
         last = costly.shape[1] - 1 - costly[:, ::-1].argmax(axis=1)
         self.treatment = np.where(costly.any(axis=1), last, model.rules.fallback)
         use = model.tables.consumption[:, np.arange(model.n_states), self.treatment]

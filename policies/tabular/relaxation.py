@@ -67,7 +67,7 @@ class Relaxation:
         use = model.tables.consumption.reshape(-1, states * actions)
         inflows = np.count_nonzero(transitions, axis=(2, 3, 4)) * (major_laws > 0).sum(axis=2)
         node_entries = inflows.sum(axis=1).max() + major_actions * (use.size + states * actions)
-        nodes, following = _largest_graph(major_laws.any(axis=1), entries // node_entries)
+        nodes, following = _largest_graph(major_laws.sum(axis=1) > 0, entries // node_entries)
 
         flows, limits, objective, columns = [], [], [], 0
         for node, major_action in np.ndindex(len(nodes), major_actions):
@@ -79,7 +79,7 @@ class Relaxation:
             flows.append((np.ones(len(pairs)), node * states + pairs // actions, own))
             moves = transitions[major].reshape(-1, states)[pairs]
             source, target = np.nonzero(moves)
-            for next_major in np.flatnonzero(major_laws[major]):
+            for next_major in np.flatnonzero(major_laws[major]).tolist():
                 weight = -model.settings.discount * major_laws[major][next_major]
                 rows = following[node, next_major] * states + target
                 flows.append((weight * moves[source, target], rows, own[source]))
