@@ -9,7 +9,7 @@ from typing import Any
 
 import yaml
 
-from envs.encodings import detect_encoding, open_bytes
+from envs.encodings import GUESS_NOTE, GUESSED, detect_encoding, open_bytes
 from envs.errors import InputError
 
 MAX_BYTES = 256 * 2**20
@@ -36,7 +36,9 @@ def read_document(path: Path, keep_case: Collection[str] = ()) -> Any:
         content = file.read(MAX_BYTES + 1)
         if len(content) > MAX_BYTES:
             raise InputError(f"{path}: larger than the limit of {MAX_BYTES >> 20} MB, unpacked")
-        text = content.decode(detect_encoding(content))
+        text = content.decode(encoding := detect_encoding(content))
+    if encoding == GUESSED:
+        log.warning(f"{path}: {GUESS_NOTE}")
     text = re.sub(r"\r\n?", "\n", text) if "\r" in text else text
     text = text.replace("\N{NO-BREAK SPACE}", " ").lstrip("\ufeff").rstrip("\x1a")
     try:

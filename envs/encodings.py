@@ -18,6 +18,8 @@ MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+GUESSED = "cp1252"
+GUESS_NOTE = "not Unicode, so read as Windows-1252; if names look wrong, save it as UTF-8"
 
 
 @contextmanager
@@ -46,5 +48,5 @@ def detect_encoding(start: bytes) -> str:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(start)
     except UnicodeDecodeError:
-        return "cp1252"
+        return GUESSED
     return "utf-8"

@@ -47,7 +47,7 @@ def find_columns(header: Sequence[str], roles: Roles) -> dict[str, int]:
 class Table:
     """A file with a `header`, and the position of each role's column in `columns`."""
 
-    delimiter = ""
+    delimiter = encoding = ""
 
     def __init__(self, path: Path, header: Sequence[str], roles: Roles) -> None:
         self.path = path
@@ -225,7 +225,8 @@ class CsvTable(Table):
         short = row.actual_columns < self.width
         return InputError(
             f"{self.path}: the row '{row.text:.80}' has {row.actual_columns} cells, not "
-            f"{self.width}; " + ("the file is cut off or damaged" if short else "quote its text")
+            f"{self.width}; "
+            + ("the file is cut off, or that is no row" if short else "quote its text")
         )
 
 

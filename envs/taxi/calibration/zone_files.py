@@ -1,6 +1,7 @@
 """Another city's zones, from a shapefile or a table of centroids."""
 
 import logging
+import re
 import struct
 import zipfile
 import zlib
@@ -14,6 +15,7 @@ import pyproj
 import shapefile
 import shapely
 
+from envs.encodings import GUESS_NOTE, GUESSED
 from envs.errors import InputError
 from envs.taxi.calibration.cells import blank_rows, distinct, numbers, whole_numbers
 from envs.taxi.calibration.columns import COLUMN_HINT, ZONE_ROLES, with_names
@@ -141,9 +143,14 @@ def _shape_ids(table: Table, written: list[Any], records: list[list[Any]]) -> li
 def _labelled(ids: list[int], columns: Mapping[str, Any]) -> dict[int, tuple[str, str]]:
     names, boroughs = columns.get("zone_name", ids), columns.get("borough", [""] * len(ids))
     return {
-        zone: (str(name or zone), str(borough or ""))
+        zone: (_one_line(name or zone), _one_line(borough or ""))
         for zone, name, borough in zip(ids, names, boroughs, strict=True)
     }
+
+
+def _one_line(text: object) -> str:
+    """Without colour codes and control characters, and with single plain spaces."""
+    return re.sub(r"(\x1b\[[\d;]*m|[\s\x00-\x1f\x7f])+", " ", str(text)).strip()
 
 
 def _to_km(points: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
@@ -164,6 +171,8 @@ def _to_km(points: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
 def _read_table(path: Path, roles: Roles) -> _Zones:
     table = open_table(path, roles)
     table.require(roles, "zone_id", hint=COLUMN_HINT)
+    if table.encoding == GUESSED:
+        log.warning(f"{path}: {GUESS_NOTE}")
     rows = _filled_rows(table, 2 * MAX_CITY_ZONES)
     ids = _ids(table, rows, "zone_id")
     if len(ids) > MAX_CITY_ZONES:

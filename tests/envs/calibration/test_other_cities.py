@@ -76,6 +76,13 @@ def test_a_table_of_centroids_with_and_without_adjacency(calibrate, command, tmp
     assert calibrate.city.durations[0].tolist() == [0, 5, 3]
 
 
+def test_names_are_tidied_and_a_guessed_encoding_is_said(calibrate, command, tmp_path):
+    table = tmp_path / "zones.csv"
+    table.write_bytes(f"id;name;x_km;y_km\n{IDS[0]};Café\xa0 Nord\0;0,5;1\n".encode("cp1252"))
+    assert "Windows-1252" in calibrate(*command, table, zones=None).err
+    assert calibrate.city.names == ("Café Nord",)
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
