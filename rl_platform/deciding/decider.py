@@ -16,7 +16,7 @@ from rl_platform.deciding.taxis import TaxiFormat
 from rl_platform.policy_source import find_policy
 
 #: The first kind of model that fits decides how states and decisions are written.
-FORMATS: dict[type[CountModel], Any] = {TaxiModel: TaxiFormat, CountModel: CountFormat}
+FORMATS: dict[type, Any] = {TaxiModel: TaxiFormat, CountModel: CountFormat}
 
 
 class Decider:

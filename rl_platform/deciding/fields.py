@@ -68,7 +68,8 @@ def numbers(
 
 def _floats_or_nan(values: Sequence[Any]) -> np.ndarray:
     def usable(value: Any) -> bool:
-        return isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e300
+        real = isinstance(value, Real) and not isinstance(value, bool)
+        return real and abs(value) < 1e300
 
     return np.array([value if usable(value) else np.nan for value in values], dtype=float)
 

@@ -168,7 +168,7 @@ def against_fleet(
     chart = Chart(name, title, subtitle)
     for one in series:
         (line,) = chart.axes.plot(
-            [*one.points], [e.value for e in one.points.values()], **marked(one.look)
+            [*one.points], [e.value or 0 for e in one.points.values()], **marked(one.look)
         )
         chart.explain(one.name, line)
         # On a log scale an interval may reach below zero.

@@ -98,8 +98,13 @@ def weight_section(comparisons: Sequence[Comparison]) -> Section:
         first = family[0]
         title = first.title.replace(f", {spelt_out({WEIGHT: first.problem[WEIGHT]})[0]}", "")
         rows: list[list[Cell]] = [
-            [f"{comparison.problem[WEIGHT]:g}", fleet, contender.name]
-            + [contender.estimate(key, fleet) for key in ("platform_value", "welfare_mean")]
+            [
+                f"{comparison.problem[WEIGHT]:g}",
+                fleet,
+                contender.name,
+                contender.estimate("platform_value", fleet),
+                contender.estimate("welfare_mean", fleet),
+            ]
             for comparison in family
             for fleet, contender in comparison.standings()
         ]

@@ -59,8 +59,8 @@ def _chart(
             along, scores.mean(axis=0), markevery=every, **marked(contender.look)
         )
         chart.explain(contender.name, line)
-        band = {"color": colour(contender.look), "alpha": 0.15, "linewidth": 0}
-        chart.axes.fill_between(along, scores.min(axis=0), scores.max(axis=0), **band)
+        low, high = scores.min(axis=0), scores.max(axis=0)
+        chart.axes.fill_between(along, low, high, facecolor=colour(contender.look), alpha=0.15)
     if untrained := [c for c in comparison.ranked(fleet) if not c.trained]:
         level = untrained[0].estimate(OBJECTIVE, fleet).value or 0
         chart.explain(

@@ -56,8 +56,8 @@ def _draw_zones(chart: Chart, city: City, prices: np.ndarray) -> float:
     axes.add_collection(LineCollection([*borders], colors="#d5d5d5", linewidths=0.8, zorder=1))
     spare = max(0, NARROWEST_SCALE - np.ptp(prices)) / 2
     scale = Normalize(prices.min() - spare, prices.max() + spare)
-    look = {"cmap": "YlOrRd", "norm": scale, "edgecolors": "#555555", "linewidths": 0.5}
-    dots = axes.scatter(*places.T, s=(2 * radius) ** 2, c=prices, zorder=3, **look)  # type: ignore
+    dots = axes.scatter(places[:, 0], places[:, 1], (2 * radius) ** 2, prices, norm=scale)
+    dots.set(cmap="YlOrRd", edgecolor="#555555", linewidth=0.5, zorder=3)
     if labelled:
         for zone, (east, north), price in zip(city.zones, places, prices, strict=True):
             ink = "white" if scale(price) > 0.6 else "black"
