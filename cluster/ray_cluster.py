@@ -6,6 +6,7 @@ import logging
 import os
 import secrets
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -98,6 +99,7 @@ def why_unreachable(address: str) -> str | None:
 def _connection(address: str, worker_environment: dict[str, str], **options: Any) -> Iterator[Any]:
     import ray
 
+    on_term = signal.getsignal(signal.SIGTERM)
     try:
         with contextlib.chdir(INSTALLED_IN):
             context = ray.init(
@@ -109,6 +111,8 @@ def _connection(address: str, worker_environment: dict[str, str], **options: Any
             )
     except ray.exceptions.AuthenticationError as error:
         raise ClusterError(f"Ray at {address}: {error}") from None
+    # Ray has taken TERM, and would answer it with a stack dump and no checkpoints.
+    signal.signal(signal.SIGTERM, on_term)
     try:
         yield context
     finally:

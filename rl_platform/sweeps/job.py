@@ -2,6 +2,7 @@
 
 import os
 import resource
+import signal
 import sys
 
 from cluster import slurm
@@ -27,6 +28,8 @@ def run_driver(folder: SweepFolder, record: JobRecord) -> int:
     folder.clear_stop()
     hosts = slurm.allocated_hosts()
     with stopping_on_signals(folder.request_stop) as received:
+        # Slurm sends TERM to Ray at the same moment, so there is nothing left to save.
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
         cluster = own_cluster(access_folder(folder.path), slurm_hosts=hosts)
         drive(folder, cluster, record.login_host)
     code = _exit_code(folder, folder.trials, warned=bool(received))

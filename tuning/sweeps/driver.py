@@ -74,10 +74,12 @@ def _tune(folder: SweepFolder, trials: list[Trial], on_tick: Callable[[], None])
         stack.callback(shutil.rmtree, scratch, ignore_errors=True)
         stack.enter_context(warnings.catch_warnings(action="ignore"))
         tune.Tuner(
-            tune.with_resources(
-                SweepTrial, lambda config: tune.PlacementGroupFactory(bundles[config["trial"]])
-            ),
-            param_space={"folder": str(folder.path), "trial": tune.grid_search(list(by_name))},
+            SweepTrial,
+            param_space={
+                "folder": str(folder.path),
+                "trial": tune.grid_search(list(by_name)),
+                "bundles": tune.sample_from(lambda config: bundles[config["trial"]]),
+            },
             tune_config=tune.TuneConfig(
                 scheduler=SearchScheduler(folder, trials),
                 reuse_actors=True,

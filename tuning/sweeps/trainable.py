@@ -1,27 +1,26 @@
 """A trial as a Tune Trainable. Its state is in its run folder, so Tune keeps no checkpoints."""
 
+import sys
 from typing import Any
 
 from ray import tune
 from ray.exceptions import RayActorError
-from ray.util.metrics import Gauge
 
 from tuning.sweeps.folder import SweepFolder
+from tuning.sweeps.gauges import FIGURES, Gauges
 from tuning.sweeps.worker import TrialWorker
-
-#: Exported as the Ray metrics `ray_rl_platform_<name>`, tagged with the sweep and the trial.
-METRICS = ("steps", "objective", "steps_per_second", "kl", "clip_fraction", "explained_variance")
 
 
 class SweepTrial(tune.Trainable):
-    """config: the sweep's `folder`, and the name of the `trial`. One actor serves many trials."""
+    """config: the sweep's `folder`, the `trial`'s name and its `bundles`. An actor serves many."""
+
+    @classmethod
+    def default_resource_request(cls, config: dict[str, Any]) -> tune.PlacementGroupFactory:
+        return tune.PlacementGroupFactory(config["bundles"])
 
     def setup(self, config: dict[str, Any]) -> None:
         self._folder = SweepFolder(config["folder"])
-        self._gauges = {
-            name: Gauge(f"rl_platform_{name}", f"A trial's latest {name}.", ("sweep", "trial"))
-            for name in METRICS
-        }
+        self._gauges = Gauges(self._folder.name)
         self._worker: TrialWorker | None = None
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
@@ -34,16 +33,15 @@ class SweepTrial(tune.Trainable):
             trial = next(trial for trial in self._folder.trials if trial.name == name)
             self._worker = TrialWorker(self._folder, trial, passing=(RayActorError,))
         figures, done = self._worker.advance(), self._worker.done
-        shown = {key: figures[key] for key in METRICS if key in figures}
-        for key, value in shown.items():
-            self._gauges[key].set(value, {"sweep": self._folder.name, "trial": name})
-        # The actor's output is the trial's log in the dashboard.
+        shown = {key: figures[key] for key in FIGURES if key in figures}
+        self._gauges.show(name, shown)
+        # This is the trial's log in the dashboard, which opens on standard error.
         line = " ".join(f"{key}={value:.7g}" for key, value in shown.items())
         if done:
             progress = self._folder.progress(self._worker.trial)
             line = f"{progress.state}\n{progress.traceback or ''}".strip()
             self.cleanup()
-        print(f"{name}: {line}", flush=True)
+        print(f"{name}: {line}", file=sys.stderr, flush=True)
         return {**shown, "done": done}
 
     def cleanup(self) -> None:
