@@ -68,7 +68,8 @@ class Recipe:
             self.durations(None)
 
     def scenario_settings(self, fleet: int) -> TaxiSettings:
-        defaults, stretch = TaxiSettings(), self.selection.step_minutes / DEFAULT_STEP_MINUTES
+        defaults = TaxiSettings.parse({}, "defaults")
+        stretch = self.selection.step_minutes / DEFAULT_STEP_MINUTES
         fitted = {
             "fleet": fleet,
             "horizon": self.selection.steps,

@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 from envs.encodings import detect_encoding, open_bytes
 from envs.errors import InputError
 
-BATCH_ROWS = 2**17
+BATCH_ROWS = 2**16
 CSV_BLOCK_BYTES = 2**22
 HEAD_BYTES = 2**18
 HEAD_LINES = 50
