@@ -1,5 +1,6 @@
 """`decide`: states in and decisions out, one JSON line each."""
 
+import os
 import sys
 from typing import Annotated
 
@@ -31,6 +32,8 @@ def decide(
 
     Other problems take {"counts": [3, 1, 1]}. A bad line gets {"error": "..."}.
     """
+    # One state is too little work to share, and idle threads would spin between lines.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
     from rl_platform.deciding.decider import load_policy
     from rl_platform.deciding.stream import answer_lines
 

@@ -32,9 +32,11 @@ def columns(
     """The values of each key in a list of objects; None where an optional key is absent."""
     if not isinstance(entries, list | tuple):
         raise InputError(f"{where}: expected a list, found {shown(entries)}")
+    # Entries nearly always have the same keys in the same order, so each layout is checked once.
+    plain = {dict}.issuperset(map(type, entries))
     fewest, most = set(required), {*required, *optional}
-    for index, entry in enumerate(entries):
-        if type(entry) is not dict or not fewest <= entry.keys() <= most:
+    if not plain or not all(fewest <= set(keys) <= most for keys in set(map(tuple, entries))):
+        for index, entry in enumerate(entries):
             check_keys(entry, f"{where}[{index}]", required, optional)
     return [[entry.get(key) for entry in entries] for key in (*required, *optional)]
 

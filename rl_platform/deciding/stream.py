@@ -6,6 +6,8 @@ import json
 from collections.abc import Iterator
 from typing import Any, TextIO
 
+from pydantic_core import from_json, to_json
+
 from envs.errors import InputError
 from rl_platform.deciding.decider import Decider
 
@@ -21,9 +23,12 @@ def answer_lines(decider: Decider, source: Any, sink: TextIO) -> None:
 
 def answer_line(decider: Decider, line: str) -> str:
     try:
-        return json.dumps(decider.decide(_parse(line)))
+        answer = decider.decide(_parse(line))
     except InputError as error:
         return json.dumps({"error": str(error)})
+    # pydantic's JSON is several times as fast, but only ASCII is safe in every console's encoding.
+    encoded = to_json(answer)
+    return encoded.decode() if encoded.isascii() else json.dumps(answer)
 
 
 def _parse(line: str) -> Any:
@@ -32,8 +37,8 @@ def _parse(line: str) -> Any:
     if "\ufffd" in line or "\0" in line:
         raise InputError("the line is not valid UTF-8 text")
     try:
-        return json.loads(line.lstrip("\ufeff"))
-    except (ValueError, RecursionError) as error:
+        return from_json(line.lstrip("\ufeff").rstrip())
+    except ValueError as error:
         raise InputError(f"expected one JSON object on one line: {error}") from None
 
 

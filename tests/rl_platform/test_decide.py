@@ -201,6 +201,13 @@ def test_windows_text_gives_the_same_answers(lif, encoding):
     assert answers(lif, text.encode(encoding)) == [lif.decide(good)] * 2
 
 
+def test_ids_in_any_alphabet_come_back_in_ascii(lif):
+    line = json.dumps(state(taxis=[taxi("北京\u2028"), taxi(10**30)]), ensure_ascii=False)
+    answer = stream.answer_line(lif, line)
+    assert answer.isascii()
+    assert [order["id"] for order in json.loads(answer)["assignments"]] == ["北京\u2028", 10**30]
+
+
 def test_unreadable_and_endless_lines_get_one_error_each(lif, monkeypatch):
     monkeypatch.setattr(stream, "MAX_LINE_CHARACTERS", 500)
     good = json.dumps(state()).encode()
