@@ -31,7 +31,9 @@ RELOCATION_UNIT = 0.25
 #: The logit of an empty drive that gains nothing and that the prior does not make.
 RELOCATION_LOGIT = -4.0
 LOGIT_SCALE = 2.0
+#: Beyond this a pair is as good as certain, and float32 still holds its weight.
 LOGIT_RANGE = 60.0
+#: The Gaussians' first spreads.
 PRICE_STD = 0.15
 LOGIT_STD = 0.5
 
@@ -148,7 +150,7 @@ class ZoneAgent(Agent):
         serving, empty = self._logits(outputs, torch.from_numpy(first)).chunk(2, dim=2)
         scores = serving - empty.logsumexp(dim=2, keepdim=True)
         counts = serve_best(state.counts, state.major["requests"], scores.numpy())
-        spread_waiting(counts, empty.softmax(dim=2).numpy(), rng)
+        spread_waiting(counts, empty.softmax(dim=2).numpy())
         best = best_prices(self.model, state, counts, outputs["zone_values"].numpy())
         return Action(self._corrected(best, outputs["prices"].numpy(), state), counts)
 

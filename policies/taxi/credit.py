@@ -1,8 +1,9 @@
 """Credit for each zone's decisions, from what one taxi more or less would have earned.
 
 A whole city's reward is too noisy to judge one zone's choice by. Along a recorded episode, though,
-it is plain which job an extra taxi would have taken. Following it from job to job gives a target
-for the zone values, and those values then score each zone's dispatch and prices.
+it is plain which job one more taxi would have taken, and which job one fewer would have dropped.
+Following each from job to job gives two worths. Their mean is the target for the zone values. A
+decision that moves a taxi is scored by the first where it goes and the second where it leaves.
 """
 
 from typing import NamedTuple
@@ -12,9 +13,6 @@ from numba import njit
 
 from envs.taxi.model import TaxiModel
 from policies.taxi.dispatch import job_gains, rank_requests
-
-#: At fixed prices one more taxi understates a taxi's worth, and one fewer overstates it.
-ADDED_SHARE = 0.7
 
 
 class Record(NamedTuple):
@@ -59,76 +57,92 @@ def zone_credit(
     settings = model.settings
     targets = np.empty_like(values)
     dispatch, pricing = np.zeros((2, *record.idle.shape), dtype=np.float32)
-    targets[-1, :, 0], targets[-1, :, 1:] = values[-1, :, 0], last_values[:, :-1]
+    # The worth of one taxi more and of one fewer, [2, B, L, M].
+    worths = np.stack([np.concatenate([values[-1, :, :1], last_values[:, :-1]], axis=1)] * 2)
     for t in range(len(values) - 1, -1, -1):
-        targets[t, ended[t]] = pricing[t, ended[t]] = 0
-        judged = values[t] + trace * (targets[t] - values[t])
-        hindsight = job_gains(model, judged, record.prices[t], record.fleet[t])
-        dispatch[t] = np.einsum("bia,bia->bi", record.surprise[t], hindsight)
+        worths[:, ended[t]] = pricing[t, ended[t]] = 0
+        targets[t] = (worths[0] + worths[1]) / 2
+        judged = values[t] + trace * (worths - values[t])
+        more, fewer = (job_gains(model, part, record.prices[t], record.fleet[t]) for part in judged)
+        staying = settings.discount * judged[:, :, 0]
+        dispatch[t] = _dispatch_credit(record.surprise[t], more, fewer, staying)
         if t:
-            marginal, pricing[t - 1] = _margins(
-                record.idle[t],
-                record.requests[t],
-                record.gains[t],
-                hindsight,
-                record.shares[t],
+            worths[:, :, 1:] = judged[:, :, :-1]
+            worths[:, :, 0], pricing[t - 1] = _margins(
+                (record.idle[t], record.requests[t], record.gains[t], record.shares[t]),
+                (more, fewer, staying),
                 record.price_noise[t - 1] * model.request_rates(record.step[t], record.prices[t]),
                 settings.fare_per_step * model.durations,
                 settings.elasticity,
-                ADDED_SHARE,
             )
-            targets[t - 1, :, 0] = marginal + settings.discount * judged[:, 0]
-            targets[t - 1, :, 1:] = judged[:, :-1]
     return Credit(targets, dispatch, pricing)
 
 
 @njit(cache=True, fastmath=True)
+def _dispatch_credit(
+    surprise: np.ndarray, more: np.ndarray, fewer: np.ndarray, staying: np.ndarray
+) -> np.ndarray:
+    """What each zone's count action earned beyond its mean, [B, M]."""
+    episodes, zones, _ = surprise.shape
+    earned = np.zeros((episodes, zones), dtype=np.float32)
+    for episode in range(episodes):
+        for i in range(zones):
+            extra, added, last = surprise[episode, i], more[episode, i], fewer[episode, i]
+            wider = staying[1, episode, i] - staying[0, episode, i]
+            total = 0.0
+            for j in range(zones):
+                for action in (j, zones + j):
+                    total += extra[action] * (added[action] + last[action])
+                # Surplus arrivals are in the record, and missing ones are not.
+                total += abs(extra[j] + extra[zones + j]) * (last[j] - added[j] + wider)
+            earned[episode, i] = total / 2
+    return earned
+
+
+@njit(cache=True, fastmath=True)
 def _margins(
-    idle: np.ndarray,
-    requests: np.ndarray,
-    gains: np.ndarray,
-    hindsight: np.ndarray,
-    shares: np.ndarray,
+    step: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    hindsight: tuple[np.ndarray, np.ndarray, np.ndarray],
     rate_times_noise: np.ndarray,
     fare_slopes: np.ndarray,
     elasticity: float,
-    added_share: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each zone [B, M]: the gain of its marginal taxi, and what its price noise earned.
+    """The worth of a taxi more and a taxi fewer [2, B, M], and what the price noise earned [B, M].
 
-    Jobs are ranked by `gains` and valued by `hindsight`. The slope in a price is an expectation
-    over one more request: a higher fare if it is served, against the chance of losing it.
+    Jobs are ranked by their gains at the time and valued in hindsight. The slope in a price is an
+    expectation over one more request: a higher fare if it is served, against the chance to lose it.
     """
+    idle, requests, gains, shares = step
+    more, fewer, staying = hindsight
     episodes, zones = idle.shape
-    marginal, earned = np.zeros((2, episodes, zones), dtype=np.float32)
+    worths, earned = np.zeros((2, episodes, zones)), np.zeros((episodes, zones))
     ranked, room = np.empty(zones, dtype=np.int64), np.empty(zones)
     for episode in range(episodes):
         for i in range(zones):
-            waiting, gain, worth = requests[episode, i], gains[episode, i], hindsight[episode, i]
-            spare = 0.0
+            waiting, gain, taxis = requests[episode, i], gains[episode, i], idle[episode, i]
+            added = last = 0.0
             for j in range(zones):
-                spare += shares[episode, i, j] * worth[zones + j]
-            size, taxis = rank_requests(waiting, gain, ranked), idle[episode, i]
-            last = added = spare
-            taken = 0
-            for j in ranked[:size]:
-                if taken < taxis <= taken + waiting[j]:
-                    last = worth[j]
-                if taken <= taxis < taken + waiting[j]:
-                    added = worth[j]
-                taken += waiting[j]
-            marginal[episode, i] = added + (1 - added_share) * (last - added) if taxis else added
-            room[:] = taxis
-            for better in ranked[:size]:
+                added += shares[episode, i, j] * more[episode, i, zones + j]
+                last += shares[episode, i, j] * fewer[episode, i, zones + j]
+            room[:], taken = taxis, 0
+            for job in ranked[: rank_requests(waiting, gain, ranked)]:
+                if taken < taxis <= taken + waiting[job]:
+                    last = fewer[episode, i, job]
+                if taken <= taxis < taken + waiting[job]:
+                    added = more[episode, i, job]
+                taken += waiting[job]
                 for j in range(zones):
-                    room[j] -= waiting[better] * (gain[better] > gain[j])
+                    room[j] -= waiting[job] * (gain[job] > gain[j])
+            added += staying[0, episode, i]
+            last = last + staying[1, episode, i] if taxis else added
+            worths[0, episode, i], worths[1, episode, i] = added, last
             for j in range(zones):
                 if room[j] > 0 and gain[j] > 0:
                     slope = fare_slopes[i, j] * min(room[j] / (waiting[j] + 1), 1.0)
                     if room[j] > waiting[j]:
-                        slope -= elasticity * (worth[j] - last)
+                        slope -= elasticity * (more[episode, i, j] + staying[0, episode, i] - last)
                     earned[episode, i] += rate_times_noise[episode, i, j] * slope
-    return marginal, earned
+    return worths, earned
 
 
 @njit(cache=True, fastmath=True)

@@ -11,6 +11,7 @@ from numba import njit
 from envs.disaggregation import rank_used
 from envs.model import State
 from envs.taxi.model import TaxiModel
+from policies.sampler.kernels import category_budgets
 
 
 def job_gains(
@@ -80,21 +81,10 @@ def serve_best(counts: np.ndarray, requests: np.ndarray, scores: np.ndarray) -> 
     return actions
 
 
-@njit(cache=True)
-def spread_waiting(actions: np.ndarray, shares: np.ndarray, rng: np.random.Generator) -> None:
-    """Send the taxis that would stay to the zones in `shares` [B, M, M], rounding without bias."""
-    episodes, zones, _ = shares.shape
-    for episode in range(episodes):
-        for i in range(zones):
-            waiting = left = actions[episode, i, zones + i]
-            due = rng.random()
-            for j in range(zones if waiting else 0):
-                if j != i:
-                    due += waiting * shares[episode, i, j]
-                    sent = actions[episode, i, zones + j] = min(int(due), left)
-                    due -= sent
-                    left -= sent
-            actions[episode, i, zones + i] = left
+def spread_waiting(actions: np.ndarray, shares: np.ndarray) -> None:
+    """Split the taxis that would stay among the zones by `shares` [B, M, M]."""
+    empty = actions[:, :, shares.shape[1] :]
+    empty[:] = category_budgets(empty.diagonal(axis1=1, axis2=2).copy(), shares.astype(float))
 
 
 def stocks(state: State) -> tuple[np.ndarray, np.ndarray]:

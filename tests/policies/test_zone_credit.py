@@ -4,7 +4,7 @@ import pytest
 from envs.model import Action, Noise, State
 from envs.scenario import load_scenario
 from policies.sampler.count_sampler import CountSampler
-from policies.taxi.credit import ADDED_SHARE, Record, mean_counts, zone_credit
+from policies.taxi.credit import Record, mean_counts, zone_credit
 from policies.taxi.dispatch import job_gains, serve_best, spread_waiting
 from policies.taxi.plan import lookahead
 
@@ -43,8 +43,8 @@ def same_drive_cost_at_every_fleet(monkeypatch):
 
 def test_value_targets_are_what_a_taxi_more_or_less_earns():
     idle = np.array([2, 1, 4, 3])
-    (fewer, _), (earned, credit), (more, _) = (two_steps(idle + change) for change in (-1, 0, 1))
-    expected = ADDED_SHARE * (more - earned) + (1 - ADDED_SHARE) * (earned - fewer)
+    (fewer, _), (_, credit), (more, _) = (two_steps(idle + change) for change in (-1, 0, 1))
+    expected = (more - fewer) / 2
     assert expected.mean() > 1
     assert np.abs(credit.value_targets[0, :, 0] - expected).max() < 1e-3
 
@@ -69,9 +69,6 @@ def test_mean_counts_are_near_the_samplers():
 
 
 def test_waiting_taxis_spread_in_proportion_and_none_is_lost():
-    rng, actions = np.random.default_rng(0), np.zeros((5000, 2, 4), dtype=np.int64)
-    actions[:, 0, 2] = 7
-    spread_waiting(actions, np.tile([0.8, 0.2], (5000, 2, 1)), rng)
-    assert (actions.sum(axis=2) == [7, 0]).all()
-    assert set(actions[:, 0, 3]) == {1, 2}
-    assert actions[:, 0, 3].mean() == pytest.approx(1.4, abs=0.03)
+    actions = np.array([[[1, 0, 9, 0], [0, 2, 0, 1]]])
+    spread_waiting(actions, np.tile([0.8, 0.2], (1, 2, 1)))
+    assert actions.tolist() == [[[1, 0, 7, 2], [0, 2, 1, 0]]]
