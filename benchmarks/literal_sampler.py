@@ -25,7 +25,7 @@ class LiteralSampler:
         for category, waiting in enumerate(largest_remainders(deciding, shares).T):
             is_open = np.outer(waiting > 0, rules.categories == category)
             while is_open.any():
-                weights = (priorities * is_open).ravel()
+                weights = priorities.ravel() * is_open.ravel()
                 sums = (weights if weights.any() else is_open.ravel()).cumsum()
                 pair = int(sums.searchsorted(rng.random() * sums[-1], side="right"))
                 state, action = divmod(pair, n_actions)

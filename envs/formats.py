@@ -27,6 +27,8 @@ class Format:
         body = dict(document)
         name = body.pop("format", self.name if by_hand else None)
         version = body.pop("version", 1 if by_hand else None)
+        if by_hand and isinstance(version, str) and version.strip().isdecimal():
+            version = int(version)
         if name != self.name:
             raise InputError(f"{source}: format: expected '{self.name}', found {name!r}")
         if type(version) is not int or version < 1:

@@ -71,9 +71,9 @@ class Scenario:
         problem = values.pop("problem", None)
         if problem is None:
             raise InputError(f"{source}: problem is missing; choose from {', '.join(PROBLEMS)}")
-        if not isinstance(problem, str) or problem.lower() not in PROBLEMS:
+        if (problem := str(problem).strip().lower()) not in PROBLEMS:
             raise InputError(f"{source}: {unknown_name('problem', problem, PROBLEMS)}")
-        kind = PROBLEMS[problem.lower()]
+        kind = PROBLEMS[problem]
         name = str(values.pop("name", None) or _stem(Path(source)))
         description = str(values.pop("description", None) or "")
         provenance = values.pop("provenance", None)
@@ -85,7 +85,7 @@ class Scenario:
         settings = kind.settings.parse(values, source)
         if folder is not None:
             data = kind.embed(data, folder)
-        return cls(name, description, provenance, problem.lower(), settings, data, source)
+        return cls(name, description, provenance, problem, settings, data, source)
 
 
 def bundled_scenarios() -> dict[str, Path]:

@@ -1,7 +1,7 @@
 """Validated settings, and those that every problem has."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
@@ -21,10 +21,12 @@ class Settings(BaseModel):
 
     @field_validator("*", mode="before")
     @classmethod
-    def _refuse_booleans_as_numbers(cls, value: Any, info: Any) -> Any:
-        if isinstance(value, bool) and "bool" not in str(
-            cls.model_fields[info.field_name].annotation
-        ):
+    def _as_people_write_it(cls, value: Any, info: Any) -> Any:
+        """A choice may be in any letter case, but true and false are not numbers."""
+        kind = cls.model_fields[info.field_name].annotation
+        if isinstance(value, str) and get_origin(kind) is Literal:
+            return value.strip().lower()
+        if isinstance(value, bool) and "bool" not in str(kind):
             raise ValueError(f"true and false are not allowed here (got {str(value).lower()})")
         return value
 
