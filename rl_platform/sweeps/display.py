@@ -32,7 +32,7 @@ def progress_line(statuses: Sequence[TrialStatus]) -> str:
     line = ", ".join(parts)
     trained = [status for status in statuses if status.trial.steps]
     left = seconds_remaining(statuses)
-    if trained and left is not None:
+    if trained and counts[State.RUNNING]:
         done = sum(s.trial.steps if s.state in SETTLED else s.progress.steps for s in trained)
         line += f"; {min(1, done / sum(s.trial.steps for s in trained)):.0%} of training"
     return line if left is None else f"{line}; about {duration(left)} left"

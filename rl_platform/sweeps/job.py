@@ -52,11 +52,11 @@ def run_array_task(folder: SweepFolder, names: list[str]) -> int:
             worker.close()
             progress = folder.progress(trial)
             notes.print(f"{trial.name}: {progress.state}\n{progress.traceback or ''}".strip())
-    notes.print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024} MiB")
     if all(status.state in OVER for status in folder.statuses()):
         # Two tasks can end together, and both be the last.
         with holding(slurm_folder(folder.path) / ".lock", patience=CLAIM_SECONDS):
             conclude(folder)
+    notes.print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024} MiB")
     return _exit_code(folder, trials, warned=bool(received))
 
 

@@ -117,6 +117,7 @@ def test_the_time_remaining_follows_the_speed_seen(plan):
     waiting = TrialStatus(second, State.WAITING, Progress(), None)
     assert seconds_remaining([running, waiting]) == pytest.approx(60 + 100)
     assert seconds_remaining([waiting]) is None
+    assert seconds_remaining([TrialStatus(first, State.RUNNING, Progress(), None)]) is None
 
 
 def test_asha_decides_as_tunes_own_does_however_often_the_driver_restarts(tmp_path):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import Field, field_validator
+from pydantic import ConfigDict, Field, field_validator
 
 from envs.documents import read_document
 from envs.errors import InputError, unknown_name
@@ -114,6 +114,8 @@ class Section(Settings):
 class Header(Settings):
     """What belongs to the whole sweep."""
 
+    model_config = ConfigDict(coerce_numbers_to_str=True)
+
     name: str = Field(min_length=1)
     description: str = ""
     checkpoint_seconds: float = Field(60, ge=0)
@@ -160,7 +162,8 @@ def load_definition(
     record = {"file": document, "quick": quick, "set": dict(overrides)}
     about = {key: top.pop(key) for key in Header.model_fields if key in top}
     about |= {key: overrides.pop(key) for key in Header.model_fields if key in overrides}
-    header = Header.parse({"name": path.stem, **about}, source)
+    given = {key: value for key, value in about.items() if value is not None}
+    header = Header.parse({"name": path.stem, **given}, source)
 
     if quick and "quick" not in top:
         raise InputError(f"{source}: has no quick section, so --quick does not apply")

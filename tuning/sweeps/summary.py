@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from statistics import fmean
+from statistics import fmean, median
 from typing import Any
 
 import numpy as np
@@ -53,21 +53,27 @@ def result_rows(folder: SweepFolder) -> list[dict[str, Any]]:
 
 
 def seconds_remaining(statuses: Sequence[TrialStatus]) -> float | None:
-    """At the speeds seen so far and with as many trials at once as now; None if none is running."""
+    """At the speeds seen so far, with as many trials at once as now. None until there is a speed."""
     running = sum(status.state == State.RUNNING for status in statuses)
-    if not running:
-        return None
     paces: dict[tuple[str, str], list[float]] = defaultdict(list)
+    slowdowns = []
     for status in statuses:
         if (seconds := _whole_seconds(status)) is not None:
-            paces[status.trial.block, status.trial.label].append(seconds)
+            # Trials of one label differ in size, which the cost model knows.
+            slowdown = seconds / status.trial.cpu_seconds
+            paces[status.trial.block, status.trial.label].append(slowdown)
+            if status.trial.steps:
+                slowdowns.append(slowdown)
+    unsettled = [s for s in statuses if s.state in (State.WAITING, State.RUNNING, State.PAUSED)]
+    # Training takes most of the time, and untrained trials say nothing about its speed.
+    if not running or not (slowdowns if any(s.trial.steps for s in unsettled) else paces):
+        return None
     left = []
-    for status in statuses:
+    for status in unsettled:
         trial = status.trial
-        if status.state in (State.WAITING, State.RUNNING, State.PAUSED):
-            alike = paces.get((trial.block, trial.label), [trial.cpu_seconds])
-            done = min(1, status.progress.steps / trial.steps) if trial.steps else 0
-            left.append((_whole_seconds(status) or fmean(alike)) * (1 - done))
+        alike = paces.get((trial.block, trial.label), slowdowns or [1])
+        done = min(1, status.progress.steps / trial.steps) if trial.steps else 0
+        left.append((_whole_seconds(status) or trial.cpu_seconds * median(alike)) * (1 - done))
     return max(sum(left) / running, *left)
 
 
