@@ -98,7 +98,7 @@ class Comparison:
     def standings(self) -> Iterator[tuple[int, Contender]]:
         return ((fleet, contender) for fleet in self.fleets for contender in self.ranked(fleet))
 
-    def leading(self, most: int) -> list[Contender]:
+    def leading(self, most: int | None = None) -> list[Contender]:
         """At most so many contenders with results, by their best place at any size."""
         places: dict[Contender, int] = {}
         for fleet in self.fleets:

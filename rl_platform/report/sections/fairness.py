@@ -12,7 +12,6 @@ from rl_platform.report.sections.parts import (
     FLEET,
     METHOD,
     MOST_LINES,
-    MOST_PANELS,
     MOST_PROBLEMS_DRAWN,
     Section,
     drawn,
@@ -23,6 +22,7 @@ from rl_platform.report.tables import Cell, Column, Table
 from tuning.sweeps.plan import as_text
 
 WEIGHT = "fairness_weight"
+MOST_RULE_PLOTS = 3
 RULE = Column("rule", "text")
 MEASURES = {"mean": "by mean", "ggf": "by GGF", "nash": "by Nash", "maxmin": "by max-min"}
 DAY = {
@@ -38,7 +38,7 @@ RULE_LOOKS: dict[str | None, int] = {rule: look for look, rule in enumerate(RULE
 def fairness_section(comparisons: Sequence[Comparison]) -> Section:
     drawings, tables = [], []
     for comparison in drawn(comparisons):
-        for contender in _with_several_rules(comparison)[:MOST_PANELS]:
+        for contender in _with_several_rules(comparison)[:MOST_RULE_PLOTS]:
             drawings += _by_rule(comparison, contender)
     for comparison in comparisons:
         rows: list[list[Cell]] = []
@@ -125,8 +125,7 @@ def _every_rule(comparison: Comparison) -> list[tuple[int, Contender, str | None
 
 
 def _with_several_rules(comparison: Comparison) -> list[Contender]:
-    leading = comparison.leading(len(comparison.contenders))
-    return [contender for contender in leading if len(contender.rules(contender.fleets[0])) > 1]
+    return [c for c in comparison.leading() if len(c.rules(c.fleets[0])) > 1]
 
 
 def _look(rule: str | None) -> int:

@@ -34,8 +34,7 @@ def learning_section(comparisons: Sequence[Comparison]) -> Section:
 def _curves(comparison: Comparison) -> dict[int, dict[Contender, list[Record]]]:
     """By the fleet size of training."""
     curves: dict[int, dict[Contender, list[Record]]] = {}
-    leading = comparison.leading(len(comparison.contenders))
-    for contender in dict.fromkeys([*leading, *comparison.contenders]):
+    for contender in dict.fromkeys([*comparison.leading(), *comparison.contenders]):
         for record in contender.records:
             if len(record.curve["steps"]):
                 curves.setdefault(record.trial.fleet, {}).setdefault(contender, []).append(record)

@@ -10,8 +10,6 @@ from rl_platform.report.tables import Cell, Column, Table
 #: Tables hold everything. Figures show this many problems, and this many methods in each.
 MOST_PROBLEMS_DRAWN = 4
 MOST_LINES = 11
-#: For figures that take a panel for each method.
-MOST_PANELS = 3
 
 FLEET, METHOD = Column("fleet", "count"), Column("method", "text")
 

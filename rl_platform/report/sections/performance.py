@@ -47,7 +47,7 @@ def objective_section(comparisons: Sequence[Comparison]) -> Section:
 
 
 def operations_section(comparisons: Sequence[Comparison]) -> Section:
-    drawings, tables = [], []
+    drawings, tables, shown = [], [], drawn(comparisons)
     for comparison in comparisons:
         evaluations = (e for fleet, c in comparison.standings() for e in c.evaluations(fleet))
         figures = {
@@ -63,7 +63,7 @@ def operations_section(comparisons: Sequence[Comparison]) -> Section:
         ]
         columns = [FLEET, METHOD, *map(Column, figures.values())]
         tables += tables_of("operations", "Operations", comparison, columns, rows)
-        if comparison not in drawn(comparisons):
+        if comparison not in shown:
             continue
         for figure, words in [*figures.items()][:MOST_OPERATIONS_DRAWN]:
             drawings += against_fleet(

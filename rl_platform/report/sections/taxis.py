@@ -9,9 +9,10 @@ from envs.taxi.model import TaxiModel
 from envs.taxi.settings import TaxiSettings
 from rl_platform.report.charts import GREY, Chart, Drawing, colour
 from rl_platform.report.comparisons import Comparison, Contender
-from rl_platform.report.sections.parts import MOST_PANELS, Section, drawn
+from rl_platform.report.sections.parts import MOST_PROBLEMS_DRAWN, Section
 from rl_platform.report.sections.zone_map import zone_maps
 
+MOST_PRICE_PLOTS, MOST_PAIR_PLOTS = 2, 4
 #: The lower ends of a letter-value plot's boxes, from the widest box to the narrowest.
 LETTER_VALUES = (25, 12.5, 6.25, 3.125)
 PRICES = {"price": "Quoted prices", "adjusted_price": "Adjusted prices"}
@@ -22,7 +23,7 @@ def prices_section(comparisons: Sequence[Comparison]) -> Section:
     drawings = []
     for comparison in _taxis(comparisons):
         moving = [c for c in _one_of_each(comparison, comparison.contenders) if not _constant(c)]
-        for contender in moving[: MOST_PANELS - 1]:
+        for contender in moving[:MOST_PRICE_PLOTS]:
             for kind in PRICES:
                 drawings += _price_boxes(comparison, contender, kind)
     note = (
@@ -39,7 +40,7 @@ def pair_section(comparisons: Sequence[Comparison]) -> Section:
     for comparison in _taxis(comparisons):
         shown = _one_of_each(comparison, comparison.ranked(comparison.focus))
         if _model(comparison).n_zones > 1:
-            drawings += [_pair(comparison, contender) for contender in shown[:MOST_PANELS]]
+            drawings += [_pair(comparison, contender) for contender in shown[:MOST_PAIR_PLOTS]]
     note = (
         "The pair of zones with the most demand, on the first evaluated day of the first seed. "
         "Relocations are taxis that left its origin empty for any other zone."
@@ -62,9 +63,9 @@ def _taxis(comparisons: Sequence[Comparison]) -> list[Comparison]:
     """The fullest problem of each city, because these figures take much room."""
     fullest: dict[str, Comparison] = {}
     for comparison in sorted(comparisons, key=lambda c: -len([*c.standings()])):
-        if isinstance(comparison.scenario.settings, TaxiSettings):
+        if comparison.fleets and isinstance(comparison.scenario.settings, TaxiSettings):
             fullest.setdefault(comparison.scenario.name, comparison)
-    return drawn([*fullest.values()])
+    return [*fullest.values()][:MOST_PROBLEMS_DRAWN]
 
 
 def _model(comparison: Comparison) -> TaxiModel:
@@ -80,9 +81,14 @@ def _pricing(contender: Contender) -> str:
 
 
 def _one_of_each(comparison: Comparison, among: Sequence[Contender]) -> list[Contender]:
-    """Each method's best contender. Those that move their prices come first, trained ones ahead."""
+    """Each method under uniform pricing, as the paper draws it, or else its best variant.
+
+    Those that move their prices come first, trained ones ahead.
+    """
     best: dict[str, Contender] = {}
-    for contender in sorted(comparison.leading(len(comparison.contenders)), key=_constant):
+    for contender in sorted(
+        comparison.leading(), key=lambda c: (_constant(c), _pricing(c) != "uniform")
+    ):
         if contender in among:
             best.setdefault(contender.method, contender)
     return sorted(best.values(), key=lambda c: (_constant(c), not c.trained))
@@ -167,5 +173,5 @@ def _demand(comparison: Comparison) -> Drawing:
             chart.explain(f"percentiles {low} to {high} of days", band)
     rates = model.base_rates.sum(axis=(1, 2))
     chart.explain("smoothed mean", *chart.axes.plot(starts, rates, color=BLUE))
-    chart.axes.set_ylim(bottom=0)
+    chart.axes.set_ylim(0, 1.05 * chart.axes.get_ylim()[1])
     return chart.finish("hour of the day", f"requests in {model.city.step_minutes:g} minutes")

@@ -29,10 +29,10 @@ def zone_maps(comparison: Comparison, city: City) -> list[Drawing]:
         for key in ("mean_prices", *FLOWS)
     )
     subtitle = f"{comparison.title}, {best.name}, fleet of {fleet:,}"
-    drawings = []
+    drawings, height = [], 3.6 if len(city.zones) <= MOST_LABELLED_ZONES else 6.0
     for (key, (title, look)), trips in zip(FLOWS.items(), flows, strict=True):
         if trips.any():
-            chart = Chart(f"map-{key} {comparison.title}", title, subtitle, [3.6])
+            chart = Chart(f"map-{key} {comparison.title}", title, subtitle, [height])
             radius = _draw_zones(chart, city, prices.sum(axis=1) / between.sum(axis=1))
             _draw_flows(chart, _places(city), trips, colour(look), radius)
             drawings.append(chart.finish())
@@ -63,7 +63,7 @@ def _draw_zones(chart: Chart, city: City, prices: np.ndarray) -> float:
             ink = "white" if scale(price) > 0.6 else "black"
             axes.text(east, north, str(zone), size=7, ha="center", va="center", color=ink)
     bar = chart.figure.colorbar(
-        dots, cax=axes.inset_axes((0.15, -0.03, 0.6, 0.025)), orientation="horizontal"
+        dots, cax=axes.inset_axes((0.15, 0, 0.6, 0.02)), orientation="horizontal"
     )
     bar.set_label("mean multiplier from the zone")
     bar.ax.locator_params(nbins=5)
