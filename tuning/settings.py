@@ -52,7 +52,7 @@ def preset_values(preset: str, method: str, model: CountModel) -> dict[str, Any]
         return _paper_values(model)
     n_deciding, n_actions = model.rules.shape
     if model.graph is None:
-        return {"steps": 400_000, "environments": 128, "rollout_steps": 16, "restart_share": 0.25}
+        return {"steps": 300_000, "environments": 128, "rollout_steps": 16, "restart_share": 0.25}
     if method == "cp-direct":
         values = {"steps": 400_000, "minibatch": 256, "epochs": 2, "learning_rate": 2e-3}
         if n_deciding * n_actions > MANY_PAIRS:

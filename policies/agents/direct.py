@@ -21,7 +21,7 @@ LOGIT_SCALE = 4.0
 class LogitAgent(Agent):
     """A categorical major action, then draws under the logits [R, A] that go with it.
 
-    The trained policy takes the likeliest major action and fills the pairs by falling logit.
+    The trained policy takes the likeliest major action and apportions the counts without chance.
     """
 
     model: TabularModel
@@ -54,9 +54,7 @@ class LogitAgent(Agent):
     def fill(self, outputs: Tensors, deciding: np.ndarray, state: State) -> Action:
         major = outputs["major"].numpy().argmax(axis=1)
         logits = outputs["logits"].numpy()[np.arange(len(state)), major]
-        return Action(
-            major, self.sampler.fill_greedily(deciding, self.model.budgets(state), logits)
-        )
+        return Action(major, self.sampler.apportion(deciding, self.model.budgets(state), logits))
 
     def log_prob(self, outputs: Tensors, draws: Tensors) -> Tensor:
         chosen = torch.arange(len(draws["major_action"])), draws["major_action"]
@@ -84,10 +82,10 @@ class DirectAgent(LogitAgent):
         return self.fill(outputs, state.counts, state)
 
     def policy(self) -> DeterministicPolicy:
-        return _GreedyPolicy(self)
+        return _ApportioningPolicy(self)
 
 
-class _GreedyPolicy(DeterministicPolicy):
+class _ApportioningPolicy(DeterministicPolicy):
     def __init__(self, agent: DirectAgent) -> None:
         self._agent, self._unused_rng = agent, np.random.default_rng(0)
 

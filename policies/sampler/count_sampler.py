@@ -70,13 +70,20 @@ class CountSampler:
         everyone = np.ascontiguousarray(deciding[:, :, None])
         return self._draw(np.zeros_like(self._categories), everyone, budgets, weights, rng)
 
-    def fill_greedily(
+    def apportion(
         self, deciding: np.ndarray, budgets: np.ndarray, logits: np.ndarray
     ) -> np.ndarray:
-        """What `sample_logits` tends to as the logits grow apart: the highest pairs fill first."""
-        order = np.argsort(-logits.reshape(len(logits), -1), axis=1, kind="stable")
-        counts = kernels.fill_in_order(self.layout, np.ascontiguousarray(deciding), budgets, order)
+        """`sample_logits` without chance: the open pairs fill in proportion to their weights."""
+        flat = np.nan_to_num(logits.reshape(len(logits), -1).astype(float))
+        counts = kernels.fill_in_proportion(self.layout, np.array(deciding), budgets, flat)
         return counts.reshape(-1, *self.rules.shape)
+
+    def fill_greedily(
+        self, deciding: np.ndarray, budgets: np.ndarray, scores: np.ndarray
+    ) -> np.ndarray:
+        """Each pair fills as far as it goes, by falling score, and ties by position."""
+        order = np.argsort(-scores.reshape(len(scores), -1), axis=1, kind="stable")
+        return self.apportion(deciding, budgets, -LOGIT_LIMIT * order.argsort(axis=1))
 
     def _draw(
         self,

@@ -16,6 +16,8 @@ SINGLE_DRAWS = 48
 UNLIMITED = 2**62
 # Each split halves a block, so this is far beyond what any fleet needs.
 MAX_SPLITS = 200
+# A pair grows by one part in this many at a time, so that large fleets take few rounds.
+APPORTIONMENT_GRAIN = 128
 
 
 @njit(cache=True)
@@ -286,17 +288,25 @@ def draw_counts(
 
 
 @njit(cache=True)
-def fill_in_order(
-    layout: Layout, deciding: np.ndarray, budgets: np.ndarray, order: np.ndarray
+def fill_in_proportion(
+    layout: Layout, deciding: np.ndarray, budgets: np.ndarray, logits: np.ndarray
 ) -> np.ndarray:
-    """Counts [B, R * A] that fill each pair as far as it goes, taking the pairs in `order`."""
-    counts = np.zeros(order.shape, dtype=np.int64)
-    n_actions = order.shape[1] // deciding.shape[1]
-    for episode in range(len(order)):
+    """Counts [B, R * A] by Webster's method: the open pair furthest below its share is next."""
+    counts = np.zeros(logits.shape, dtype=np.int64)
+    n_actions = logits.shape[1] // deciding.shape[1]
+    for episode in range(len(logits)):
         waiting, left = deciding[episode].copy(), budgets[episode].copy()
-        for pair in order[episode]:
-            count = max(min(waiting[pair // n_actions], _room(layout, pair, left)), 0)
-            counts[episode, pair] = count
+        unplaced, claims = waiting.sum(), logits[episode] + np.log(2.0)
+        while unplaced:
+            pair = claims.argmax()
+            room = min(waiting[pair // n_actions], _room(layout, pair, left))
+            if room < 1:
+                claims[pair] = -np.inf
+                continue
+            count = min(room, 1 + counts[episode, pair] // APPORTIONMENT_GRAIN)
+            counts[episode, pair] += count
             waiting[pair // n_actions] -= count
+            unplaced -= count
             _spend(layout, pair, count, left)
+            claims[pair] = logits[episode, pair] - np.log(counts[episode, pair] + 0.5)
     return counts

@@ -54,7 +54,7 @@ def test_lemma_every_sample_is_feasible(seed):
     assert (usable <= budgets).all()
     rules.check(sampler.sample(deciding, usable, shares, priorities, rng), deciding, usable)
     rules.check(sampler.sample_logits(deciding, budgets, logits, rng).counts, deciding, budgets)
-    rules.check(sampler.fill_greedily(deciding, budgets, logits), deciding, budgets)
+    rules.check(sampler.apportion(deciding, budgets, logits), deciding, budgets)
 
 
 @given(seeds)
@@ -160,3 +160,13 @@ def test_the_gradient_matches_finite_differences(case):
     draws = sampler.sample_logits(*repeated(4, deciding, budgets, logits), rng)
     start = torch.tensor(logits, requires_grad=True)
     assert torch.autograd.gradcheck(lambda point: log_prob(sampler, point, draws), start)
+
+
+def test_apportioning_gives_the_mean_of_many_draws_and_the_likeliest_single_one():
+    sampler, rng = CountSampler(rules_of(SHARED)), np.random.default_rng(3)
+    logits = rng.normal(size=sampler.rules.shape)
+    inputs = repeated(200, [30_000, 25_000], [30_000.0, 20_000.0], logits)
+    mean = sampler.sample_logits(*inputs, rng).counts.mean(axis=0)
+    assert sampler.apportion(*inputs)[0] == pytest.approx(mean, rel=0.02)
+    alone = sampler.apportion(*repeated(1, [1, 0], [5.0, 5.0], logits))[0]
+    assert alone[0].argmax() == logits[0].argmax()
