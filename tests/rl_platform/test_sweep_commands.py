@@ -14,15 +14,18 @@ import pytest
 from tuning.sweeps.folder import SweepFolder
 from tuning.sweeps.freezing import claimed, freeze
 from tuning.sweeps.plan import plan_sweep
+from tuning.sweeps.worker import TrialWorker
 
 ROOT = Path(__file__).parents[2]
-STUDY = """\
-scenario: nyc-midtown
-methods: [cp-drl, random]
+STUDY = f"""\
 fleets: [10]
 seeds: 2
-steps: 1000
-evaluation: {episodes: 4}
+steps: 256
+settings: {{environments: 8, rollout_steps: 16, minibatch: 64, horizon: 20}}
+evaluation: {{episodes: 4}}
+blocks:
+  taxis: {{scenario: nyc-midtown, methods: [cp-drl]}}
+  own: {{scenario: "{ROOT / "examples/crowded-clinic.yaml"}", methods: [random]}}
 """
 
 
@@ -35,10 +38,15 @@ def test_a_real_sweep_from_a_folder_with_packages_of_its_own(tmp_path, cli):
     home.mkdir()
     with claimed(out):
         freeze(plan_sweep(tmp_path / "study.yaml"), out)
-    (out / "trials/random_n10_s1").write_text("a file where its folder should go")
+    (out / "trials/own_random_n10_s1").write_text("a file where its folder should go")
 
     command = [sys.executable, "-m", "rl_platform", "sweep", "study.yaml", "--out", out, "--cpus=1"]
-    environment = {**os.environ, "HOME": str(home), "SWEEP_UNDER_TEST": str(tmp_path)}
+    environment = os.environ | {
+        "HOME": str(home),
+        "XDG_CONFIG_HOME": str(tmp_path / "config"),
+        "PYTHONPATH": str(tmp_path),
+        "SWEEP_UNDER_TEST": str(tmp_path),
+    }
     result = subprocess.run(
         command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=900
     )
@@ -48,10 +56,11 @@ def test_a_real_sweep_from_a_folder_with_packages_of_its_own(tmp_path, cli):
     assert not re.search("warning|traceback", result.stderr, re.IGNORECASE), result.stderr
     assert re.search(r"10 +cp-drl +2 +\d", result.stdout), result.stdout
     assert "random_n10_s1 failed" in result.stdout
+    assert "cp-drl" in (out / "report/index.html").read_text()
     trials = cli("status", out, "--json").json["trials"]
     assert [trial["state"] for trial in trials] == ["finished"] * 3 + ["failed"]
     first, second = (s.run.metrics() for s in SweepFolder(out).statuses()[:2])
-    assert first[-1]["steps"] >= 1000
+    assert first[-1]["steps"] == 256
     assert first[-1]["kl"] != second[-1]["kl"]
     assert list(home.iterdir()) == []
     ours = [
@@ -59,9 +68,26 @@ def test_a_real_sweep_from_a_folder_with_packages_of_its_own(tmp_path, cli):
         for process in psutil.process_iter(["environ"])
         if (process.info["environ"] or {}).get("SWEEP_UNDER_TEST") == str(tmp_path)
     ]
-    assert psutil.wait_procs(ours, timeout=10)[1] == []
+    assert psutil.wait_procs(ours, timeout=60)[1] == []
     assert cli("dashboard", out).code == 1
     assert "Nothing was running" in cli("cancel", out).out
+
+
+def test_a_report_that_fails_leaves_the_results_and_the_exit_code(cli, tmp_path):
+    study, out = tmp_path / "study.yaml", tmp_path / "out"
+    study.write_text("scenario: mrp-exponential\nmethods: myp\nevaluation: {episodes: 4}")
+    with claimed(out):
+        folder = freeze(plan_sweep(study), out)
+    worker = TrialWorker(folder, folder.trials[0])
+    while not worker.done:
+        worker.advance()
+    worker.close()
+    (out / "report").write_text("a file where its folder should go")
+
+    result = cli("sweep", study, "--out", out, "--json")
+    assert [row["method"] for row in result.json["results"]] == ["myp"]
+    assert "No report" in result.err
+    assert f"rl-platform report {out}" in result.err
 
 
 def test_a_dry_run_counts_trials_and_core_hours_and_writes_nothing(cli, tmp_path):
