@@ -132,7 +132,9 @@ def _margins(
                     added = more[episode, i, job]
                 taken += waiting[job]
                 for j in range(zones):
-                    room[j] -= waiting[job] * (gain[job] > gain[j])
+                    room[j] -= waiting[job] * (
+                        gain[job] > gain[j] or (gain[job] == gain[j] and job < j)
+                    )
             added += staying[0, episode, i]
             last = last + staying[1, episode, i] if taxis else added
             worths[0, episode, i], worths[1, episode, i] = added, last

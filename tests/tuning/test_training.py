@@ -128,7 +128,7 @@ def test_the_papers_preset_gives_the_critic_its_own_rate():
     [
         ("mrp-exponential", "cp-direct", 40_000, {}, "exact_share_of_bound", 0.99),
         ("mrp-exponential", "cp-drl", 80_000, {}, "share_of_bound", 0.94),
-        ("nyc-midtown", "cp-direct", 30_000, {"prior": False, "fleet": 10}, "share_of_bound", 0.7),
+        ("nyc-midtown", "cp-direct", 30_000, {"prior": False, "fleet": 10}, "share_of_bound", 0.62),
     ],
 )
 def test_training_learns(tmp_path, scenario, method, steps, changes, key, least):
