@@ -87,8 +87,8 @@ def read_columns(files: list[Path]) -> dict[str, float]:
 def calibrate(files: list[Path], flags: list[str]) -> dict[str, float]:
     import pandas  # noqa: F401  PyArrow imports it on first use.
 
-    import envs.taxi.calibration.download
-    import envs.taxi.calibration.output  # noqa: F401
+    import envs.calibration.download
+    import envs.calibration.output  # noqa: F401
     from rl_platform.cli.main import app
 
     target = files[0].with_name("scenario.json")

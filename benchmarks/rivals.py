@@ -26,9 +26,9 @@ from benchmarks.literal_sampler import LiteralSampler
 from envs.gym import CountVectorEnv
 from envs.model import Noise
 from policies.agents.paper import GaussianAgent
-from policies.agents.storage import build_agent
 from policies.gym import VectorBoxActions
 from policies.sampler.count_sampler import CountSampler
+from policies.storage import build_agent
 from tuning.run_spec import RunSpec
 
 

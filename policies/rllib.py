@@ -12,8 +12,8 @@ from torch import Tensor
 from envs.model import Action, State
 from envs.scenario import Scenario
 from policies.agents.base import Agent, Arrays, Tensors
-from policies.agents.storage import build_agent
 from policies.methods import find_method
+from policies.storage import build_agent
 
 
 class CountDistribution(Distribution):

@@ -9,7 +9,7 @@ from typing import Any
 from cluster.ray_cluster import own_cluster
 from cluster.resources import NodeResources
 from envs.errors import InputError
-from rl_platform.cli.options import notes
+from rl_platform.console import notes
 from rl_platform.sweeps.display import duration
 from rl_platform.sweeps.execution import stopping_on_signals
 from rl_platform.sweeps.job_record import access_folder

@@ -114,7 +114,7 @@ class RunFolder:
             return untrained_policy(spec.method, scenario)
         if not self.finished and not (self.path / "policy.json").exists():
             raise InputError(f"{self.path}: training has not finished; run it again to resume")
-        from policies.agents.storage import load_agent
+        from policies.storage import load_agent
 
         return load_agent(self.path, scenario).policy()
 

@@ -10,8 +10,8 @@ import torch
 from tensorboardX import SummaryWriter
 
 from policies.agents.base import AgentPolicy
-from policies.agents.storage import save_agent
 from policies.rollout import mean_objective
+from policies.storage import save_agent
 from tuning.checkpoints import Checkpoint, latest_checkpoint, write_checkpoint
 from tuning.ppo.algorithm import FIGURES, TIMES, build_algorithm
 from tuning.run_folder import RunFolder

@@ -21,8 +21,24 @@ def gaussian_sample(mean: Tensor, log_std: Tensor, rng: np.random.Generator) -> 
 def gaussian_log_prob(mean: Tensor, log_std: Tensor, sample: Tensor) -> Tensor:
     """The log-density over the last axis, whose spread `log_std` [P] is the same in every state."""
     constant = log_std.sum() + len(log_std) * math.log(2 * math.pi) / 2
-    # A product with the precisions passes over the batch once, where dividing and summing take two.
-    return torch.square(sample - mean) @ (-0.5 * torch.exp(-2 * log_std)) - constant
+    return _WeightedSquares.apply(mean, -0.5 * torch.exp(-2 * log_std), sample) - constant
+
+
+class _WeightedSquares(torch.autograd.Function):
+    """(mean - sample)^2 @ weights, in half the passes over the batch that autograd would make."""
+
+    @staticmethod
+    def forward(context: Any, mean: Tensor, weights: Tensor, sample: Tensor) -> Tensor:
+        errors = mean - sample
+        squares = errors * errors
+        context.parts = errors, squares, weights
+        return squares @ weights
+
+    @staticmethod
+    def backward(context: Any, *upstream: Tensor) -> tuple[Tensor, Tensor, None]:
+        errors, squares, weights = context.parts
+        by_mean = (errors * upstream[0][..., None]).mul_(2 * weights)
+        return by_mean, upstream[0].flatten() @ squares.flatten(0, -2), None
 
 
 def draw_record(draws: Draws) -> dict[str, np.ndarray]:

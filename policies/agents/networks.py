@@ -19,6 +19,14 @@ def head(inputs: int, hidden: int, outputs: int, gain: float) -> nn.Sequential:
     return nn.Sequential(layers[0], nn.Tanh(), layers[1], nn.Tanh(), layers[2])
 
 
+class NarrowLinear(nn.Linear):
+    """For a few inputs. With the weights laid out this way, their gradient is far quicker."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        rows = torch.addmm(self.bias, input.flatten(0, -2), self.weight.T.contiguous())
+        return rows.unflatten(0, input.shape[:-1])
+
+
 class FlatEncoder(nn.Module):
     """Every part of the observation in one vector, through `layers` dense layers of `width`."""
 
@@ -73,7 +81,7 @@ class GraphEncoder(nn.Module):
         self.register_buffer("adjacency", torch.from_numpy(links), persistent=False)
         sizes = {name: example[name].shape[2] for name in graph.node_parts}
         sizes |= dict.fromkeys(graph.edge_parts, 2)
-        self.channels = nn.ModuleDict({name: nn.Linear(n, width) for name, n in sizes.items()})
+        self.channels = nn.ModuleDict({name: NarrowLinear(n, width) for name, n in sizes.items()})
         self.fuse = nn.Linear(len(sizes) * width, width)
         self.rounds = nn.ModuleList(DenseSAGEConv(width, width) for _ in range(settings.gnn_layers))
         self.time = Time2Vec(settings.time_width)
@@ -91,5 +99,5 @@ class GraphEncoder(nn.Module):
         embedded = [layer(inputs[name]) for name, layer in self.channels.items()]
         zones = self.fuse(torch.cat(embedded, dim=2).relu_()).relu()
         for convolution in self.rounds:
-            zones = convolution(zones, self.adjacency).relu()
+            zones = convolution(zones, self.adjacency).relu_()
         return self.readout(torch.cat([zones.flatten(1), self.time(inputs["time"])], dim=1)).relu_()

@@ -9,19 +9,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from envs.errors import InputError, unknown_name
-from rl_platform.cli.options import (
-    FleetOption,
-    JsonOption,
-    SetOption,
-    changed_settings,
-    notes,
-    out,
-    print_json,
-)
+from rl_platform.cli.options import FleetOption, JsonOption, SetOption, changed_settings, print_json
 from rl_platform.cli.transfers import Transfers
+from rl_platform.console import notes, out
 
 if TYPE_CHECKING:
-    from envs.taxi.calibration.zones import ZoneMap
+    from envs.calibration.zones import ZoneMap
 
 REPORTED = ("rows", "trips_used", "days", "dropped", "trips_per_day", "warnings")
 
@@ -86,11 +79,11 @@ def calibrate(
     as_json: JsonOption = False,
 ) -> None:
     """Make a taxi scenario from trip records or from an hourly origin-destination table."""
-    from envs.taxi.calibration import calibrate as steps
-    from envs.taxi.calibration.download import TLC_SOURCE, fetch, monthly_names
-    from envs.taxi.calibration.output import check_target, write_scenario
-    from envs.taxi.calibration.selection import Selection, date_range
-    from envs.taxi.calibration.sources import list_files
+    from envs.calibration import calibrate as steps
+    from envs.calibration.download import TLC_SOURCE, fetch, monthly_names
+    from envs.calibration.output import check_target, write_scenario
+    from envs.calibration.selection import Selection, date_range
+    from envs.calibration.sources import list_files
 
     if not paths and not download:
         raise InputError("give trip files, or months to fetch such as --download 2025-07:2025-11")
@@ -143,7 +136,7 @@ def calibrate(
 
 
 def _columns(assignments: list[str]) -> dict[str, str]:
-    from envs.taxi.calibration.columns import DEMAND_ROLES, ZONE_ROLES
+    from envs.calibration.columns import DEMAND_ROLES, ZONE_ROLES
 
     roles, columns = [*DEMAND_ROLES, *ZONE_ROLES], {}
     for assignment in assignments:
@@ -157,13 +150,13 @@ def _columns(assignments: list[str]) -> dict[str, str]:
 
 
 def _zone_map(path: Path | None, adjacency: Path | None, columns: dict[str, str]) -> "ZoneMap":
-    from envs.taxi.calibration.zones import ZoneMap
+    from envs.calibration.zones import ZoneMap
 
     if path is None:
         if adjacency is not None:
             raise InputError("--adjacency lists the adjacent pairs of a --zone-map; give both")
         return ZoneMap.tlc()
-    from envs.taxi.calibration.zone_files import read_zone_map
+    from envs.calibration.zone_files import read_zone_map
 
     return read_zone_map(path, adjacency, columns)
 

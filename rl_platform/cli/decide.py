@@ -7,7 +7,8 @@ from typing import Annotated
 import typer
 
 from rl_platform.cli.evaluate import MethodOption, SourceArgument
-from rl_platform.cli.options import FleetOption, SetOption, changed_settings, notes
+from rl_platform.cli.options import FleetOption, SetOption, changed_settings
+from rl_platform.console import notes
 
 
 def decide(

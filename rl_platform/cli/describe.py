@@ -5,14 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from rich.table import Table
 
-from rl_platform.cli.options import (
-    FleetOption,
-    JsonOption,
-    SetOption,
-    changed_settings,
-    out,
-    print_json,
-)
+from rl_platform.cli.options import FleetOption, JsonOption, SetOption, changed_settings, print_json
+from rl_platform.console import out
 
 if TYPE_CHECKING:
     from envs.scenario import Scenario

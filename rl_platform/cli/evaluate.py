@@ -12,9 +12,9 @@ from rl_platform.cli.options import (
     SeedOption,
     SetOption,
     changed_settings,
-    out,
     print_json,
 )
+from rl_platform.console import out
 
 SourceArgument = Annotated[
     str, typer.Argument(metavar="RUN|SCENARIO", help="A run folder, or a scenario with --method.")

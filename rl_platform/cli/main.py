@@ -10,12 +10,12 @@ from rl_platform.cli.calibrate import calibrate
 from rl_platform.cli.decide import decide
 from rl_platform.cli.describe import describe
 from rl_platform.cli.evaluate import evaluate
-from rl_platform.cli.options import notes
 from rl_platform.cli.report import report
 from rl_platform.cli.solve import solve
 from rl_platform.cli.status import cancel, dashboard, status
 from rl_platform.cli.sweep import submit, sweep
 from rl_platform.cli.train import train
+from rl_platform.console import notes
 
 app = typer.Typer(
     help="Share scarce resources fairly over time: train, bound and compare policies.",

@@ -4,14 +4,10 @@ import json
 from typing import Annotated, Any
 
 import typer
-from rich.console import Console
 
 from envs.documents import parse_value
 from envs.errors import InputError
-
-# Markup is off so that users' text stays text.
-out = Console(markup=False, highlight=False, emoji=False)
-notes = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+from rl_platform.console import notes, out  # noqa: F401
 
 ScenarioArgument = Annotated[
     str, typer.Argument(metavar="SCENARIO", help="A bundled name, or the path of a scenario file.")

@@ -1,7 +1,8 @@
 """`report`: a sweep's page, tables and figures."""
 
-from rl_platform.cli.options import JsonOption, out, print_json
+from rl_platform.cli.options import JsonOption, print_json
 from rl_platform.cli.status import FolderArgument
+from rl_platform.console import out
 
 
 def report(path: FolderArgument, as_json: JsonOption = False) -> None:

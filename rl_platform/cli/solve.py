@@ -13,10 +13,9 @@ from rl_platform.cli.options import (
     ScenarioArgument,
     SetOption,
     changed_settings,
-    notes,
-    out,
     print_json,
 )
+from rl_platform.console import notes, out
 
 if TYPE_CHECKING:
     from envs.scenario import Scenario

@@ -13,9 +13,9 @@ from rl_platform.cli.options import (
     SeedOption,
     SetOption,
     changed_settings,
-    notes,
     print_json,
 )
+from rl_platform.console import notes
 
 
 def train(

@@ -13,7 +13,7 @@ from rich.progress import (
     TimeRemainingColumn,
 )
 
-from rl_platform.cli.options import notes
+from rl_platform.console import notes
 
 LINE_SECONDS = 10
 

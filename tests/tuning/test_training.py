@@ -5,7 +5,7 @@ import torch
 from envs.model import Noise
 from envs.scenario import load_scenario
 from policies.agents.base import Trajectory, as_tensors
-from policies.agents.storage import build_agent
+from policies.storage import build_agent
 from tuning.ppo.algorithm import build_algorithm
 from tuning.run import Run
 from tuning.run_spec import plan_run
@@ -99,7 +99,13 @@ def test_the_gaussian_likelihood_is_torchs():
     draws = as_tensors(agent.explore(agent.infer(state, rng), state, rng)[1])
     law = torch.distributions.Normal(outputs["mean"], agent.log_std.exp())
     expected = law.log_prob(draws["parameters"]).sum(dim=1, keepdim=True)
-    assert torch.allclose(agent.log_prob(outputs, draws), expected, atol=1e-3)
+    found, weights = agent.log_prob(outputs, draws), torch.arange(5.0)[:, None]
+    assert torch.allclose(found, expected, atol=1e-3)
+    for part in (agent.log_std, outputs["mean"]):
+        slopes = [
+            torch.autograd.grad(y, part, weights, retain_graph=True) for y in (found, expected)
+        ]
+        assert torch.allclose(slopes[0][0], slopes[1][0], atol=1e-3)
 
 
 def test_value_targets_at_lambda_one_are_discounted_returns():

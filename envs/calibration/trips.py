@@ -8,15 +8,15 @@ from functools import partial
 
 import numpy as np
 
+from envs.calibration.days import CALENDAR_DAYS, choose_days, describe_coverage
+from envs.calibration.demand import Demand, ZoneIndex, list_reasons
+from envs.calibration.scan import Scan
+from envs.calibration.selection import Selection
+from envs.calibration.spill import Spill
+from envs.calibration.tables import Table
+from envs.calibration.times import TimeReader, to_date
+from envs.calibration.twins import TRIP, Fate, fates
 from envs.errors import InputError
-from envs.taxi.calibration.days import CALENDAR_DAYS, choose_days, describe_coverage
-from envs.taxi.calibration.demand import Demand, ZoneIndex, list_reasons
-from envs.taxi.calibration.scan import Scan
-from envs.taxi.calibration.selection import Selection
-from envs.taxi.calibration.spill import Spill
-from envs.taxi.calibration.tables import Table
-from envs.taxi.calibration.times import TimeReader, to_date
-from envs.taxi.calibration.twins import TRIP, Fate, fates
 from envs.taxi.city import MAX_DURATION
 
 MAX_STORED_RATES = 4_000_000

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from envs.calibration.columns import COLUMN_HINT, DEMAND_ROLES
+from envs.calibration.demand import Demand, ZoneIndex, by_reason
+from envs.calibration.durations import graph_durations, observed_durations
+from envs.calibration.od_tables import demand_from_od_tables
+from envs.calibration.selection import Selection
+from envs.calibration.sources import is_hourly, open_sources
+from envs.calibration.tables import Table
+from envs.calibration.times import check_timezone
+from envs.calibration.trips import Progress, demand_from_trips
+from envs.calibration.zones import ZoneMap
 from envs.errors import InputError
-from envs.taxi.calibration.columns import COLUMN_HINT, DEMAND_ROLES
-from envs.taxi.calibration.demand import Demand, ZoneIndex, by_reason
-from envs.taxi.calibration.durations import graph_durations, observed_durations
-from envs.taxi.calibration.od_tables import demand_from_od_tables
-from envs.taxi.calibration.selection import Selection
-from envs.taxi.calibration.sources import is_hourly, open_sources
-from envs.taxi.calibration.tables import Table
-from envs.taxi.calibration.times import check_timezone
-from envs.taxi.calibration.trips import Progress, demand_from_trips
-from envs.taxi.calibration.zones import ZoneMap
 from envs.taxi.city import MAX_RATE_ENTRIES, MAX_ZONES, City
 from envs.taxi.settings import TaxiSettings
 

@@ -8,8 +8,8 @@ from typing import Self
 
 import numpy as np
 
+from envs.calibration.times import to_day
 from envs.errors import InputError
-from envs.taxi.calibration.times import to_day
 
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 WEEKDAY_GROUPS = {"all": "mon-sun", "weekdays": "mon-fri", "weekend": "sat-sun"}

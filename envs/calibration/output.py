@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from envs.atomic import write_bytes
+from envs.calibration.calibrate import Calibration
 from envs.errors import InputError
 from envs.scenario import SCENARIO_FORMAT, Scenario
-from envs.taxi.calibration.calibrate import Calibration
 
 
 def check_target(path: Path, inputs: Sequence[Path], overwrite: bool) -> None:

@@ -7,7 +7,7 @@ from datetime import date
 
 import numpy as np
 
-from envs.taxi.calibration.zones import ZoneMap
+from envs.calibration.zones import ZoneMap
 
 UNKNOWN, OUTSIDE = -2, -1
 LOOKUP_IDS = 2**20

@@ -4,10 +4,10 @@ import glob
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from envs.calibration.columns import COLUMN_HINT, DEMAND_ROLES, with_names
+from envs.calibration.od_tables import OD_ROLES
+from envs.calibration.tables import Table, open_table, plain_name
 from envs.errors import InputError
-from envs.taxi.calibration.columns import COLUMN_HINT, DEMAND_ROLES, with_names
-from envs.taxi.calibration.od_tables import OD_ROLES
-from envs.taxi.calibration.tables import Table, open_table, plain_name
 
 SUFFIXES = (".parquet", ".csv", ".tsv", ".csv.gz", ".tsv.gz")
 COORDINATES = ("longitude", "latitude", "startlon", "pickuplon")

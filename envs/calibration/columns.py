@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from envs.taxi.calibration.tables import Roles
+from envs.calibration.tables import Roles
 
 COLUMN_HINT = "; name it with --column {role}=NAME"
 DEMAND_ROLES: Roles = {

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
+from envs.calibration.cells import blank_rows, numbers, whole_numbers
+from envs.calibration.demand import OUTSIDE, UNKNOWN, Demand, ZoneIndex, list_reasons
+from envs.calibration.selection import Selection
+from envs.calibration.tables import Batch, Table
+from envs.calibration.times import hours_of_day
 from envs.errors import InputError
-from envs.taxi.calibration.cells import blank_rows, numbers, whole_numbers
-from envs.taxi.calibration.demand import OUTSIDE, UNKNOWN, Demand, ZoneIndex, list_reasons
-from envs.taxi.calibration.selection import Selection
-from envs.taxi.calibration.tables import Batch, Table
-from envs.taxi.calibration.times import hours_of_day
 
 OD_ROLES = ("hour", "origin", "destination", "trips")
 MAX_TRIPS = 1e9

@@ -4,8 +4,8 @@ from collections import Counter
 
 import numpy as np
 
-from envs.taxi.calibration.selection import Selection
-from envs.taxi.calibration.times import to_date
+from envs.calibration.selection import Selection
+from envs.calibration.times import to_date
 
 #: Days are counted from 1970 to the end of 2099. Rows on the first and the last are strays.
 CALENDAR_DAYS = 47_482

@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from envs.calibration.cells import BLANKS, decoded, distinct, is_text, numbers
+from envs.calibration.tables import Table
 from envs.errors import InputError
-from envs.taxi.calibration.cells import BLANKS, decoded, distinct, is_text, numbers
-from envs.taxi.calibration.tables import Table
 
 DAY = 86_400
 EPOCH = date(1970, 1, 1)

@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from envs.calibration.tables import Table
 from envs.errors import InputError
-from envs.taxi.calibration.tables import Table
 
 BLANKS = {"", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "\\n", "-"}
 # Either thousands or three decimals.

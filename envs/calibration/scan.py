@@ -9,14 +9,14 @@ from concurrent.futures import Future, ThreadPoolExecutor
 import numpy as np
 import pyarrow.compute as pc
 
-from envs.taxi.calibration.cells import blank_rows, numbers, whole_numbers
-from envs.taxi.calibration.days import CALENDAR_DAYS, covered_dates, wanted_hours
-from envs.taxi.calibration.demand import UNKNOWN, ZoneIndex
-from envs.taxi.calibration.selection import Selection
-from envs.taxi.calibration.spill import Spill
-from envs.taxi.calibration.tables import Batch, Part, Table
-from envs.taxi.calibration.times import DAY, MISSING, TimeReader
-from envs.taxi.calibration.twins import TRIP, trip_keys
+from envs.calibration.cells import blank_rows, numbers, whole_numbers
+from envs.calibration.days import CALENDAR_DAYS, covered_dates, wanted_hours
+from envs.calibration.demand import UNKNOWN, ZoneIndex
+from envs.calibration.selection import Selection
+from envs.calibration.spill import Spill
+from envs.calibration.tables import Batch, Part, Table
+from envs.calibration.times import DAY, MISSING, TimeReader
+from envs.calibration.twins import TRIP, trip_keys
 from envs.taxi.city import MAX_DURATION
 
 TRIP_ROLES = ("pickup_time", "dropoff_time", "origin", "destination", "fare")

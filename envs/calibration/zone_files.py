@@ -15,12 +15,12 @@ import pyproj
 import shapefile
 import shapely
 
+from envs.calibration.cells import blank_rows, distinct, numbers, whole_numbers
+from envs.calibration.columns import COLUMN_HINT, ZONE_ROLES, with_names
+from envs.calibration.tables import Batch, Roles, Table, find_columns, open_table
+from envs.calibration.zones import MAX_CITY_ZONES, ZoneMap
 from envs.encodings import GUESS_NOTE, GUESSED
 from envs.errors import InputError
-from envs.taxi.calibration.cells import blank_rows, distinct, numbers, whole_numbers
-from envs.taxi.calibration.columns import COLUMN_HINT, ZONE_ROLES, with_names
-from envs.taxi.calibration.tables import Batch, Roles, Table, find_columns, open_table
-from envs.taxi.calibration.zones import MAX_CITY_ZONES, ZoneMap
 
 TOUCHING_KM = 0.001524  # 5 feet
 MAX_SHAPEFILE_BYTES = 256 * 2**20
