@@ -105,7 +105,7 @@ def _advance(
 ) -> tuple[Parts, np.ndarray, np.ndarray, np.ndarray, Parts]:
     model, counts = episodes.model, action.counts
     if counts.shape == (len(episodes.state), *model.rules.shape):
-        free = model.deciding(episodes.state) * ~counts.any(axis=(1, 2))[:, None]
+        free = model.deciding(episodes.state) * ~counts.any(axis=(1, 2), keepdims=True)[:, 0]
         if free.any():
             counts = counts.copy()
             counts[:, np.arange(free.shape[1]), model.rules.fallback] += free
@@ -142,7 +142,7 @@ def _largest_fleet(model: CountModel) -> int:
 
 def _state_space(model: CountModel) -> spaces.Dict:
     counts = spaces.Box(0, _largest_fleet(model), (model.n_states,), np.int64)
-    step = spaces.Discrete(model.settings.horizon + 1)
+    step: spaces.Space = spaces.Discrete(model.settings.horizon + 1)
     return spaces.Dict({"counts": counts, "step": step, **model.major_state_space})
 
 

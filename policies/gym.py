@@ -71,7 +71,7 @@ class VectorBoxActions(VectorWrapper):
         self.action_space = batch_space(box.actions, env.num_envs)
         self.observation_space = batch_space(box.observations, env.num_envs)
 
-    def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Parts, Parts]:
+    def reset(self, *, seed: Any = None, options: Any = None) -> Any:
         _, info = self.env.reset(seed=seed, options=options)
         return self._box.observe(), info
 

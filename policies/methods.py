@@ -24,8 +24,8 @@ class Method:
     """
 
     summary: str
-    makers: dict[type[CountModel], str]
-    agent_settings: dict[type[CountModel], type[AgentSettings]] = field(default_factory=dict)
+    makers: dict[type, str]
+    agent_settings: dict[type, type[AgentSettings]] = field(default_factory=dict)
 
     @property
     def trained(self) -> bool:

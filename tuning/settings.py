@@ -57,6 +57,8 @@ def preset_values(preset: str, method: str, model: CountModel) -> dict[str, Any]
         values = {"steps": 400_000, "minibatch": 256, "epochs": 2, "learning_rate": 2e-3}
         if n_deciding * n_actions > MANY_PAIRS:
             return values | {"steps": 200_000, "environments": 16, "minibatch": 64}
+        if n_deciding <= SMALL_CITY:  # Each step holds fewer decisions, and costs less.
+            return values | {"steps": 1_200_000, "environments": 128, "minibatch": 512}
         return values
     return {"steps": 2_000_000, "gnn_layers": 2 if n_deciding <= SMALL_CITY else 3}
 

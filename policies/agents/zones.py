@@ -26,8 +26,7 @@ from policies.taxi.static import with_static_price
 PRICE_OUTPUTS, LOGIT_OUTPUTS = 2, 5
 #: Units, in markups c_r / eta: of a zone value, and of the gain that adds 1 to a logit.
 VALUE_UNIT = 2.0
-SERVING_UNIT = 0.25
-RELOCATION_UNIT = 0.25
+GAIN_UNIT = 0.25
 #: The logit of an empty drive that gains nothing and that the prior does not make.
 RELOCATION_LOGIT = -4.0
 LOGIT_SCALE = 2.0
@@ -181,9 +180,7 @@ class ZoneAgent(Agent):
         """The gains under the zone values, and the logits before the actor's part, [B, M, 2M]."""
         model, zones = self.model, self.model.n_zones
         gains = job_gains(model, outputs["zone_values"].numpy(), state.major["prices"], state.fleet)
-        logits = gains / np.repeat(
-            np.float32([SERVING_UNIT, RELOCATION_UNIT]) * self._markup, zones
-        )
+        logits = gains / np.float32(GAIN_UNIT * self._markup)
         logits.clip(-LOGIT_RANGE, LOGIT_RANGE, out=logits)
         weights = np.exp(np.minimum(logits[:, :, zones:] + RELOCATION_LOGIT, 0))
         if self._prior is None:

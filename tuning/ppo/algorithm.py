@@ -118,7 +118,7 @@ class CountPPO(PPO):
             "iteration": self.iterations_done,
             "weights": None if in_place else self._weights(),
         }
-        requests = [
+        requests: list[dict[str, Any]] = [
             {**common, "slots": slots, "state": state}
             for slots, state in zip(self._slots, self._states, strict=True)
         ]
@@ -152,7 +152,7 @@ def build_algorithm(spec: RunSpec) -> CountPPO:
         "iterations": max(math.floor(spec.steps / training.batch), 1),
     }
     # RLlib asks for spaces, but the module takes its shapes from the scenario.
-    unused = gymnasium.spaces.Discrete(1)
+    unused: gymnasium.Space = gymnasium.spaces.Discrete(1)
     config = (
         PPOConfig(algo_class=CountPPO)
         .environment(observation_space=unused, action_space=unused)

@@ -83,7 +83,7 @@ class CountEnvRunner(EnvRunner):
     ) -> tuple[Trajectory, dict[str, float]]:
         agent, steps = self.module.agent, self.settings.rollout_steps
         stored: Arrays = {}
-        final_values = {}
+        final_values: dict[int, Any] = {}
         sampling = simulation = 0.0
         for step in range(steps):
             inputs = agent.observe(episodes.state, rng)
@@ -113,7 +113,7 @@ class CountEnvRunner(EnvRunner):
         values, ended = stored.pop("values"), stored.pop("ended")
         last = agent.infer(episodes.state, rng)["value"].numpy()
         next_values = np.concatenate([values[1:], last[None]])
-        for step, final in final_values.items():
-            next_values[step, ended[step]] = final
+        for step, at_the_end in final_values.items():
+            next_values[step, ended[step]] = at_the_end
         trajectory = Trajectory(stored, stored.pop("rewards"), values, next_values, ended)
         return trajectory, {"sampling_seconds": sampling, "simulation_seconds": simulation}

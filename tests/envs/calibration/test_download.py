@@ -6,7 +6,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pandas as pd
 import pytest
 
-from envs.taxi.calibration import download
+from envs.calibration import download
 from tests.trip_files import MIDTOWN, in_window, make_trips
 
 JULY, AUGUST = make_trips(days=31), make_trips(start="2025-08-01", days=31, seed=1)

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from envs.calibration.zone_files import read_zone_map
+from envs.calibration.zones import ZoneMap
 from envs.scenario import bundled_scenarios, load_scenario
-from envs.taxi.calibration.zone_files import read_zone_map
-from envs.taxi.calibration.zones import ZoneMap
 from tests.trip_files import COLUMNS, FARE, NYC, PICKUP, in_window, needs_nyc, step_counts
 
 FIFTEEN = [43, 48, 100, 141, 142, 143, 161, 162, 163, 164, 230, 236, 237, 238, 239]

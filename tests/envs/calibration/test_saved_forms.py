@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from envs.taxi.calibration import tables
+from envs.calibration import tables
 from tests.trip_files import (
     DROPOFF,
     FARE,

@@ -7,12 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from envs.calibration import scan, spill, tables
+from envs.calibration.calibrate import Recipe, calibrate
+from envs.calibration.selection import Selection
+from envs.calibration.twins import TRIP, Fate, fates, trip_keys
+from envs.calibration.zones import ZoneMap
 from envs.errors import InputError
-from envs.taxi.calibration import scan, spill, tables
-from envs.taxi.calibration.calibrate import Recipe, calibrate
-from envs.taxi.calibration.selection import Selection
-from envs.taxi.calibration.twins import TRIP, Fate, fates, trip_keys
-from envs.taxi.calibration.zones import ZoneMap
 from tests.trip_files import MIDTOWN, make_trips, reversals, save
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from envs.taxi.calibration import spill, tables
-from envs.taxi.calibration import trips as trips_module
+from envs.calibration import spill, tables
+from envs.calibration import trips as trips_module
 from tests.trip_files import (
     COLUMNS,
     DESTINATION,
