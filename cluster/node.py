@@ -7,8 +7,10 @@ the process that started it, even one that was killed.
 
 import argparse
 import contextlib
+import itertools
 import json
 import os
+import random
 import select
 import signal
 import site
@@ -28,6 +30,22 @@ from cluster.resources import NodeResources
 LOOPBACK = "127.0.0.1"
 ATTEMPTS = 3
 START_SECONDS = 300
+# Below the ports that the system hands out, so Ray's other sockets cannot take one of ours.
+PORTS = range(20_000, 32_000)
+# Where an agent picks its own port, the node gives it only 15 s to start, and then aborts.
+AGENT_PORTS = (
+    "metrics-export",
+    "dashboard-agent-grpc",
+    "dashboard-agent-listen",
+    "runtime-env-agent",
+)
+# Ray's own limits are too short for a busy node, or for Python on a network file system.
+PATIENCE = {
+    "RAY_DASHBOARD_STARTUP_TIMEOUT_S": str(START_SECONDS),
+    "RAY_DASHBOARD_SUBPROCESS_MODULE_WAIT_READY_TIMEOUT": str(START_SECONDS),
+    "RAY_agent_register_timeout_ms": str(START_SECONDS * 1000),
+    "RAY_worker_register_timeout_seconds": str(START_SECONDS),
+}
 READY_MARK = "node ready: "
 # Ray's sockets need a folder of at most 39 characters, and ours adds 15 to its parent.
 LONGEST_PARENT = 22
@@ -46,11 +64,19 @@ def private_folder() -> tempfile.TemporaryDirectory[str]:
 
 
 def free_ports(count: int) -> list[int]:
-    with contextlib.ExitStack() as stack:
-        sockets = [stack.enter_context(socket.socket()) for _ in range(count)]
-        for listener in sockets:
-            listener.bind(("", 0))
-        return [listener.getsockname()[1] for listener in sockets]
+    ports = list(itertools.islice(filter(_is_free, random.sample(PORTS, len(PORTS))), count))
+    if len(ports) < count:
+        raise OSError(f"no free ports from {PORTS[0]} to {PORTS[-1]}")
+    return ports
+
+
+def _is_free(port: int) -> bool:
+    with socket.socket() as listener:
+        try:
+            listener.bind(("", port))
+        except OSError:
+            return False
+    return True
 
 
 def address_towards(peer: str) -> str:
@@ -112,16 +138,30 @@ def _has_started(ray: psutil.Popen, log: Path) -> bool:
     while ray.poll() is None and time.monotonic() < deadline:
         if b"Ray runtime started" in log.read_bytes():
             return True
-        _pause(0.05)
+        _announce_agent(ray)
+        _pause(0.2)
     return False
+
+
+def _announce_agent(ray: psutil.Popen) -> None:
+    """The raylet waits for a file with this one port even when it is fixed, so write it early."""
+    with contextlib.suppress(psutil.Error, OSError, KeyError):
+        for raylet in (child for child in ray.children() if child.name() == "raylet"):
+            flags = dict(word.partition("=")[::2] for word in [*ray.cmdline(), *raylet.cmdline()])
+            file = Path(flags["--session_dir"], f"dashboard_agent_listen_port_{flags['--node_id']}")
+            if not file.exists():
+                partial = file.with_name("port.partial")
+                partial.write_text(flags["--dashboard-agent-listen-port"])
+                partial.replace(file)
 
 
 def _serve(folder: Path, cpus: int | None, peer: str, head: str | None) -> str | None:
     """Run the node until it is stopped. Returns Ray's output if it did not start."""
     # With this file in its home, the dashboard does not probe cloud metadata addresses.
     (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
-    gcs, dashboard, client, metrics, dashboard_metrics, autoscaler_metrics = free_ports(6)
+    gcs, dashboard, client, dashboard_metrics, autoscaler_metrics, *agents = free_ports(9)
     environment = {
+        **PATIENCE,
         **os.environ,
         "HOME": str(folder),
         "PYTHONUSERBASE": site.getuserbase(),
@@ -139,10 +179,9 @@ def _serve(folder: Path, cpus: int | None, peer: str, head: str | None) -> str |
         f"--node-ip-address={ip}",
         f"--node-name={socket.gethostname()}",
         f"--temp-dir={folder / 'r'}",
-        f"--metrics-export-port={metrics}",
+        *(f"--{name}-port={port}" for name, port in zip(AGENT_PORTS, agents, strict=True)),
         "--min-worker-port=0",
         "--max-worker-port=0",
-        "--dashboard-agent-listen-port=0",
         "--disable-usage-stats",
     ]
     if head:
@@ -185,7 +224,7 @@ def main() -> None:
                 failure = _serve(Path(folder), arguments.cpus, arguments.peer, arguments.head)
             if failure is None:
                 return
-        sys.exit(f"Ray did not start on {socket.gethostname()}:\n{failure!s:.4000}")
+        sys.exit(f"Ray did not start on {socket.gethostname()}:\n{str(failure)[-4000:]}")
 
 
 if __name__ == "__main__":

@@ -1,13 +1,14 @@
 """What a node takes from its allocation, and where it keeps its files."""
 
+import socket
 import stat
 import tempfile
 from pathlib import Path
 
 import pytest
 
+from cluster import node
 from cluster.dashboard import Dashboard
-from cluster.node import private_folder
 from cluster.ray_cluster import why_unreachable
 from cluster.resources import MIB, NodeResources
 
@@ -26,10 +27,19 @@ def test_a_job_without_gpus_leaves_the_nodes_gpus_alone():
 
 def test_the_folder_is_short_private_and_removed_whatever_tmpdir_is(tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    with private_folder() as folder:
+    with node.private_folder() as folder:
         assert len(f"{folder}/r") <= 39
         assert stat.S_IMODE(Path(folder).stat().st_mode) == 0o700
     assert not Path(folder).exists()
+
+
+def test_a_port_in_use_is_not_offered(monkeypatch):
+    taken, free = node.free_ports(2)
+    monkeypatch.setattr(node, "PORTS", [taken, free])
+    with socket.create_server(("127.0.0.1", taken)):
+        assert node.free_ports(1) == [free]
+        with pytest.raises(OSError, match="no free ports"):
+            node.free_ports(2)
 
 
 def test_the_tunnel_ends_on_the_compute_nodes_loopback(monkeypatch):
