@@ -90,8 +90,8 @@ class CountModel(ABC):
     n_states: int
     #: Whether the problem ends at the horizon, rather than being cut off there.
     ends_at_horizon: bool
-    #: The size of a large reward for one participant; training divides by it.
-    reward_scale: float
+    #: What the paper divides rewards by, to bring one participant's within about [-1, 1].
+    reward_scale = 1.0
     #: Set where the deciding states are the nodes of a graph.
     graph: Graph | None = None
     #: The episodes that an evaluation runs unless told otherwise.

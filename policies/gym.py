@@ -21,6 +21,7 @@ class _Box:
     def __init__(self, env: Any) -> None:
         assert isinstance(env, CountEnv | CountVectorEnv)
         self._env, model = env, env.model
+        self.reward_scale = model.reward_scale
         self._parameters = SamplerParameters(with_static_price(env.scenario).model)
         self.actions = spaces.Box(0, 1, self._parameters.start.shape, np.float32)
         example = model.observe(model.reset(np.array([model.settings.fleet]), Noise.from_seed(0)))
@@ -40,7 +41,7 @@ class _Box:
 
 
 class BoxActions(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
-    """Actions are the paper's sampler parameters in a unit box, and observations its features.
+    """The paper's view: sampler parameters in a unit box, and normalised features and rewards.
 
     The box holds the major action's parameters, p-tilde [K], W [R, C] if there are several
     categories, and U [R, A]. Every point in it gives a feasible action.
@@ -57,8 +58,8 @@ class BoxActions(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         return first(self._box.observe()), info
 
     def step(self, action: Any) -> Any:
-        _, *outcome = self.env.step(first(self._box.decode(np.asarray(action)[None])))
-        return first(self._box.observe()), *outcome
+        _, reward, *rest = self.env.step(first(self._box.decode(np.asarray(action)[None])))
+        return first(self._box.observe()), float(reward) / self._box.reward_scale, *rest
 
 
 class VectorBoxActions(VectorWrapper):
@@ -76,5 +77,5 @@ class VectorBoxActions(VectorWrapper):
         return self._box.observe(), info
 
     def step(self, actions: Any) -> Any:
-        _, *outcome = self.env.step(self._box.decode(np.asarray(actions)))
-        return self._box.observe(), *outcome
+        _, rewards, *rest = self.env.step(self._box.decode(np.asarray(actions)))
+        return self._box.observe(), rewards / self._box.reward_scale, *rest

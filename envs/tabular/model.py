@@ -74,7 +74,6 @@ class TabularModel(CountModel):
         self.n_major_states, self.n_major_actions, self.n_states, n_actions = tables.rewards.shape
         by_pair = tables.consumption.reshape(-1, self.n_states * n_actions).T
         self.rules = ActionRules(sparse.csr_array(by_pair), tables.categories, tables.fallback)
-        self.reward_scale = float(np.abs(tables.rewards).max()) or 1.0
 
     def reset(self, fleets: np.ndarray, noise: Noise) -> State:
         major = draw_categories(self.tables.major_initial, noise.major.random(len(fleets)))

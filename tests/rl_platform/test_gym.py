@@ -47,8 +47,10 @@ def test_a_batch_of_one_is_the_single_environment():
     single.reset(seed=3), batch.reset(seed=3)
     rewards = []
     for action in np.random.default_rng(0).random((20, *single.action_space.shape)):
-        rewards.append(single.step(action)[1])
-        assert rewards[-1] == batch.step(action[None])[1][0]
+        _, reward, _, _, info = single.step(action)
+        assert reward == batch.step(action[None])[1][0]
+        assert reward * (4.5 + 2.17 * 2 * 10 - 0.54 * 2) == pytest.approx(sum(info.values()))
+        rewards.append(reward)
     assert any(rewards)
 
 
