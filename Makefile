@@ -20,6 +20,7 @@ test: $(INSTALLED)
 
 # Needs root, and LOCAL_SLURM set to a script that runs a two-node Slurm on this machine.
 test-slurm: $(INSTALLED)
+	$(if $(LOCAL_SLURM),,$(error Set LOCAL_SLURM to a script that runs a two-node Slurm))
 	$(BIN)/pytest -q -m slurm tests/slurm
 
 test-browser: $(INSTALLED)

@@ -1,9 +1,35 @@
-"""A rough cost of each trial, for `sweep --dry-run`, the order of trials and the time remaining."""
+"""A rough cost of each trial, for `sweep --dry-run`, the order of trials and the time remaining.
+
+The constants are CPU seconds, fitted by eye to runs of the bundled scenarios on one x86-64 core.
+"""
 
 from tuning.run_spec import RunSpec
 
-EXPLANATION = "a rough model of one core"
+EXPLANATION = "from one x86-64 core, and can be off by a factor of two"
+START_AND_EVALUATION = 5
+GRADIENT_STEP = 4e-3
+BATCHED_STEP = 1e-3
 
 
 def estimated_cpu_seconds(spec: RunSpec) -> float:
-    return 3 + spec.steps / 4000
+    training = spec.training
+    if training is None:
+        return START_AND_EVALUATION
+    step = (
+        BATCHED_STEP / training.environments
+        + GRADIENT_STEP * training.epochs / min(training.minibatch, training.batch)
+        + _network_pass(spec) * (1 + training.epochs)
+    )
+    return START_AND_EVALUATION + spec.steps * step
+
+
+def _network_pass(spec: RunSpec) -> float:
+    """One step's share of a pass through the network."""
+    model = spec.scenario.model
+    states, actions = model.rules.shape
+    microseconds = 4 + 0.08 * states * actions
+    if spec.method == "v-drl":  # Its network sees every participant.
+        microseconds += spec.scenario.settings.fleet
+    elif model.graph is not None and spec.method != "mlp":
+        microseconds += 8 + 2 * states
+    return microseconds * 1e-6
