@@ -1,5 +1,7 @@
 """Training one run in this process, with progress, checkpoints and a clean stop."""
 
+import shlex
+import sys
 import threading
 import time
 from contextlib import ExitStack
@@ -28,7 +30,7 @@ def train_run(spec: RunSpec, path: Path) -> list[dict[str, Any]] | None:
     if actors and actors > (cpus := NodeResources.here(None).cpus):
         raise InputError(f"env_runners and learners need {actors} CPUs; this machine has {cpus}")
     folder, stop = RunFolder(path), threading.Event()
-    folder.open_for(spec)
+    folder.open_for(spec, shlex.join(["rl-platform", *sys.argv[1:]]))
     if folder.finished:
         notes.print(f"{path} holds this run, finished.")
         return folder.evaluations()

@@ -3,8 +3,6 @@
 import gzip
 import json
 import platform
-import shlex
-import sys
 import zlib
 from importlib import metadata
 from pathlib import Path
@@ -50,7 +48,7 @@ class RunFolder:
     def finished(self) -> bool:
         return self._evaluations.is_file()
 
-    def open_for(self, spec: RunSpec) -> None:
+    def open_for(self, spec: RunSpec, command: str | None = None) -> None:
         """Start this run here, or check that it is the one that is here already."""
         if self.exists:
             self._refuse_another_run(spec)
@@ -65,7 +63,7 @@ class RunFolder:
         origin = {
             "scenario": spec.scenario.name,
             "scenario_settings": spec.scenario.settings.model_dump(mode="json"),
-            "command": shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]]),
+            "command": command,
             "versions": {"python": platform.python_version(), **_versions()},
         }
         RUN_FORMAT.write(self._run, spec.to_json() | origin)

@@ -19,6 +19,7 @@ from policies.taxi.plan import PlanTable
 from policies.taxi.pricing import allowed_prices, best_prices
 from policies.taxi.static import with_static_price
 
+# Stored cp-direct policies build on these constants, so a change needs a new policy format.
 #: Chance wastes some of every taxi's time, so it is worth less than in the plan.
 VALUE_SHARE = 0.75
 #: The premium of an empty zone: this many times the markup c_r / eta, plus a share of its value.

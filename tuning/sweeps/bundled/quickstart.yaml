@@ -1,9 +1,9 @@
 description: Learned pricing and dispatch against the fluid plan and random play, in Midtown.
 scenario: nyc-midtown
-methods: [cp-drl, cp-direct, fluid, random]
+methods: [cp-direct, cp-drl, fluid, random]
 fleets: [20, 40]
 seeds: 2
-steps: 60000
+steps: 150000
 evaluation: {episodes: 50}
 
 quick:

@@ -1,0 +1,30 @@
+"""What earlier releases stored still opens, and its policies still act as they did."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+import rl_platform
+from tuning.run import Run
+from tuning.run_folder import RunFolder
+
+STORED = Path(__file__).parents[1] / "stored" / "sweep-1"
+FINISHED = sorted(path.parent for path in STORED.glob("trials/*/evaluations.json"))
+
+
+@pytest.mark.parametrize("run", FINISHED, ids=lambda run: run.name)
+def test_a_stored_policy_scores_as_it_did(run):
+    [then] = RunFolder(run).evaluations()
+    now = rl_platform.evaluate(run, episodes=then["episodes"])
+    assert now["objective"]["mean"] == pytest.approx(then["objective"]["mean"], rel=2e-3)
+
+
+def test_a_stored_sweep_loads_and_its_paused_trial_resumes(tmp_path):
+    folder = shutil.copytree(STORED, tmp_path / "sweep")
+    assert len(rl_platform.load_results(folder)) == 4
+    [paused] = [path.parent for path in folder.glob("trials/*/checkpoints")]
+    run = Run(RunFolder(paused).spec(), paused)
+    assert run.steps_done == 128
+    assert run.step()["steps"] == 256
+    assert run.finish()[0]["share_of_bound"] > 0
