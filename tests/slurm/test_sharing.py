@@ -84,8 +84,10 @@ def test_training_figures_are_ray_metrics(slurm, jobs, dashboards):
     def exported():
         groups = narrow.api(dashboard, "/api/prometheus/sd")
         ports = [target.rpartition(":")[2] for group in groups for target in group["targets"]]
-        pages = [slurm.fetch("n1", f"http://127.0.0.1:{port}/metrics")[1] for port in ports]
-        lines = "".join(pages).splitlines()
+        urls = [f"http://127.0.0.1:{port}/metrics" for port in ports]
+        answers = [slurm.fetch("n1", url, dashboard["token_file"]) for url in urls]
+        assert {code for code, _ in answers} == {200}
+        lines = "".join(page for _, page in answers).splitlines()
         steps = [line for line in lines if line.startswith("ray_rl_platform_steps{")]
         return [line for line in steps if float(line.split()[-1]) == 2 * BATCH]
 
