@@ -11,7 +11,7 @@ REPEAT_SECONDS = 5
 
 
 class Gauges:
-    """Exports the figures last shown, tagged with their sweep and trial, while the process lives."""
+    """Keeps exporting the figures last shown, tagged with their sweep and trial."""
 
     def __init__(self, sweep: str) -> None:
         self._sweep = sweep

@@ -53,7 +53,7 @@ def result_rows(folder: SweepFolder) -> list[dict[str, Any]]:
 
 
 def seconds_remaining(statuses: Sequence[TrialStatus]) -> float | None:
-    """At the speeds seen so far, with as many trials at once as now. None until there is a speed."""
+    """At the speeds seen so far, with as many trials at once as now. None until one is seen."""
     running = sum(status.state == State.RUNNING for status in statuses)
     paces: dict[tuple[str, str], list[float]] = defaultdict(list)
     slowdowns = []
