@@ -7,7 +7,6 @@ import typer
 
 from envs.documents import parse_value
 from envs.errors import InputError
-from rl_platform.console import notes, out  # noqa: F401
 
 ScenarioArgument = Annotated[
     str, typer.Argument(metavar="SCENARIO", help="A bundled name, or the path of a scenario file.")

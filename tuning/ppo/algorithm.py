@@ -37,8 +37,12 @@ class CountPPO(PPO):
     """The episodes under way are kept here, and travel to the env runners with each request."""
 
     def setup(self, config: PPOConfig) -> None:
-        super().setup(config)
         self.settings = settings = TrainingSettings(**config.learner_config_dict["training"])
+        # Under Tune each runner needs its own numbered bundle, which a learner would take first.
+        self._remote = None
+        if settings.env_runners:
+            self._remote = EnvRunnerGroup(config=config, local_env_runner=False)
+        super().setup(config)
         self.iterations, self.iterations_done = config.learner_config_dict["iterations"], 0
         self._slots = np.array_split(np.arange(settings.environments), settings.env_runners or 1)
         self._states: list[State | None] = [None] * len(self._slots)
@@ -47,9 +51,6 @@ class CountPPO(PPO):
             [shared] = self._on_learners(lambda learner: learner.module[DEFAULT_MODULE_ID])
         self._shares_module = shared is not None
         self._local = CountEnvRunner(config=config, module=shared)
-        self._remote = None
-        if settings.env_runners:
-            self._remote = EnvRunnerGroup(config=config, local_env_runner=False)
 
     def _setup_logdir(self) -> None:
         """The run folder holds every log, so nothing goes to ~/ray_results."""
