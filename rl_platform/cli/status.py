@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from rl_platform.cli.options import JsonOption, notes, out, print_json
+from rl_platform.cli.options import JsonOption, print_json
+from rl_platform.console import notes, out
 
 if TYPE_CHECKING:
     from tuning.sweeps.folder import SweepFolder, TrialStatus

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from envs.errors import InputError
-from rl_platform.cli.options import JsonOption, SetOption, changed_settings, notes, out, print_json
+from rl_platform.cli.options import JsonOption, SetOption, changed_settings, print_json
+from rl_platform.console import notes, out
 
 if TYPE_CHECKING:
     from tuning.sweeps.plan import Plan

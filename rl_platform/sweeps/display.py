@@ -10,7 +10,7 @@ from rich.console import Group
 from rich.live import Live
 from rich.table import Table
 
-from rl_platform.cli.options import notes, out
+from rl_platform.console import notes, out
 from tuning.sweeps.costs import EXPLANATION
 from tuning.sweeps.folder import SETTLED, State, SweepFolder, TrialStatus
 from tuning.sweeps.plan import as_text

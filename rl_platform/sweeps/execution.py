@@ -11,7 +11,7 @@ from cluster.dashboard import Dashboard
 from cluster.ray_cluster import joined_cluster, own_cluster, why_unreachable
 from cluster.resources import NodeResources
 from envs.errors import InputError
-from rl_platform.cli.options import notes
+from rl_platform.console import notes
 from rl_platform.sweeps.display import progress_display
 from rl_platform.sweeps.job_record import access_folder, refuse_active_job
 from tuning.sweeps.folder import State, SweepFolder

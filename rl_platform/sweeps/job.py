@@ -9,7 +9,7 @@ from cluster import slurm
 from cluster.batch_script import CANCEL_CODE, REQUEUE_CODE
 from cluster.ray_cluster import own_cluster
 from envs.errors import InputError
-from rl_platform.cli.options import notes
+from rl_platform.console import notes
 from rl_platform.sweeps.display import print_outcome
 from rl_platform.sweeps.execution import conclude, drive, stopping_on_signals
 from rl_platform.sweeps.job_record import JobRecord, access_folder, slurm_folder
