@@ -54,7 +54,15 @@ class Slurm:
         """The command line of everything but Slurm and the host's own, by process id."""
         listing = self.run("ps", "-eww", "-o", "pid=,stat=,args=", host=host)
         rows = [row.split(None, 2) for row in listing.splitlines()]
-        own = ("slurmd", "slurmctld", "slurmscriptd", "munged", "sleep 86400", "ps -e")
+        own = (
+            "slurmd",
+            "slurmctld",
+            ": slurmscriptd",
+            "slurmscriptd",
+            "munged",
+            "sleep 86400",
+            "ps -e",
+        )
         return {
             pid: line
             for pid, state, line in rows
