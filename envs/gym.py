@@ -105,7 +105,9 @@ def _advance(
 ) -> tuple[Parts, np.ndarray, np.ndarray, np.ndarray, Parts]:
     model, counts = episodes.model, action.counts
     if counts.shape == (len(episodes.state), *model.rules.shape):
-        free = model.deciding(episodes.state) * ~counts.any(axis=(1, 2), keepdims=True)[:, 0]
+        free = (
+            model.deciding(episodes.state) * (np.count_nonzero(counts, axis=(1, 2)) == 0)[:, None]
+        )
         if free.any():
             counts = counts.copy()
             counts[:, np.arange(free.shape[1]), model.rules.fallback] += free

@@ -44,10 +44,12 @@ class Section(Settings):
     """The keys of the file's top level, of a block and of their `quick` forms."""
 
     scenario: str | None = None
-    methods: tuple[Variant, ...] | None = Field(None, min_length=1)
-    fleets: tuple[FleetSize, ...] | None = Field(None, min_length=1)
-    seeds: tuple[Annotated[int, Field(ge=0, lt=FIRST_SEARCH_SEED)], ...] = Field((0,), min_length=1)
-    steps: int | None = Field(None, ge=1)
+    methods: tuple[Variant, ...] | None = Field(default=None, min_length=1)
+    fleets: tuple[FleetSize, ...] | None = Field(default=None, min_length=1)
+    seeds: tuple[Annotated[int, Field(ge=0, lt=FIRST_SEARCH_SEED)], ...] = Field(
+        default=(0,), min_length=1
+    )
+    steps: int | None = Field(default=None, ge=1)
     settings: dict[str, Any] = {}
     grid: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
     evaluation: dict[str, Any] = {}

@@ -23,8 +23,10 @@ SPACES = {
 
 
 class Asha(Settings):
-    grace: float = Field(0.25, ge=0.001, lt=1, description="the share of steps before any stop")
-    reduction: float = Field(2, ge=1.1, description="one in this many goes on at each rung")
+    grace: float = Field(
+        default=0.25, ge=0.001, lt=1, description="the share of steps before any stop"
+    )
+    reduction: float = Field(default=2, ge=1.1, description="one in this many goes on at each rung")
 
 
 class Search(Settings):
