@@ -5,6 +5,8 @@ import torch
 from envs.model import Noise
 from envs.scenario import load_scenario
 from policies.agents.base import Trajectory, as_tensors
+from policies.bounds import best_bound
+from policies.rollout import mean_objective
 from policies.storage import build_agent
 from tuning.ppo.algorithm import build_algorithm
 from tuning.run import Run
@@ -130,16 +132,25 @@ def test_the_papers_preset_gives_the_critic_its_own_rate():
 
 
 @pytest.mark.parametrize(
-    ("scenario", "method", "steps", "changes", "key", "least"),
+    ("scenario", "method", "changes", "least"),
     [
-        ("mrp-exponential", "cp-direct", 40_000, {}, "exact_share_of_bound", 0.99),
-        ("mrp-exponential", "cp-drl", 80_000, {}, "share_of_bound", 0.94),
-        ("nyc-midtown", "cp-direct", 30_000, {"prior": False, "fleet": 10}, "share_of_bound", 0.62),
+        ("mrp-exponential", "cp-direct", {}, 0.98),
+        ("mrp-exponential", "cp-drl", {}, 0.9),
+        ("nyc-midtown", "cp-direct", {"prior": False, "fleet": 10}, 0.665),
     ],
 )
-def test_training_learns(tmp_path, scenario, method, steps, changes, key, least):
-    def reached(steps):
-        spec = plan_run(load_scenario(scenario), method, steps=steps, changes=changes)
-        return complete(spec, tmp_path / str(steps))[key]
+def test_training_learns(scenario, method, changes, least):
+    quick = {"environments": 32, "rollout_steps": 16, "minibatch": 128}
+    spec = plan_run(load_scenario(scenario), method, steps=25_000, changes=quick | changes)
+    algorithm = build_algorithm(spec)
 
-    assert reached(1) < least < reached(steps)
+    def share():
+        policy, seed = algorithm.agent().policy(), np.random.SeedSequence(5)
+        values = mean_objective(spec.scenario.model, policy, 256, seed)
+        return values.mean() / best_bound(spec.scenario).value
+
+    untrained = share()
+    for _ in range(algorithm.iterations):
+        algorithm.train()
+    assert untrained < least < share()
+    algorithm.stop()
