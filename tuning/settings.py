@@ -54,7 +54,7 @@ def preset_values(preset: str, method: str, model: CountModel) -> dict[str, Any]
     if model.graph is None:
         return {"steps": 300_000, "environments": 128, "rollout_steps": 16, "restart_share": 0.25}
     if method == "cp-direct":
-        values = {"steps": 250_000, "minibatch": 256, "epochs": 2, "learning_rate": 2e-3}
+        values = {"steps": 200_000, "minibatch": 256, "epochs": 2, "learning_rate": 2e-3}
         if n_deciding * n_actions > MANY_PAIRS:
             return values | {"steps": 100_000, "environments": 16, "minibatch": 64}
         if n_deciding <= SMALL_CITY:  # Each step holds fewer decisions, and costs less.
