@@ -12,6 +12,11 @@ RECORD = "dashboard.json"
 STAMP = {"format": "rl-platform/dashboard", "version": 1}
 
 
+def access_folder(results: Path) -> Path:
+    """Holds the dashboard's address and token while Ray works on the folder `results`."""
+    return results / ".ray"
+
+
 @dataclass(frozen=True)
 class Dashboard:
     """It listens on `port` of the loopback of `host`. token: the path of the file that holds it."""

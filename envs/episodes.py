@@ -1,10 +1,18 @@
 """Episodes that run side by side and restart one by one."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from envs.model import Action, CountModel, Noise, State
+
+#: Pairs of state and action in one batch of steps, which is held in memory.
+MAX_BATCH_PAIRS = 200_000_000
+
+
+def largest_batch(model: CountModel) -> int:
+    return MAX_BATCH_PAIRS // math.prod(model.rules.shape)
 
 
 class Transition(NamedTuple):

@@ -18,14 +18,12 @@ from gymnasium import spaces
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from envs.episodes import Episodes
+from envs.episodes import Episodes, largest_batch
 from envs.errors import InfeasibleActionError, InputError
 from envs.model import Action, CountModel, Noise, State
 from envs.scenario import Scenario
 
 Parts = dict[str, Any]
-
-MAX_BATCH_PAIRS = 200_000_000
 
 
 class FreeActionCounts(spaces.Box):
@@ -35,64 +33,77 @@ class FreeActionCounts(spaces.Box):
         return np.zeros(self.shape, dtype=np.int64)
 
 
-class CountVectorEnv(VectorEnv):
+class CountEpisodes:
+    """What both environments are: a scenario, and a batch of its episodes once they have begun."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, self.model = scenario, scenario.model
+        self._episodes: Episodes | None = None
+
+    @property
+    def state(self) -> State:
+        return self._started.state
+
+    @property
+    def _started(self) -> Episodes:
+        if self._episodes is None:
+            raise gymnasium.error.ResetNeeded("call reset before step")
+        return self._episodes
+
+    @property
+    def _ended(self) -> bool:
+        return self.state.step[0] >= self.model.settings.horizon
+
+    def _begin(self, episodes: int, rng: np.random.Generator) -> Parts:
+        self._episodes = Episodes(self.model, Noise.from_seed(int(rng.integers(2**63))), episodes)
+        return _parts(self.state)
+
+
+class CountVectorEnv(CountEpisodes, VectorEnv):
     """Episodes that step as one array. They end together, and the step after that restarts them."""
 
     metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP}
 
     def __init__(self, scenario: Scenario, num_envs: int) -> None:
-        self.scenario, self.model, self.num_envs = scenario, scenario.model, num_envs
-        most = MAX_BATCH_PAIRS // np.prod(self.model.rules.shape)
-        if not 1 <= num_envs <= most:
+        super().__init__(scenario)
+        if not 1 <= num_envs <= (most := largest_batch(self.model)):
             raise InputError(f"num_envs: {scenario.source} allows from 1 to {most:,}")
+        self.num_envs = num_envs
         self.single_observation_space = _state_space(self.model)
         self.single_action_space = _action_space(self.model)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = _action_space(self.model, num_envs)
-        self._episodes: Episodes | None = None
-
-    @property
-    def state(self) -> State:
-        return _started(self._episodes).state
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Parts, Parts]:
         super().reset(seed=seed)
-        self._episodes = Episodes(self.model, _noise(self.np_random), self.num_envs)
-        return _parts(self.state), {}
+        return self._begin(self.num_envs, self.np_random), {}
 
     def step(self, actions: Any) -> tuple[Parts, np.ndarray, np.ndarray, np.ndarray, Parts]:
-        if self.state.step[0] >= self.model.settings.horizon:
+        if self._ended:
             never = np.zeros(self.num_envs, dtype=bool)
             return self.reset()[0], np.zeros(self.num_envs), never, never.copy(), {}
-        *outcome, info = _advance(_started(self._episodes), _action(actions))
+        *outcome, info = _advance(self._started, _action(actions))
         known = {f"_{name}": np.ones(self.num_envs, dtype=bool) for name in info}
         return *outcome, info | known  # type: ignore[return-value]
 
 
-class CountEnv(gymnasium.Env):
-    """One episode at a time."""
+class CountEnv(CountEpisodes, gymnasium.Env):
+    """One episode at a time. Its `state` is a batch of one."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario, self.model = scenario, scenario.model
+        super().__init__(scenario)
         self.observation_space = _state_space(self.model)
         self.action_space = _action_space(self.model)
-        self._episodes: Episodes | None = None
-
-    @property
-    def state(self) -> State:
-        """A batch of one."""
-        return _started(self._episodes).state
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Parts, Parts]:
         super().reset(seed=seed)
-        self._episodes = Episodes(self.model, _noise(self.np_random), 1)
-        return first(_parts(self.state)), {}
+        return first(self._begin(1, self.np_random)), {}
 
     def step(self, action: Any) -> tuple[Parts, float, bool, bool, Parts]:
-        if self.state.step[0] >= self.model.settings.horizon:
+        if self._ended:
             raise gymnasium.error.ResetNeeded("the episode has ended; call reset")
         batch = Action(*(part[None] for part in _action(action)))
-        state, reward, terminated, truncated, info = _advance(_started(self._episodes), batch)
+        state, reward, terminated, truncated, info = _advance(self._started, batch)
         return first(state), reward.item(), terminated.item(), truncated.item(), first(info)
 
 
@@ -126,16 +137,6 @@ def _action(action: Any) -> Action:
 def _parts(state: State) -> Parts:
     parts = {"counts": state.counts, "step": state.step, **state.major}
     return {name: part.copy() for name, part in parts.items()}
-
-
-def _noise(rng: np.random.Generator) -> Noise:
-    return Noise.from_seed(int(rng.integers(2**63)))
-
-
-def _started(episodes: Episodes | None) -> Episodes:
-    if episodes is None:
-        raise gymnasium.error.ResetNeeded("call reset before step")
-    return episodes
 
 
 def _largest_fleet(model: CountModel) -> int:

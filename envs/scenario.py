@@ -1,13 +1,16 @@
 """Scenarios: a problem, its settings and its data, from a bundled name or a file."""
 
+import gzip
 import hashlib
 import json
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
+from envs.atomic import write_bytes
 from envs.documents import read_document
 from envs.errors import InputError, unknown_name
 from envs.formats import Format
@@ -74,7 +77,7 @@ class Scenario:
         if (problem := str(problem).strip().lower()) not in PROBLEMS:
             raise InputError(f"{source}: {unknown_name('problem', problem, PROBLEMS)}")
         kind = PROBLEMS[problem]
-        name = str(values.pop("name", None) or _stem(Path(source)))
+        name = str(values.pop("name", None) or name_of(Path(source)))
         description = str(values.pop("description", None) or "")
         provenance = values.pop("provenance", None)
         data = {key: values.pop(key) for key in kind.data_keys if key in values}
@@ -89,12 +92,28 @@ class Scenario:
 
 
 def bundled_scenarios() -> dict[str, Path]:
-    return {_stem(path): path for path in sorted(BUNDLED.iterdir()) if path.is_file()}
+    return {name_of(path): path for path in sorted(BUNDLED.iterdir()) if path.is_file()}
 
 
 def load_scenario(reference: str | Path, changes: Mapping[str, Any] | None = None) -> Scenario:
     """Load a bundled scenario or a scenario file, and apply the changed settings."""
     return _load(str(reference), Path(), ()).with_settings(changes or {})
+
+
+def store_scenario(path: Path, scenario: Scenario) -> None:
+    """Write the copy that a run or a sweep keeps."""
+    document = json.dumps(SCENARIO_FORMAT.stamp(scenario.to_json()), default=str)
+    write_bytes(path, gzip.compress(document.encode(), mtime=0))
+
+
+def stored_scenario(path: Path) -> Scenario:
+    """Read what `store_scenario` wrote, with none of the leniency that users' files get."""
+    try:
+        document = json.loads(gzip.decompress(path.read_bytes()))
+    except (OSError, EOFError, ValueError, zlib.error) as error:
+        cause = getattr(error, "strerror", None) or f"damaged ({error})"
+        raise InputError(f"{path}: {cause}") from None
+    return Scenario.from_json(SCENARIO_FORMAT.body(document, path), str(path))
 
 
 def _load(reference: str, folder: Path, extending: tuple[Path, ...]) -> Scenario:
@@ -116,5 +135,6 @@ def _load(reference: str, folder: Path, extending: tuple[Path, ...]) -> Scenario
     return Scenario.from_json(body, source, path.parent)
 
 
-def _stem(path: Path) -> str:
+def name_of(path: Path) -> str:
+    """What a scenario is called unless its file says otherwise."""
     return Path(path.name.removesuffix(".gz")).stem

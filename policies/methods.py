@@ -79,7 +79,7 @@ METHODS = {
         {TaxiModel: "taxi.fluid:FluidPolicy", TabularModel: "tabular.fluid:FluidPolicy"},
     ),
     "static": Method(
-        "the best constant price, and no relocation", {TaxiModel: "taxi.greedy:static_policy"}
+        "the best constant price, and no relocation", {TaxiModel: "taxi.static:static_policy"}
     ),
     "lif": Method("lowest income first", {TaxiModel: "taxi.greedy:lowest_income_first"}),
     "oft": Method("oldest first", {TabularModel: "tabular.heuristics:oldest_first"}),

@@ -8,17 +8,16 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from cluster.dashboard import access_folder
 from cluster.ray_cluster import own_cluster
 from cluster.resources import NodeResources
 from envs.errors import InputError
-from rl_platform.console import notes
-from rl_platform.sweeps.display import duration
-from rl_platform.sweeps.execution import stopping_on_signals
-from rl_platform.sweeps.job_record import access_folder
+from rl_platform.console import duration, notes
+from rl_platform.signals import stopping_on_signals
+from tuning.locks import LockHeldError, holding
 from tuning.run import Run
 from tuning.run_folder import RunFolder
 from tuning.run_spec import RunSpec
-from tuning.sweeps.locks import LockHeldError, holding
 
 CHECKPOINT_SECONDS = 60
 

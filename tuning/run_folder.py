@@ -1,17 +1,15 @@
 """A run on disk: its settings, metrics, policy and evaluations."""
 
-import gzip
 import json
 import platform
-import zlib
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from envs.atomic import write_bytes, write_text
+from envs.atomic import write_text
 from envs.errors import InputError
 from envs.formats import Format
-from envs.scenario import SCENARIO_FORMAT, Scenario
+from envs.scenario import Scenario, store_scenario, stored_scenario
 from policies.base import LabelledPolicy, Policy
 from policies.methods import untrained_policy
 from tuning.run_spec import RunSpec
@@ -58,8 +56,7 @@ class RunFolder:
         self.path.mkdir(parents=True, exist_ok=True)
         if any(p.name[0] != "." and p != self._scenario for p in self.path.iterdir()):
             raise InputError(f"{self.path}: holds other files; give a new or empty folder")
-        scenario = json.dumps(SCENARIO_FORMAT.stamp(spec.scenario.to_json())).encode()
-        write_bytes(self._scenario, gzip.compress(scenario, mtime=0))
+        store_scenario(self._scenario, spec.scenario)
         origin = {
             "scenario": spec.scenario.name,
             "scenario_settings": spec.scenario.settings.model_dump(mode="json"),
@@ -72,14 +69,7 @@ class RunFolder:
         if not self.exists:
             raise InputError(f"{self.path}: not a run folder; it has no run.json")
         body = RUN_FORMAT.read(self._run)
-        try:
-            document = json.loads(gzip.decompress(self._scenario.read_bytes()))
-        except (OSError, EOFError, ValueError, zlib.error) as error:
-            cause = getattr(error, "strerror", None) or f"damaged ({error})"
-            raise InputError(f"{self._scenario}: {cause}") from None
-        source = str(self._scenario)
-        scenario = Scenario.from_json(SCENARIO_FORMAT.body(document, source), source)
-        return RunSpec.from_json(body, scenario, str(self._run))
+        return RunSpec.from_json(body, stored_scenario(self._scenario), str(self._run))
 
     def metrics(self) -> list[dict[str, Any]]:
         """A row for each report of the training so far."""

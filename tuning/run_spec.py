@@ -1,19 +1,19 @@
 """Everything that defines a run, resolved and checked before torch or Ray is imported."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
 from pydantic import Field
 
+from envs.episodes import largest_batch
 from envs.errors import InputError, unknown_name
 from envs.scenario import Scenario
 from envs.settings import FleetSize, Settings
 from policies.agents.settings import AgentSettings
 from policies.methods import find_method
 from tuning.evaluation import check_evaluation
-from tuning.settings import MAX_BATCH_PAIRS, TrainingSettings, preset_values
+from tuning.settings import TrainingSettings, preset_values
 
 MAX_STEPS = 10**10
 
@@ -115,7 +115,7 @@ def _those_of(kind: type[Settings], values: Mapping[str, Any]) -> dict[str, Any]
 
 
 def _check_sizes(training: TrainingSettings, scenario: Scenario) -> None:
-    most = MAX_BATCH_PAIRS // math.prod(scenario.model.rules.shape)
+    most = largest_batch(scenario.model)
     if training.batch > most:
         raise InputError(
             f"training: environments x rollout_steps is {training.batch:,}; "

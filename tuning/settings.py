@@ -9,8 +9,6 @@ from envs.settings import Settings
 
 #: The paper has settings for a city of four zones and one of fifteen.
 SMALL_CITY = 4
-#: Pairs of state and action in one iteration's batch, which is held in memory.
-MAX_BATCH_PAIRS = 200_000_000
 #: Beyond this many pairs a step, fewer episodes run side by side by default.
 MANY_PAIRS = 2000
 

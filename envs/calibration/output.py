@@ -13,7 +13,7 @@ import numpy as np
 from envs.atomic import write_bytes
 from envs.calibration.calibrate import Calibration
 from envs.errors import InputError
-from envs.scenario import SCENARIO_FORMAT, Scenario
+from envs.scenario import SCENARIO_FORMAT, Scenario, name_of
 
 
 def check_target(path: Path, inputs: Sequence[Path], overwrite: bool) -> None:
@@ -34,7 +34,7 @@ def write_scenario(path: Path, calibration: Calibration, description: str) -> No
     """JSON, gzipped if the name ends in .gz. Each setting has a line, to be easy to edit."""
     city = calibration.city
     fields = replace(city, mean_trips=np.empty(0)).to_json() | {"mean_trips": city.mean_trips}
-    name = Path(path.name.removesuffix(".gz")).stem
+    name = name_of(path)
     provenance, settings = calibration.provenance, calibration.settings
     body = Scenario(name, description, provenance, "taxi", settings, {"city": fields}, "").to_json()
     body["provenance"] = body.pop("provenance")

@@ -1,8 +1,45 @@
-"""Giving a scenario with static pricing its price."""
+"""The best constant price: for the baseline `static`, and for scenarios with static pricing."""
+
+import math
+from functools import cache
+from typing import cast
+
+import numpy as np
 
 from envs.scenario import Scenario
+from envs.settings import MAX_FLEET
+from envs.taxi.model import TaxiModel
 from envs.taxi.settings import TaxiSettings
-from policies.taxi.greedy import Dispatch, best_static_price, greedy_dispatch
+from policies.base import Policy
+from policies.cache import cached_arrays
+from policies.rollout import mean_objective
+from policies.taxi.greedy import ConstantPrice, Dispatch, greedy_dispatch
+
+SEARCH_SEED = (0, 1)
+FIRST_GRID = 6
+PRICE_RESOLUTION = 0.05
+#: The search ends its episodes once the steps to come weigh less than this.
+NEGLIGIBLE_WEIGHT = 0.005
+#: Away from the scenario's own fleet, prices are searched at sizes this factor apart.
+FLEET_SPACING = 1.25
+
+
+def static_policy(scenario: Scenario) -> Policy:
+    """Greedy dispatch at `static_price`, or else at the best constant price for the fleet."""
+    model = cast(TaxiModel, scenario.model)
+    if (given := model.settings.static_price) is not None:
+        return ConstantPrice(model, lambda fleet: given)
+    own_fleet = model.settings.fleet
+
+    @cache
+    def searched(spacings: int) -> float:
+        fleet = min(max(round(own_fleet * FLEET_SPACING**spacings), 1), MAX_FLEET)
+        return best_static_price(scenario.with_settings({"fleet": fleet}))
+
+    searched(0)
+    return ConstantPrice(
+        model, lambda fleet: searched(round(math.log(fleet / own_fleet, FLEET_SPACING)))
+    )
 
 
 def with_static_price(scenario: Scenario, dispatch: Dispatch = greedy_dispatch) -> Scenario:
@@ -12,3 +49,32 @@ def with_static_price(scenario: Scenario, dispatch: Dispatch = greedy_dispatch) 
     if not static or getattr(settings, "static_price", None) is not None:
         return scenario
     return scenario.with_settings({"static_price": best_static_price(scenario, dispatch)})
+
+
+def best_static_price(scenario: Scenario, dispatch: Dispatch = greedy_dispatch) -> float:
+    """The constant multiplier with the best mean objective, on episodes that nothing else uses."""
+    key = f"{scenario.fingerprint}-{dispatch.__module__}.{dispatch.__name__}"
+    found = cached_arrays("static-price", key, lambda: {"price": _search(scenario, dispatch)})
+    return float(found["price"][0])
+
+
+def _search(scenario: Scenario, dispatch: Dispatch) -> np.ndarray:
+    """A grid over the whole range, then ever finer ones round the best price so far."""
+    steps = math.ceil(math.log(NEGLIGIBLE_WEIGHT, scenario.settings.discount))
+    shortened = scenario.with_settings({"horizon": min(steps, scenario.settings.horizon)})
+    model = cast(TaxiModel, shortened.model)
+    # More pairs of zones cost more in each episode, and also average out more of the noise.
+    episodes = min(max(10_000 // model.n_zones**2, 4), 256)
+
+    @cache
+    def objective(price: float) -> float:
+        policy = ConstantPrice(model, lambda fleet: price, dispatch)
+        return mean_objective(model, policy, episodes, np.random.SeedSequence(SEARCH_SEED)).mean()
+
+    low, high = model.settings.min_price, model.settings.max_price
+    grid, spacing = np.linspace(low, high, FIRST_GRID, retstep=True)
+    best = max(grid, key=objective)
+    while spacing > 2 * PRICE_RESOLUTION:
+        spacing /= 2
+        best = max(np.clip([best, best - spacing, best + spacing], low, high), key=objective)
+    return np.array([best])

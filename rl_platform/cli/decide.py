@@ -6,8 +6,13 @@ from typing import Annotated
 
 import typer
 
-from rl_platform.cli.evaluate import MethodOption, SourceArgument
-from rl_platform.cli.options import FleetOption, SetOption, changed_settings
+from rl_platform.cli.options import (
+    FleetOption,
+    MethodOption,
+    SetOption,
+    SourceArgument,
+    changed_settings,
+)
 from rl_platform.console import notes
 
 

@@ -9,19 +9,14 @@ from rich.table import Column, Table
 from rl_platform.cli.options import (
     FleetOption,
     JsonOption,
+    MethodOption,
     SeedOption,
     SetOption,
+    SourceArgument,
     changed_settings,
     print_json,
 )
 from rl_platform.console import out
-
-SourceArgument = Annotated[
-    str, typer.Argument(metavar="RUN|SCENARIO", help="A run folder, or a scenario with --method.")
-]
-MethodOption = Annotated[
-    str | None, typer.Option("--method", help="An untrained method; `describe` lists them.")
-]
 
 
 def evaluate(

@@ -1,6 +1,7 @@
 """Arguments and output that several commands share."""
 
 import json
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -11,6 +12,13 @@ from envs.errors import InputError
 ScenarioArgument = Annotated[
     str, typer.Argument(metavar="SCENARIO", help="A bundled name, or the path of a scenario file.")
 ]
+SourceArgument = Annotated[
+    str, typer.Argument(metavar="RUN|SCENARIO", help="A run folder, or a scenario with --method.")
+]
+MethodOption = Annotated[
+    str | None, typer.Option("--method", help="An untrained method; `describe` lists them.")
+]
+FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="A sweep's folder.")]
 FleetOption = Annotated[
     int | None, typer.Option("--fleet", help="The number of taxis, machines or other participants.")
 ]

@@ -1,7 +1,6 @@
 """`report`: a sweep's page, tables and figures."""
 
-from rl_platform.cli.options import JsonOption, print_json
-from rl_platform.cli.status import FolderArgument
+from rl_platform.cli.options import FolderArgument, JsonOption, print_json
 from rl_platform.console import out
 
 

@@ -1,17 +1,15 @@
 """`status`, `dashboard` and `cancel`: a sweep, from any shell that sees its folder."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
-from rl_platform.cli.options import JsonOption, print_json
+from rl_platform.cli.options import FolderArgument, JsonOption, print_json
 from rl_platform.console import notes, out
 
 if TYPE_CHECKING:
     from tuning.sweeps.folder import SweepFolder, TrialStatus
-
-FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="A sweep's folder.")]
 
 
 def status(path: FolderArgument, as_json: JsonOption = False) -> None:
@@ -41,9 +39,9 @@ def status(path: FolderArgument, as_json: JsonOption = False) -> None:
 
 def dashboard(path: FolderArgument, as_json: JsonOption = False) -> None:
     """Show how to reach a running sweep's Ray dashboard, and how to sign in."""
-    from cluster.dashboard import Dashboard
-    from rl_platform.sweeps.job_record import JobRecord, access_folder
-    from tuning.sweeps.locks import is_held
+    from cluster.dashboard import Dashboard, access_folder
+    from rl_platform.sweeps.job_record import JobRecord
+    from tuning.locks import is_held
 
     folder = _open(path)
     record, job = JobRecord.load(folder.path), _job(folder)

@@ -2,7 +2,6 @@
 
 import base64
 import logging
-from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -17,6 +16,7 @@ from rl_platform.report.sections import fairness, learning, parts, performance, 
 from rl_platform.report.sections.answer import answer
 from rl_platform.report.tables import Table, csv_text
 from tuning.sweeps.folder import SETTLED, State, SweepFolder, TrialStatus
+from tuning.sweeps.summary import count_states
 
 SECTIONS = (
     performance.objective_section,
@@ -62,7 +62,7 @@ def write_report(folder: Path) -> Path:
     html = _template().render(
         sweep=sweep,
         changes=spelt_out(sweep.definition["set"]),
-        progress=_progress(statuses),
+        progress=count_states(statuses, "trials finished"),
         unfinished=any(status.state not in SETTLED for status in statuses),
         troubles=[*_failures(statuses), *(f"Left out: {error}" for error in damaged)],
         answers=[answer(comparison) for comparison in with_results],
@@ -88,12 +88,6 @@ def _template() -> jinja2.Template:
     )
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
     return environment.get_template("page.html.j2")
-
-
-def _progress(statuses: Sequence[TrialStatus]) -> str:
-    counts = Counter(status.state for status in statuses)
-    others = [f"{counts[s]} {s}" for s in State if counts[s] and s != State.FINISHED]
-    return ", ".join([f"{counts[State.FINISHED]} of {len(statuses)} trials finished", *others])
 
 
 def _failures(statuses: Sequence[TrialStatus]) -> list[str]:

@@ -1,7 +1,7 @@
 """How a sweep looks in a terminal or a log: its plan, its progress and its results."""
 
 import time
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -10,11 +10,11 @@ from rich.console import Group
 from rich.live import Live
 from rich.table import Table
 
-from rl_platform.console import notes, out
+from rl_platform.console import duration, notes, out
 from tuning.sweeps.costs import EXPLANATION
 from tuning.sweeps.folder import SETTLED, State, SweepFolder, TrialStatus
 from tuning.sweeps.plan import as_text
-from tuning.sweeps.summary import result_rows, seconds_remaining
+from tuning.sweeps.summary import count_states, result_rows, seconds_remaining
 from tuning.sweeps.trial import Trial
 
 LOG_SECONDS = 30
@@ -26,22 +26,13 @@ REFRESH_SHARE = 0.01
 
 
 def progress_line(statuses: Sequence[TrialStatus]) -> str:
-    counts = Counter(status.state for status in statuses)
-    parts = [f"{counts[State.FINISHED]} of {len(statuses)} finished"]
-    parts += [f"{counts[s]} {s}" for s in State if counts[s] and s != State.FINISHED]
-    line = ", ".join(parts)
+    line = count_states(statuses)
     trained = [status for status in statuses if status.trial.steps]
     left = seconds_remaining(statuses)
-    if trained and counts[State.RUNNING]:
+    if trained and any(status.state == State.RUNNING for status in statuses):
         done = sum(s.trial.steps if s.state in SETTLED else s.progress.steps for s in trained)
         line += f"; {min(1, done / sum(s.trial.steps for s in trained)):.0%} of training"
     return line if left is None else f"{line}; about {duration(left)} left"
-
-
-def duration(seconds: float) -> str:
-    if seconds < 90:
-        return f"{max(seconds, 1):.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
 
 
 def trial_rows(statuses: Sequence[TrialStatus]) -> list[dict[str, str]]:

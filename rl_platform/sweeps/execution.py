@@ -1,25 +1,22 @@
 """Running a sweep from this process, and what every sweep ends with."""
 
-import os
 import shlex
-import signal
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 
-from cluster.dashboard import Dashboard
+from cluster.dashboard import Dashboard, access_folder
 from cluster.ray_cluster import joined_cluster, own_cluster, why_unreachable
 from cluster.resources import NodeResources
 from envs.errors import InputError
 from rl_platform.console import notes
+from rl_platform.signals import stopping_on_signals
 from rl_platform.sweeps.display import progress_display
-from rl_platform.sweeps.job_record import access_folder, refuse_active_job
+from rl_platform.sweeps.job_record import refuse_active_job
 from tuning.sweeps.folder import State, SweepFolder
 from tuning.sweeps.freezing import claimed, freeze, pending_trials
 from tuning.sweeps.plan import Plan
 from tuning.sweeps.trial import Trial
-
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 
 
 def run_sweep(plan: Plan, path: Path, cpus: int | None, address: str | None) -> SweepFolder:
@@ -100,24 +97,3 @@ def _oversized(trials: Sequence[Trial], cpus: float, gpus: float | None, what: s
             if available is not None and (needed := trial.needs(resource)) > available:
                 return f"{trial.arm} needs {needed:g} {resource}s, and {what} has {available:g}"
     return None
-
-
-@contextmanager
-def stopping_on_signals(stop: Callable[[], None]) -> Iterator[set[int]]:
-    """Answer Ctrl-C, TERM and USR1 with `stop`. Yields the signals received so far."""
-    received: set[int] = set()
-
-    def handle(number: int, _: object) -> None:
-        if number == signal.SIGINT and number in received:
-            os._exit(1)  # Ray's nodes end with this process.
-        hint = " (Ctrl-C again stops at once)" if number == signal.SIGINT else ""
-        received.add(number)
-        stop()
-        os.write(2, f"\nSaving checkpoints and stopping{hint}.\n".encode())
-
-    before = {number: signal.signal(number, handle) for number in STOP_SIGNALS}
-    try:
-        yield received
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)

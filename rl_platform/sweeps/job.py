@@ -7,15 +7,17 @@ import sys
 
 from cluster import slurm
 from cluster.batch_script import CANCEL_CODE, REQUEUE_CODE
+from cluster.dashboard import access_folder
 from cluster.ray_cluster import own_cluster
 from envs.errors import InputError
 from rl_platform.console import notes
+from rl_platform.signals import stopping_on_signals
 from rl_platform.sweeps.display import print_outcome
-from rl_platform.sweeps.execution import conclude, drive, stopping_on_signals
-from rl_platform.sweeps.job_record import JobRecord, access_folder, slurm_folder
+from rl_platform.sweeps.execution import conclude, drive
+from rl_platform.sweeps.job_record import JobRecord, slurm_folder
+from tuning.locks import holding
 from tuning.sweeps.folder import SETTLED, State, SweepFolder
 from tuning.sweeps.freezing import claimed
-from tuning.sweeps.locks import holding
 from tuning.sweeps.trial import Trial
 from tuning.sweeps.worker import TrialWorker
 

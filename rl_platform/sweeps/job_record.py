@@ -18,11 +18,6 @@ def slurm_folder(sweep: Path) -> Path:
     return sweep / "slurm"
 
 
-def access_folder(sweep: Path) -> Path:
-    """Holds the dashboard's address and token while Ray runs."""
-    return sweep / ".ray"
-
-
 @dataclass(frozen=True)
 class JobRecord:
     """tasks: the names of each array task's trials; empty for a job with a Ray cluster."""

@@ -13,9 +13,9 @@ from envs.errors import InputError
 from rl_platform.sweeps.execution import refuse_oversized
 from rl_platform.sweeps.job_record import JobRecord, refuse_active_job, slurm_folder
 from rl_platform.sweeps.profile import Profile
+from tuning.locks import is_held
 from tuning.sweeps.folder import SweepFolder
 from tuning.sweeps.freezing import claimed, freeze, pending_trials
-from tuning.sweeps.locks import is_held
 from tuning.sweeps.plan import Plan
 from tuning.sweeps.trial import Trial
 

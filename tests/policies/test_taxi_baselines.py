@@ -9,7 +9,7 @@ from envs.model import Action, Noise, State
 from envs.scenario import load_scenario
 from envs.taxi.model import TaxiModel
 from policies.rollout import labelled_episodes, mean_objective
-from policies.taxi import greedy
+from policies.taxi import greedy, static
 from policies.taxi.assignment import assign
 
 
@@ -93,22 +93,22 @@ def test_the_searched_price_is_as_good_as_a_grid_on_other_episodes():
     scenario = load_scenario("nyc-midtown", {"fleet": 10, "horizon": 30})
 
     def value(price):
-        policy = greedy.static_policy(scenario.with_settings({"static_price": price}))
+        policy = static.static_policy(scenario.with_settings({"static_price": price}))
         return mean_objective(scenario.model, policy, 200, np.random.SeedSequence(9)).mean()
 
     best_on_grid = max(map(value, np.arange(0, 6, 0.4)))
-    assert value(greedy.best_static_price(scenario)) > 0.995 * best_on_grid
+    assert value(static.best_static_price(scenario)) > 0.995 * best_on_grid
 
 
 def test_static_searches_once_for_fleets_of_about_one_size(monkeypatch):
     searched = []
     monkeypatch.setattr(
-        greedy,
+        static,
         "best_static_price",
         lambda one: searched.append(one.settings.fleet) or len(searched),
     )
     scenario = load_scenario("nyc-midtown", {"fleet": 100})
-    policy = greedy.static_policy(scenario)
+    policy = static.static_policy(scenario)
     state = scenario.model.reset(np.array([95, 100, 108, 190, 200]), Noise.from_seed(0))
     assert policy.act(state, np.random.default_rng(0)).major[:, 0, 1].tolist() == [1, 1, 1, 2, 2]
     assert searched == [100, 195]

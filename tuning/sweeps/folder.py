@@ -1,20 +1,18 @@
 """A sweep folder: its frozen definition and the state of each trial, without Ray or torch."""
 
 import enum
-import gzip
-import json
 import os
 import socket
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from envs.errors import InputError
 from envs.formats import Format
-from envs.scenario import SCENARIO_FORMAT, Scenario
+from envs.scenario import Scenario, stored_scenario
+from tuning.locks import is_held
 from tuning.run_folder import RunFolder
-from tuning.sweeps.locks import is_held
 from tuning.sweeps.trial import Trial
 
 SWEEP_FORMAT = Format("rl-platform/sweep", 1)
@@ -124,12 +122,8 @@ class SweepFolder:
 
     def scenario(self, trial: Trial) -> Scenario:
         """The frozen scenario, before the trial's `changes`."""
-        path = self.scenario_path(trial.scenario)
-        try:
-            body = SCENARIO_FORMAT.body(json.loads(gzip.decompress(path.read_bytes())), path)
-        except (OSError, EOFError, ValueError) as error:
-            raise InputError(f"{path}: damaged ({error})") from None
-        return Scenario.from_json(body, body["name"])
+        stored = stored_scenario(self.scenario_path(trial.scenario))
+        return replace(stored, source=stored.name)
 
     def progress_path(self, trial: Trial) -> Path:
         return self.path / "progress" / f"{trial.name}.json"

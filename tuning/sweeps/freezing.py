@@ -1,17 +1,14 @@
 """Writing a plan into a sweep folder, or adding it to the sweep that is already there."""
 
-import gzip
-import json
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from pathlib import Path
 
-from envs.atomic import write_bytes
 from envs.errors import InputError
-from envs.scenario import SCENARIO_FORMAT
+from envs.scenario import store_scenario
+from tuning.locks import LockHeldError, holding
 from tuning.sweeps.folder import SETTLED, SWEEP_FORMAT, State, SweepFolder
-from tuning.sweeps.locks import LockHeldError, holding
 from tuning.sweeps.plan import Plan, as_stored, as_text
 from tuning.sweeps.trial import Trial
 
@@ -72,8 +69,7 @@ def freeze(plan: Plan, path: Path) -> SweepFolder:
     for part in ("scenarios", "progress", "trials"):
         (folder.path / part).mkdir(exist_ok=True)
     for fingerprint, scenario in plan.scenarios.items():
-        document = json.dumps(SCENARIO_FORMAT.stamp(scenario.to_json()), default=str)
-        write_bytes(folder.scenario_path(fingerprint), gzip.compress(document.encode(), mtime=0))
+        store_scenario(folder.scenario_path(fingerprint), scenario)
     body = {
         **plan.definition.header.model_dump(),
         "definition": as_stored(plan.definition.record),

@@ -1,6 +1,6 @@
 """A sweep at a glance: its results over seeds, and the time that it still needs."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from statistics import fmean, median
 from typing import Any
@@ -50,6 +50,13 @@ def result_rows(folder: SweepFolder) -> list[dict[str, Any]]:
         )
     blocks = list(dict.fromkeys(row["block"] for row in rows))
     return sorted(rows, key=lambda r: (blocks.index(r["block"]), r["evaluated_fleet"]))
+
+
+def count_states(statuses: Sequence[TrialStatus], finished: str = "finished") -> str:
+    """Such as "3 of 8 finished, 3 waiting, 2 running"."""
+    counts = Counter(status.state for status in statuses)
+    others = [f"{counts[s]} {s}" for s in State if counts[s] and s != State.FINISHED]
+    return ", ".join([f"{counts[State.FINISHED]} of {len(statuses)} {finished}", *others])
 
 
 def seconds_remaining(statuses: Sequence[TrialStatus]) -> float | None:

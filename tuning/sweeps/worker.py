@@ -6,9 +6,9 @@ import traceback
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
+from tuning.locks import holding
 from tuning.run_spec import plan_run
 from tuning.sweeps.folder import SETTLED, State, SweepFolder
-from tuning.sweeps.locks import holding
 from tuning.sweeps.searches import winning_settings
 from tuning.sweeps.trial import Trial
 
