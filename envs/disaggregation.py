@@ -29,14 +29,16 @@ class Rule:
 
     def line_up(self, incomes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The labels in the order that they choose, [B, N], from their incomes so far [B, N]."""
-        order = np.tile(np.arange(incomes.shape[1]), (len(incomes), 1))
+        order = np.empty(incomes.shape, dtype=np.int64)
+        order[:] = np.arange(incomes.shape[1])
         if self.random_ties:
             rng.permuted(order, axis=1, out=order)
         if not self.by_income:
             return order
         # After a shuffle any sort leaves ties in random order, and the unstable one is faster.
-        ranks = np.take_along_axis(incomes, order, axis=1).argsort(stable=not self.random_ties)
-        return np.take_along_axis(order, ranks, axis=1)
+        starts = np.arange(0, order.size, order.shape[1])[:, None]
+        ranks = incomes.take(starts + order).argsort(stable=not self.random_ties)
+        return order.take(starts + ranks)
 
 
 RANDOM = Rule("random", random_ties=True)

@@ -4,50 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from envs.model import State
 from envs.taxi.model import TaxiModel
-from policies.taxi.dispatch import stocks
-
-#: Taxis that are this many steps away or fewer are counted step by step.
-NEAR_STEPS = 3
-#: The first steps of a day are unlike the rest, because every taxi starts idle.
-OPENING_STEPS = 4
-
-
-class ZoneFeatures:
-    """Each zone's inputs, [B, M, F]. Counts enter by logarithms, so that any fleet size fits."""
-
-    def __init__(self, model: TaxiModel) -> None:
-        self._model = model
-        rates, settings = model.base_rates, model.settings
-        demand = np.log1p(np.stack([rates.sum(axis=2), rates.sum(axis=1)], axis=2))
-        self._demand = np.concatenate([demand[1:], demand[-1:], demand[-1:]]).astype(np.float32)
-        steps = np.arange(settings.horizon + 1)
-        times = [
-            2 * steps / settings.horizon - 1,
-            np.exp(-steps / OPENING_STEPS),
-            settings.discount ** (settings.horizon - steps),
-        ]
-        self._times = np.stack(times, axis=1).astype(np.float32)
-        self._mean_demand = rates.sum(axis=(1, 2)).mean() + 1e-9
-
-    def __call__(self, state: State, guidance: list[np.ndarray]) -> np.ndarray:
-        """guidance: further inputs, [B, M] each."""
-        zones, requests = self._model.n_zones, state.major["requests"]
-        taxis = state.counts.reshape(len(state), -1, zones).transpose(1, 0, 2)
-        left, stock = stocks(state)
-        counts = [*taxis[: NEAR_STEPS + 1], np.einsum("bij->bi", requests), left, stock]
-        counts.append(requests.diagonal(axis1=1, axis2=2))
-        logs = np.log1p(np.array(counts, dtype=np.float32))
-        demand = self._demand[state.step].transpose(2, 0, 1)
-        city = np.column_stack([self._times[state.step], np.log(state.fleet / self._mean_demand)])
-        parts = [
-            logs - demand[0] / 2,
-            demand - self._demand.mean(),
-            np.broadcast_to(city.T[:, :, None], (city.shape[1], len(state), zones)),
-            *(part[None] for part in guidance),
-        ]
-        return np.ascontiguousarray(np.concatenate(parts, dtype=np.float32).transpose(1, 2, 0))
 
 
 class ZoneNetwork(nn.Module):

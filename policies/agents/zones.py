@@ -13,11 +13,13 @@ from policies.agents.base import Agent, Arrays, Tensors, Trajectory
 from policies.agents.laws import draw_record, draws_log_prob, gaussian_log_prob, gaussian_sample
 from policies.agents.networks import head
 from policies.agents.settings import ZoneSettings
-from policies.agents.zone_network import ZoneFeatures, ZoneNetwork
+from policies.agents.zone_features import ZoneFeatures
+from policies.agents.zone_network import ZoneNetwork
 from policies.sampler.count_sampler import CountSampler
 from policies.taxi.credit import Record, mean_counts, zone_credit
-from policies.taxi.dispatch import job_gains, serve_best, spread_waiting, stocks
+from policies.taxi.dispatch import job_gains, stocks
 from policies.taxi.fluid import FluidPolicy
+from policies.taxi.logits import first_logits, follow_logits
 from policies.taxi.plan import lookahead
 from policies.taxi.pricing import allowed_prices, best_prices
 from policies.taxi.static import with_static_price
@@ -27,11 +29,7 @@ PRICE_OUTPUTS, LOGIT_OUTPUTS = 2, 5
 #: Units, in markups c_r / eta: of a zone value, and of the gain that adds 1 to a logit.
 VALUE_UNIT = 2.0
 GAIN_UNIT = 0.25
-#: The logit of an empty drive that gains nothing and that the prior does not make.
-RELOCATION_LOGIT = -4.0
 LOGIT_SCALE = 2.0
-#: Beyond this a pair is as good as certain, and float32 still holds its weight.
-LOGIT_RANGE = 60.0
 #: The Gaussians' first spreads.
 PRICE_STD = 0.15
 LOGIT_STD = 0.5
@@ -45,7 +43,8 @@ class ZoneAgent(Agent):
     """
 
     model: TaxiModel
-    _durations: Tensor
+    _distances: Tensor
+    _moves: Tensor
 
     def __init__(self, scenario: Scenario, settings: ZoneSettings) -> None:
         model = with_static_price(scenario).model
@@ -56,8 +55,13 @@ class ZoneAgent(Agent):
         self._features = ZoneFeatures(model)
         self._markup = model.settings.fare_per_step / model.settings.elasticity
         self._ahead = lookahead(model)
+        steps = np.arange(model.settings.horizon + 1)[:, None, None]
+        ahead = 1 + np.arange(self._ahead)[:, None]
+        self._within_day = (steps + ahead < model.settings.horizon).astype(np.float32)
+        self._flat_charge = 2 / np.maximum(model.durations, 1)
         durations = torch.tensor(model.durations, dtype=torch.float32)
-        self.register_buffer("_durations", durations, persistent=False)
+        self.register_buffer("_distances", durations.log1p(), persistent=False)
+        self.register_buffer("_moves", durations.sign(), persistent=False)
 
         example = model.reset(np.array([model.settings.fleet]), Noise.from_seed(0))
         inputs = self.observe(example)["features"].shape[2]
@@ -71,39 +75,38 @@ class ZoneAgent(Agent):
             self.critic = head(inputs * model.n_zones, settings.hidden, 1, gain=0.1)
 
     def observe(self, state: State, rng: np.random.Generator | None = None) -> Arrays:
-        settings, zones = self.model.settings, self.model.n_zones
-        steps_left = settings.horizon - 1 - state.step[:, None] - np.arange(self._ahead)
-        inputs = {"within_day": (steps_left > 0).astype(np.float32)[:, :, None]}
+        zones, (left, stock) = self.model.n_zones, stocks(state)
+        inputs = {"within_day": self._within_day[state.step]}
         if self.settings.credit == "global":
             inputs["weight_left"] = self.weight_left(state)
+        guidance = np.empty((0 if self._prior is None else 3, *stock.shape))
         if self._prior is None:
-            prior_values = np.zeros((len(state), self._ahead, zones), dtype=np.float32)
-            return inputs | {"features": self._features(state, []), "prior_values": prior_values}
-        outlook, stock = self._prior.outlook(state), stocks(state)[1]
-        values = outlook.values(stock)
-        guidance = [
-            np.tanh(outlook.reserve(stock) / 4),
-            *np.log1p(outlook.planned[:, [0, self._ahead // 2]] / self._markup).transpose(1, 0, 2),
-        ]
-        return inputs | {
-            "features": self._features(state, guidance),
-            "prior_values": values.astype(np.float32),
-            "prior_empty": self._prior.dispatch(state, outlook, values)[0][:, :, zones:].copy(),
-        }
+            values = np.zeros((len(state), self._ahead, zones))
+        else:
+            outlook = self._prior.outlook(state)
+            values = outlook.values(stock)
+            guidance[0] = np.tanh(outlook.reserve(stock) / 4)
+            guidance[1] = np.log1p(outlook.planned[:, 0] / self._markup)
+            guidance[2] = np.log1p(outlook.planned[:, self._ahead // 2] / self._markup)
+            actions, _ = self._prior.dispatch(state, outlook, values)
+            inputs["prior_empty"] = actions[:, :, zones:].copy()
+        inputs["prior_values"] = values.astype(np.float32)
+        return inputs | {"features": self._features(state, left, stock, guidance)}
 
     def forward(self, inputs: Tensors) -> Tensors:
-        prices, logits, corrections = self.network(inputs["features"]).split(self._split, dim=2)
-        outputs = {"prices": prices, "logits": LOGIT_SCALE * logits}
+        outputs = self.network(inputs["features"])
+        prices, logits, corrections = outputs.split_with_sizes(self._split, dim=2)
+        parts = {"prices": prices, "logits": LOGIT_SCALE * logits}
         if "prior_empty" in inputs:
-            outputs["prior_empty"] = inputs["prior_empty"]
+            parts["prior_empty"] = inputs["prior_empty"]
         values = inputs["prior_values"]
         if self.settings.credit == "global":
             city = self.state_value(
                 self.critic(inputs["features"].flatten(1)), inputs["weight_left"]
             )
-            return outputs | {"zone_values": values, "value": city}
+            return parts | {"zone_values": values, "value": city}
         values = values + corrections.transpose(1, 2) * (self.value_scale * inputs["within_day"])
-        return outputs | {"zone_values": values, "value": values}
+        return parts | {"zone_values": values, "value": values}
 
     def calibrate(self, rng: np.random.Generator) -> None:
         if self.settings.credit == "global":
@@ -146,10 +149,8 @@ class ZoneAgent(Agent):
 
     def exploit(self, outputs: Tensors, state: State, rng: np.random.Generator) -> Action:
         _, first = self._first_logits(outputs, state)
-        serving, empty = self._logits(outputs, torch.from_numpy(first)).chunk(2, dim=2)
-        scores = serving - empty.logsumexp(dim=2, keepdim=True)
-        counts = serve_best(state.counts, state.major["requests"], scores.numpy())
-        spread_waiting(counts, empty.softmax(dim=2).numpy())
+        logits = self._logits(outputs, torch.from_numpy(first)).numpy()
+        counts = follow_logits(state.counts, state.major["requests"], logits)
         best = best_prices(self.model, state, counts, outputs["zone_values"].numpy())
         return Action(self._corrected(best, outputs["prices"].numpy(), state), counts)
 
@@ -178,31 +179,18 @@ class ZoneAgent(Agent):
 
     def _first_logits(self, outputs: Tensors, state: State) -> tuple[np.ndarray, np.ndarray]:
         """The gains under the zone values, and the logits before the actor's part, [B, M, 2M]."""
-        model, zones = self.model, self.model.n_zones
-        gains = job_gains(model, outputs["zone_values"].numpy(), state.major["prices"], state.fleet)
-        logits = gains / np.float32(GAIN_UNIT * self._markup)
-        logits.clip(-LOGIT_RANGE, LOGIT_RANGE, out=logits)
-        weights = np.exp(np.minimum(logits[:, :, zones:] + RELOCATION_LOGIT, 0))
-        if self._prior is None:
-            np.einsum("bii->bi", weights)[:] = 1
-        else:
-            planned = outputs["prior_empty"].numpy().astype(np.float32)
-            stay = np.einsum("bii->bi", planned)
-            stay += np.einsum("bij->bi", planned) == 0
-            weights += planned / np.einsum("bij->bi", planned)[:, :, None]
-        logits[:, :, zones:] = np.log(weights)
-        return gains, logits
+        values, planned = outputs["zone_values"].numpy(), outputs.get("prior_empty")
+        gains = job_gains(self.model, values, state.major["prices"], state.fleet)
+        empty = np.zeros_like(state.major["requests"]) if planned is None else planned.numpy()
+        return gains, first_logits(gains, GAIN_UNIT * self._markup, empty, planned is not None)
 
     def _logits(self, outputs: Tensors, first: Tensor) -> Tensor:
-        serving, served_to, leaving, far, drawing = outputs["logits"].unbind(dim=2)
-        empty = leaving[:, :, None] + drawing[:, None] + far[:, :, None] * self._durations.log1p()
-        parts = serving[:, :, None] + served_to[:, None], empty * self._durations.sign()
-        return first + torch.cat(parts, dim=2)
+        serving, served_to, leaving, far, drawing = outputs["logits"].unsqueeze(3).unbind(dim=2)
+        empty = torch.addcmul(leaving + drawing.mT, far, self._distances)
+        return first + torch.cat([serving + served_to.mT, empty * self._moves], dim=2)
 
     def _corrected(self, best: np.ndarray, corrections: np.ndarray, state: State) -> np.ndarray:
         """One correction adds to the multipliers, and the other adds a flat charge to the fares."""
         model = self.model
-        change = corrections[:, :, :1] + corrections[:, :, 1:] * (
-            2 / np.maximum(model.durations, 1)
-        )
+        change = corrections[:, :, :1] + corrections[:, :, 1:] * self._flat_charge
         return allowed_prices(model, state, best + change / model.settings.elasticity)

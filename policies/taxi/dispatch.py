@@ -11,7 +11,6 @@ from numba import njit
 from envs.disaggregation import rank_used
 from envs.model import State
 from envs.taxi.model import TaxiModel
-from policies.sampler.kernels import category_budgets
 
 
 def job_gains(
@@ -79,12 +78,6 @@ def serve_best(counts: np.ndarray, requests: np.ndarray, scores: np.ndarray) -> 
                 idle -= actions[episode, i, j]
             actions[episode, i, zones + i] = idle
     return actions
-
-
-def spread_waiting(actions: np.ndarray, shares: np.ndarray) -> None:
-    """Split the taxis that would stay among the zones by `shares` [B, M, M]."""
-    empty = actions[:, :, shares.shape[1] :]
-    empty[:] = category_budgets(empty.diagonal(axis1=1, axis2=2).copy(), shares.astype(float))
 
 
 def stocks(state: State) -> tuple[np.ndarray, np.ndarray]:

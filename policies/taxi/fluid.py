@@ -44,7 +44,7 @@ class Outlook(NamedTuple):
     width: np.ndarray
 
     def reserve(self, stock: np.ndarray) -> np.ndarray:
-        return ((stock - self.needed) / self.width).clip(-30, 30)
+        return ((stock - self.needed) / self.width).clip(-30.0, 30.0)
 
     def values(self, stock: np.ndarray) -> np.ndarray:
         premium = self.height / (1 + np.exp(self.reserve(stock)))
@@ -80,11 +80,9 @@ class FluidPolicy(Policy):
         model, prices, fleets = self._model, state.major["prices"], state.fleet
         gains = job_gains(model, values, prices, fleets)
         actions = serve_best(state.counts, state.major["requests"], gains)
-        on_the_road = state.counts.reshape(len(state), -1, model.n_zones)[:, 1:].sum(axis=1)
-        stock = on_the_road + actions.reshape(len(state), -1, model.n_zones).sum(axis=1)
-        _relocate(
+        stock = _relocate(
             actions,
-            stock,
+            state.counts,
             job_gains(model, outlook.planned, prices, fleets),
             (outlook.height, outlook.needed, outlook.width),
             model.settings.horizon - state.step,
@@ -97,16 +95,17 @@ class FluidPolicy(Policy):
 @njit(cache=True, fastmath=True)
 def _relocate(
     actions: np.ndarray,
-    stock: np.ndarray,
+    counts: np.ndarray,
     gains: np.ndarray,
     curve: tuple[np.ndarray, np.ndarray, np.ndarray],
     steps_left: np.ndarray,
     durations: np.ndarray,
     discount: float,
-) -> None:
-    """Zones take turns to send waiting taxis where they gain most, until none gains."""
+) -> np.ndarray:
+    """Zones take turns to send waiting taxis where they gain most. Returns the stocks left."""
     heights, needed, widths = curve
-    episodes, zones = stock.shape
+    episodes, zones = needed.shape
+    stock = np.zeros((episodes, zones), dtype=np.int64)
     decay = discount ** np.arange(1, durations.max() + 2)
     premiums = np.empty(zones)
 
@@ -116,6 +115,10 @@ def _relocate(
 
     for episode in range(episodes):
         for j in range(zones):
+            for road in range(zones, counts.shape[1], zones):
+                stock[episode, j] += counts[episode, road + j]
+            for i in range(zones):
+                stock[episode, j] += actions[episode, i, j] + actions[episode, i, zones + j]
             premiums[j] = premium(episode, j, stock[episode, j] + 0.5)
         for _ in range(MAX_RELOCATION_ROUNDS):
             moved = False
@@ -139,3 +142,4 @@ def _relocate(
                     moved = True
             if not moved:
                 break
+    return stock

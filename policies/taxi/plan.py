@@ -83,6 +83,9 @@ class PlanTable:
 
     def at(self, fleets: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The zone values of the steps that follow [B, L, M], and the taxis needed [B, M]."""
+        if (fleets == self._model.settings.fleet).all():
+            rows = self._table(0)[steps]
+            return rows[:, :-1], rows[:, -1]
         positions = np.log(fleets / self._model.settings.fleet) / np.log(FLEET_SPACING)
         rows = sum(
             np.maximum(1 - np.abs(positions - anchor), 0)[:, None, None]

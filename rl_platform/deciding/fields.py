@@ -1,10 +1,14 @@
 """Check the JSON values of a state, a column at a time, and name the first that is wrong."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
+from itertools import chain, repeat
 from numbers import Real
+from operator import contains, itemgetter
 from typing import Any
 
 import numpy as np
+from numba import njit
 
 from envs.errors import InputError, unknown_name
 
@@ -32,12 +36,16 @@ def columns(
     """The values of each key in a list of objects; None where an optional key is absent."""
     if not isinstance(entries, list | tuple):
         raise InputError(f"{where}: expected a list, found {shown(entries)}")
-    # Entries nearly always have the same keys in the same order, so each layout is checked once.
-    plain = {dict}.issuperset(map(type, entries))
-    fewest, most = set(required), {*required, *optional}
-    if not plain or not all(fewest <= set(keys) <= most for keys in set(map(tuple, entries))):
-        for index, entry in enumerate(entries):
-            check_keys(entry, f"{where}[{index}]", required, optional)
+    if {dict}.issuperset(map(type, entries)):
+        # With every required key there, the number of keys shows whether there are unknown ones.
+        with suppress(KeyError):
+            found = [list(map(itemgetter(key), entries)) for key in required]
+            found += [list(map(dict.get, entries, repeat(key))) for key in optional]
+            given = sum(sum(map(contains, entries, repeat(key))) for key in optional)
+            if sum(map(len, entries)) == len(required) * len(entries) + given:
+                return found
+    for index, entry in enumerate(entries):
+        check_keys(entry, f"{where}[{index}]", required, optional)
     return [[entry.get(key) for entry in entries] for key in (*required, *optional)]
 
 
@@ -50,25 +58,27 @@ def numbers(
     whole: bool = False,
 ) -> np.ndarray:
     """`values` as floats, or as integers if `whole`. `where` names the value at an index."""
-    if {int, float}.issuperset(map(type, values)):
-        try:
-            array = np.array(values, dtype=float)
-        except OverflowError:
-            array = _floats_or_nan(values)
-    else:
-        array = _floats_or_nan(values)
-    good = (array >= low) & (array <= high)
-    if whole:
-        good &= array == np.floor(array)
-    if not good.all():
-        index = int(good.argmin())
+    array = _floats_or_nan(values)
+    if (index := _first_outside(array, float(low), float(high), whole)) >= 0:
         kind = "a whole number" if whole else "a number"
         limits = f" from {low:g} to {high:g}" if low > -LARGEST_NUMBER else ""
         raise InputError(f"{where(index)}: expected {kind}{limits}, found {shown(values[index])}")
     return array.astype(np.int64) if whole else array
 
 
+@njit(cache=True)
+def _first_outside(values: np.ndarray, low: float, high: float, whole: bool) -> int:
+    for index, value in enumerate(values):
+        if not low <= value <= high or (whole and value != np.floor(value)):
+            return index
+    return -1
+
+
 def _floats_or_nan(values: Sequence[Any]) -> np.ndarray:
+    if {int, float}.issuperset(map(type, values)):
+        with suppress(OverflowError):
+            return np.fromiter(values, float, len(values))
+
     def usable(value: Any) -> bool:
         real = isinstance(value, Real) and not isinstance(value, bool)
         return real and abs(value) < 1e300
@@ -84,7 +94,7 @@ def table(
     for length in shape:
         if not all(isinstance(row, list | tuple) and len(row) == length for row in flat):
             raise InputError(f"{where}: expected {' lists of '.join(map(str, shape))} numbers")
-        flat = [value for row in flat for value in row]
+        flat = list(chain.from_iterable(flat))
 
     def position(index: int) -> str:
         return where + "".join(f"[{place}]" for place in np.unravel_index(index, shape))

@@ -1,6 +1,6 @@
 """A named fleet and its open requests in; prices and an order for each idle taxi out."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,8 @@ class TaxiFormat:
         self._model = model
         self._zones = zones = model.city.zones
         self._zone_index = {zone: index for index, zone in enumerate(zones)}
+        self._order_table = _order_table(zones)
+        self._longest = int(model.durations.max())
         quoted: Any = model.major_state_space["prices"]
         self._price_range = float(quoted.low.min()), float(quoted.high.max())
 
@@ -43,7 +45,7 @@ class TaxiFormat:
         actions = disaggregate(action.counts, rewards, taxis[None], order)[0]
         return {
             "prices": action.major[0].tolist(),
-            "assignments": self._orders(ids, taxis.tolist(), actions.tolist()),
+            "assignments": self._orders(ids, taxis, actions),
         }
 
     def _read_taxis(self, entries: Any) -> tuple[list[Any], np.ndarray, np.ndarray]:
@@ -54,8 +56,7 @@ class TaxiFormat:
             entries, "taxis", ("id", "zone", "steps_left"), ("earned",)
         )
         _check_ids(ids)
-        longest = int(self._model.durations.max())
-        away = numbers(steps_left, "taxis[{}].steps_left".format, 0, longest, whole=True)
+        away = numbers(steps_left, "taxis[{}].steps_left".format, 0, self._longest, whole=True)
         states = away * len(self._zones) + self._zone_indices(zones, "taxis[{}].zone")
         earned = [0 if amount is None else amount for amount in earned]
         return ids, states, numbers(earned, "taxis[{}].earned".format)
@@ -74,23 +75,36 @@ class TaxiFormat:
         return requests
 
     def _zone_indices(self, zones: list[Any], where: str) -> np.ndarray:
-        indices = list(map(self._zone_index.get, numbers(zones, where.format, whole=True).tolist()))
-        if None in indices:
-            unknown = indices.index(None)
+        # True and False would pass for the zones 1 and 0.
+        if not {int}.issuperset(map(type, zones)):
+            zones = numbers(zones, where.format, whole=True).tolist()
+        try:
+            return np.fromiter(map(self._zone_index.__getitem__, zones), np.int64, len(zones))
+        except KeyError as error:
+            [unknown] = error.args
             raise InputError(
-                f"{where.format(unknown)}: unknown zone {zones[unknown]}; "
+                f"{where.format(zones.index(unknown))}: unknown zone {shown(unknown)}; "
                 f"the scenario has {', '.join(map(str, self._zones))}"
-            )
-        return np.array(indices, dtype=np.int64)
+            ) from None
 
-    def _orders(self, ids: list[Any], taxis: list[int], actions: list[int]) -> list[dict[str, Any]]:
-        orders, size = [], len(self._zones)
-        for taxi, origin, action in zip(ids, taxis, actions, strict=True):
-            if origin < size:
-                empty, destination = divmod(action, size)
-                kind = "serve" if not empty else "stay" if destination == origin else "relocate"
-                orders.append({"id": taxi, "action": kind, "destination": self._zones[destination]})
-        return orders
+    def _orders(
+        self, ids: list[Any], taxis: np.ndarray, actions: np.ndarray
+    ) -> list[dict[str, Any]]:
+        idle = np.flatnonzero(taxis < len(self._zones))
+        kinds, destinations = self._order_table[:, taxis[idle], actions[idle]].tolist()
+        return [
+            {"id": ids[taxi], "action": kind, "destination": destination}
+            for taxi, kind, destination in zip(idle.tolist(), kinds, destinations, strict=True)
+        ]
+
+
+def _order_table(zones: Sequence[int]) -> np.ndarray:
+    """The `action` and the `destination` that each zone's actions stand for, [2, M, 2M]."""
+    table = np.empty((2, len(zones), 2 * len(zones)), dtype=object)
+    table[0, :, : len(zones)] = "serve"
+    table[0, :, len(zones) :] = np.where(np.eye(len(zones)), "stay", "relocate")
+    table[1] = np.array([*zones, *zones], dtype=object)
+    return table
 
 
 def _check_ids(ids: list[Any]) -> None:

@@ -5,7 +5,8 @@ from envs.model import Action, Noise, State
 from envs.scenario import load_scenario
 from policies.sampler.count_sampler import CountSampler
 from policies.taxi.credit import Record, mean_counts, zone_credit
-from policies.taxi.dispatch import job_gains, serve_best, spread_waiting
+from policies.taxi.dispatch import job_gains, serve_best
+from policies.taxi.logits import follow_logits
 from policies.taxi.plan import lookahead
 
 MODEL = load_scenario("nyc-midtown", {"horizon": 2, "demand_scale": 3}).model
@@ -68,7 +69,7 @@ def test_mean_counts_are_near_the_samplers():
     assert mean_counts(idle, requests, np.exp(logits))[0] == pytest.approx(drawn, rel=0.1, abs=0.03)
 
 
-def test_waiting_taxis_spread_in_proportion_and_none_is_lost():
-    actions = np.array([[[1, 0, 9, 0], [0, 2, 0, 1]]])
-    spread_waiting(actions, np.tile([0.8, 0.2], (1, 2, 1)))
-    assert actions.tolist() == [[[1, 0, 7, 2], [0, 2, 1, 0]]]
+def test_taxis_serve_while_that_beats_waiting_and_the_rest_spread_in_proportion():
+    idle, requests = np.array([[10, 3]]), np.array([[[1, 5], [0, 2]]])
+    weights = np.array([[[1.1, 0.9, 0.8, 0.2], [5, 5, 0.8, 0.2]]], dtype=np.float32)
+    assert follow_logits(idle, requests, np.log(weights)).tolist() == [[[1, 0, 7, 2], [0, 2, 1, 0]]]
