@@ -12,10 +12,10 @@ from policies.sampler.likelihood import score_draws
 
 
 def gaussian_sample(mean: Tensor, log_std: Tensor, rng: np.random.Generator) -> np.ndarray:
-    sample = rng.standard_normal(mean.shape, dtype=np.float32)
-    sample *= np.exp(log_std.detach().numpy())
-    sample += mean.numpy()
-    return sample
+    # torch draws normals several times as fast as NumPy.
+    generator = torch.Generator().manual_seed(int(rng.integers(2**63)))
+    noise = torch.randn(mean.shape, generator=generator)
+    return torch.addcmul(mean, noise, log_std.detach().exp(), out=noise).numpy()
 
 
 def gaussian_log_prob(mean: Tensor, log_std: Tensor, sample: Tensor) -> Tensor:

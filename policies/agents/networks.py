@@ -1,6 +1,7 @@
 """The paper's encoders and heads."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,14 +18,6 @@ def head(inputs: int, hidden: int, outputs: int, gain: float) -> nn.Sequential:
         nn.init.orthogonal_(layer.weight, layer_gain)
         nn.init.zeros_(layer.bias)
     return nn.Sequential(layers[0], nn.Tanh(), layers[1], nn.Tanh(), layers[2])
-
-
-class NarrowLinear(nn.Linear):
-    """For a few inputs. With the weights laid out this way, their gradient is far quicker."""
-
-    def forward(self, input: Tensor) -> Tensor:
-        rows = torch.addmm(self.bias, input.flatten(0, -2), self.weight.T.contiguous())
-        return rows.unflatten(0, input.shape[:-1])
 
 
 class FlatEncoder(nn.Module):
@@ -59,45 +52,67 @@ class Time2Vec(nn.Module):
         return torch.cat([linear, sines.sin(), cosines.cos()], dim=1)
 
 
+class SageRound(nn.Module):
+    """GraphSAGE with mean aggregation, as PyTorch Geometric's `SAGEConv` defines it.
+
+    With zones as the first axis, the mean over neighbours is one product for the whole batch.
+    """
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.lin_rel = nn.Linear(width, width, bias=False)
+        self.lin_root = nn.Linear(width, width)
+
+    def forward(self, zones: Tensor, neighbours: Tensor) -> Tensor:
+        """zones: [M * B, width]. neighbours: [M, M], the weights of each zone's mean."""
+        means = (neighbours @ zones.view(len(neighbours), -1)).view_as(zones)
+        return self.lin_root(zones).addmm_(means, self.lin_rel.weight.T)
+
+
 class GraphEncoder(nn.Module):
     """Embed each zone's inputs, fuse them, pass messages by GraphSAGE, then append the time.
 
     The means over a zone's edges have no weights, so `inputs` takes them once for all epochs.
     """
 
-    adjacency: Tensor
+    neighbours: Tensor
 
     def __init__(
         self, example: Mapping[str, np.ndarray], graph: Graph, settings: PaperSettings
     ) -> None:
-        # Importing PyTorch Geometric takes seconds, and no other network needs it.
-        from torch_geometric.nn import DenseSAGEConv
-
         super().__init__()
         self.graph, self.size, width = graph, settings.features, settings.gnn_width
         links = graph.adjacency.astype(np.float32)
         self._outgoing = links / np.maximum(links.sum(axis=1, keepdims=True), 1)
         self._incoming = links / np.maximum(links.sum(axis=0, keepdims=True), 1)
-        self.register_buffer("adjacency", torch.from_numpy(links), persistent=False)
+        self.register_buffer("neighbours", torch.from_numpy(self._outgoing), persistent=False)
         sizes = {name: example[name].shape[2] for name in graph.node_parts}
         sizes |= dict.fromkeys(graph.edge_parts, 2)
-        self.channels = nn.ModuleDict({name: NarrowLinear(n, width) for name, n in sizes.items()})
+        self.channels = nn.ModuleDict({name: nn.Linear(n, width) for name, n in sizes.items()})
         self.fuse = nn.Linear(len(sizes) * width, width)
-        self.rounds = nn.ModuleList(DenseSAGEConv(width, width) for _ in range(settings.gnn_layers))
+        self.rounds = nn.ModuleList(SageRound(width) for _ in range(settings.gnn_layers))
         self.time = Time2Vec(settings.time_width)
         self.readout = nn.Linear(len(links) * width + settings.time_width, self.size)
 
     def inputs(self, observation: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        inputs = {name: observation[name] for name in (*self.graph.node_parts, "time")}
+        """`zones` [B, M, F] holds the inputs of one channel after another."""
+        parts = [observation[name] for name in self.graph.node_parts]
         for name in self.graph.edge_parts:
-            incoming = np.einsum("bji,ji->bi", observation[name], self._incoming)
-            outgoing = np.einsum("bij,ij->bi", observation[name], self._outgoing)
-            inputs[name] = np.stack([incoming, outgoing], axis=2)
-        return inputs
+            parts.append(np.einsum("bji,ji->bi", observation[name], self._incoming)[:, :, None])
+            parts.append(np.einsum("bij,ij->bi", observation[name], self._outgoing)[:, :, None])
+        return {"zones": np.concatenate(parts, axis=2), "time": observation["time"]}
 
     def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
-        embedded = [layer(inputs[name]) for name, layer in self.channels.items()]
-        zones = self.fuse(torch.cat(embedded, dim=2).relu_()).relu()
-        for convolution in self.rounds:
-            zones = convolution(zones, self.adjacency).relu_()
-        return self.readout(torch.cat([zones.flatten(1), self.time(inputs["time"])], dim=1)).relu_()
+        batch, n_zones, _ = inputs["zones"].shape
+        channels: list[Any] = [*self.channels.values()]
+        # One product for all channels is quicker than joining their outputs.
+        embedded = torch.addmm(
+            torch.cat([channel.bias for channel in channels]),
+            inputs["zones"].transpose(0, 1).reshape(n_zones * batch, -1),
+            torch.block_diag(*(channel.weight.T for channel in channels)),
+        )
+        zones = self.fuse(embedded.relu_()).relu_()
+        for sage in self.rounds:
+            zones = sage(zones, self.neighbours).relu_()
+        parts = [*zones.view(n_zones, batch, -1), self.time(inputs["time"])]
+        return self.readout(torch.cat(parts, dim=1)).relu_()

@@ -85,7 +85,7 @@ def test_seeds_and_env_runners_have_their_own_streams(tmp_path):
 
     def draws(iteration, slots):
         rollout = algorithm._local.sample(iteration=iteration, slots=np.array(slots), state=None)
-        return rollout.columns["parameters"].tobytes(), rollout.columns["requests"][:2].tobytes()
+        return rollout.columns["parameters"].tobytes(), rollout.columns["zones"][:2].tobytes()
 
     assert draws(0, [0, 1]) == draws(0, [0, 1])
     assert len({*draws(0, [0, 1]), *draws(0, [2, 3]), *draws(1, [0, 1])}) == 6
