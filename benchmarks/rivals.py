@@ -1,16 +1,17 @@
-"""`cp-drl` on Stable-Baselines3 and on RLlib's own PPO, with our network and our environment.
+"""Our trainer and its rivals: Stable-Baselines3 and RLlib's PPO, on our network and environment.
 
-Both get the encoder's inputs ready made, in one flat vector, as that is what they handle fastest.
+Both rivals get the encoder's inputs ready made, in one flat vector, which they handle fastest.
+Each trainer is a generator of the `Speed` of one iteration after another.
 """
 
 import logging
 import time
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
 import torch
-from gymnasium.vector import VectorWrapper
 from ray.rllib.algorithms.ppo import PPOConfig
 from ray.rllib.core.columns import Columns
 from ray.rllib.core.distribution.torch.torch_distribution import TorchDiagGaussian
@@ -27,8 +28,10 @@ from envs.gym import CountVectorEnv
 from envs.model import Noise
 from policies.agents.paper import GaussianAgent
 from policies.gym import VectorBoxActions
+from policies.parameters import SamplerParameters
 from policies.sampler.count_sampler import CountSampler
 from policies.storage import build_agent
+from tuning.ppo.algorithm import TIMES, build_algorithm
 from tuning.run_spec import RunSpec
 
 
@@ -72,36 +75,52 @@ class OneAtATime(CountSampler):
         return np.array([self._literal.sample(x, b, w, u, rng) for x, b, w, u in episodes])
 
 
-class TimedEnv(VectorWrapper):
-    """The batched box environment with flat observations. It keeps the time of its two parts."""
+class TimedEnv(VectorBoxActions):
+    """The batched box environment with flat observations. It keeps the time of each part."""
 
     def __init__(self, spec: RunSpec, episodes: int, literal: bool = False) -> None:
         self._counts = CountVectorEnv(spec.scenario, episodes)
-        box = VectorBoxActions(self._counts)
-        super().__init__(box)
-        self._box, network = box._box, Network(spec)
+        super().__init__(self._counts)
+        self._parameters, network = SamplerParameters(spec.scenario.model), Network(spec)
         if literal:
-            self._box._parameters.sampler = OneAtATime(spec.scenario.model.rules)
+            self._parameters.sampler = OneAtATime(spec.scenario.model.rules)
         self._inputs = network.agent.encoder.inputs
         self.single_observation_space = gymnasium.spaces.Box(0, np.inf, (sum(network.sizes),))
         self.observation_space = gymnasium.spaces.Box(0, np.inf, (episodes, sum(network.sizes)))
-        self.simulation = self.sampling = 0.0
+        self.simulation = self.sampling = self.learning = 0.0
 
     def reset(self, *, seed: Any = None, options: Any = None) -> Any:
         self._counts.reset(seed=seed)
         return self._observe(), {}
 
     def step(self, actions: Any) -> Any:
-        started = time.process_time()
-        action = self._box.decode(np.asarray(actions))
+        started, counts = time.process_time(), self._counts
+        action = self._parameters.action(np.asarray(actions), counts.state, counts.np_random)
         sampled = time.process_time()
-        _, reward, terminated, truncated, _ = self._counts.step(action)
+        _, reward, terminated, truncated, _ = counts.step(action._asdict())
         self.sampling += sampled - started
         self.simulation += time.process_time() - sampled
-        return self._observe(), reward, terminated, truncated, {}
+        return self._observe(), reward / counts.model.reward_scale, terminated, truncated, {}
+
+    def timed_learning(self, learn: Callable[..., Any]) -> Callable[..., Any]:
+        def timed(**arguments: Any) -> Any:
+            started = time.process_time()
+            result = learn(**arguments)
+            self.learning += time.process_time() - started
+            return result
+
+        return timed
+
+    def speeds(self, iterate: Callable[[], Any], steps: int) -> Iterator[Speed]:
+        while True:
+            self.simulation = self.sampling = self.learning = 0.0
+            started = time.process_time()
+            iterate()
+            seconds = time.process_time() - started, self.simulation, self.sampling, self.learning
+            yield Speed(*(part / steps for part in seconds))
 
     def _observe(self) -> np.ndarray:
-        parts = self._inputs(self._box.observe()).values()
+        parts = self._inputs(self._counts.model.observe(self._counts.state)).values()
         return np.concatenate([part.reshape(self.num_envs, -1) for part in parts], axis=1)
 
 
@@ -139,19 +158,10 @@ class BaselinesEncoder(BaseFeaturesExtractor):
         return self.network(observations)
 
 
-def baselines_speed(spec: RunSpec, episodes: int, iterations: int, literal: bool = False) -> Speed:
-    training, learning = spec.training, 0.0
+def baselines_speeds(spec: RunSpec, episodes: int, literal: bool = False) -> Iterator[Speed]:
+    training, env = spec.training, TimedEnv(spec, episodes, literal)
     assert training is not None and spec.agent is not None
-    env = TimedEnv(spec, episodes, literal)
-
-    class TimedPPO(PPO):
-        def train(self) -> None:
-            nonlocal learning
-            started = time.process_time()
-            super().train()
-            learning += time.process_time() - started
-
-    model = TimedPPO(
+    model: Any = PPO(
         "MlpPolicy",
         BaselinesEnv(env),
         n_steps=training.batch // episodes,
@@ -167,12 +177,10 @@ def baselines_speed(spec: RunSpec, episodes: int, iterations: int, literal: bool
         },
         seed=0,
     )
-    model.learn(training.batch)
-    env.simulation = env.sampling = learning = 0.0
-    started, steps = time.process_time(), iterations * training.batch
-    model.learn(steps, reset_num_timesteps=False)
-    seconds = time.process_time() - started, env.simulation, env.sampling, learning
-    return Speed(*(part / steps for part in seconds))
+    model.train = env.timed_learning(model.train)
+    return env.speeds(
+        lambda: model.learn(training.batch, reset_num_timesteps=False), training.batch
+    )
 
 
 class ShippedModule(TorchRLModule, ValueFunctionAPI):
@@ -193,7 +201,7 @@ class ShippedModule(TorchRLModule, ValueFunctionAPI):
         return self.network.agent.critic(features)[:, 0]
 
 
-def rllib_speed(spec: RunSpec, episodes: int, iterations: int) -> Speed:
+def rllib_speeds(spec: RunSpec, episodes: int) -> Iterator[Speed]:
     """It needs a Ray to be running."""
     training, env = spec.training, TimedEnv(spec, episodes)
     assert training is not None
@@ -219,22 +227,16 @@ def rllib_speed(spec: RunSpec, episodes: int, iterations: int) -> Speed:
         .rl_module(rl_module_spec=RLModuleSpec(ShippedModule, model_config={"spec": spec}))
         .debugging(log_level="ERROR", log_sys_usage=False)
     )
-    algorithm, learning = config.build_algo(), 0.0
-    update = algorithm.learner_group.update
+    algorithm = config.build_algo()
+    algorithm.learner_group.update = env.timed_learning(algorithm.learner_group.update)
+    return env.speeds(algorithm.train, training.batch)
 
-    def timed_update(**arguments: Any) -> Any:
-        nonlocal learning
+
+def our_speeds(spec: RunSpec) -> Iterator[Speed]:
+    assert spec.training is not None
+    algorithm = build_algorithm(spec)
+    while True:
         started = time.process_time()
-        result = update(**arguments)
-        learning += time.process_time() - started
-        return result
-
-    algorithm.learner_group.update = timed_update
-    algorithm.train()
-    env.simulation = env.sampling = learning = 0.0
-    started = time.process_time()
-    for _ in range(iterations):
-        algorithm.train()
-    seconds = time.process_time() - started, env.simulation, env.sampling, learning
-    algorithm.stop()
-    return Speed(*(part / (iterations * training.batch) for part in seconds))
+        result = algorithm.train()
+        seconds = time.process_time() - started, *(result[key] for key in TIMES[1:])
+        yield Speed(*(part / spec.training.batch for part in seconds))

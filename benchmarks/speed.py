@@ -12,6 +12,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import psutil
 from rich.console import Console
 from rich.table import Table
@@ -23,7 +24,9 @@ from envs.scenario import load_scenario
 from tuning.run_spec import RunSpec, plan_run
 
 FLEET, LARGE_FLEET = 300, 1_000_000
-ITERATIONS = 6
+ITERATIONS = 16
+#: The paper's set-up is slow, so it takes only one turn in this many.
+PAPER_EVERY = 8
 #: Each rival is given the number of environments at which it is fastest.
 RIVAL_EPISODES = (64, 256)
 SWEEP = {
@@ -57,19 +60,7 @@ def sampling() -> Iterator[Row]:
 
 def training() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder, own_cluster(Path(folder), cpus=1):
-        import torch
-
-        from benchmarks.rivals import baselines_speed, rllib_speed
-
-        torch.set_num_threads(1)
-        spec = _spec("cp-drl")
-        speeds = {
-            "cp-direct": _our_speed(_spec("cp-direct")),
-            "cp-drl": _our_speed(spec),
-            "the paper's set-up": baselines_speed(_spec("cp-drl", preset="paper"), 1, 2, True),
-            "RLlib as shipped": min(rllib_speed(spec, n, ITERATIONS) for n in RIVAL_EPISODES),
-            "Stable-Baselines3": min(baselines_speed(spec, n, ITERATIONS) for n in RIVAL_EPISODES),
-        }
+        speeds = _training_speeds()
     table = Table("µs a step", "simulation", "sampling", "learning", "other", "steps/s", box=None)
     for name, (total, *parts) in speeds.items():
         cells = [f"{part * 1e6:,.0f}" for part in (*parts, total - sum(parts))]
@@ -121,21 +112,35 @@ def memory() -> Iterator[Row]:
     yield "Peak memory of a run", measured, f"{usage.ru_maxrss * 1024 / 1e9:.2f} GB", "under 1 GB"
 
 
+def _training_speeds() -> dict[str, tuple[float, ...]]:
+    """The trainers take turns, an iteration each, so that a busy host slows them all alike."""
+    import torch
+
+    from benchmarks.rivals import baselines_speeds, our_speeds, rllib_speeds
+
+    torch.set_num_threads(1)
+    spec = _spec("cp-drl")
+    trainers = [
+        ("cp-direct", our_speeds(_spec("cp-direct"))),
+        ("cp-drl", our_speeds(spec)),
+        *(("RLlib as shipped", rllib_speeds(spec, n)) for n in RIVAL_EPISODES),
+        *(("Stable-Baselines3", baselines_speeds(spec, n)) for n in RIVAL_EPISODES),
+    ]
+    paper = baselines_speeds(_spec("cp-drl", preset="paper"), 1, literal=True)
+    rounds, paper_rounds = [], []
+    for turn in range(1 + ITERATIONS):
+        rounds.append([next(trainer) for _, trainer in trainers])
+        if turn % PAPER_EVERY == 0:
+            paper_rounds.append(next(paper))
+    # The first iteration of each warms it up.
+    speeds = {"the paper's set-up": tuple(np.mean(paper_rounds[1:], axis=0))}
+    for (name, _), speed in zip(trainers, np.mean(rounds[1:], axis=0), strict=True):
+        speeds[name] = min(tuple(speed), speeds.get(name, (np.inf,)))
+    return speeds
+
+
 def _spec(method: str, **changes: str) -> RunSpec:
     return plan_run(load_scenario("nyc-15", {"fleet": FLEET}), method, changes=changes)
-
-
-def _our_speed(spec: RunSpec) -> tuple[float, ...]:
-    from tuning.ppo.algorithm import TIMES, build_algorithm
-
-    assert spec.training is not None
-    algorithm = build_algorithm(spec)
-    algorithm.train()
-    started = time.process_time()
-    results = [algorithm.train() for _ in range(2 * ITERATIONS)]
-    seconds = [time.process_time() - started, *(sum(r[key] for r in results) for key in TIMES[1:])]
-    algorithm.stop()
-    return tuple(part / len(results) / spec.training.batch for part in seconds)
 
 
 def main() -> None:
