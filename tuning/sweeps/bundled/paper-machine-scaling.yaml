@@ -27,7 +27,7 @@ quick:
   settings: {preset: default}
   evaluation: {episodes: 300}
   blocks:
-    tenth: {fleets: [100]}
+    tenth: {fleets: [10, 50, 100]}
     tenth-scaled:
       evaluation: {fleets: [10, 20, 50, 100]}
     half: {fleets: [100]}

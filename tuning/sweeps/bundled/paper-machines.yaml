@@ -36,6 +36,3 @@ quick:
   seeds: 3
   steps: 120000
   settings: {preset: default}
-  blocks:
-    exponential: {fleets: [3, 5]}
-    quadratic: {fleets: [3, 5]}
