@@ -36,7 +36,7 @@ class Rule:
         if not self.by_income:
             return order
         # After a shuffle any sort leaves ties in random order, and the unstable one is faster.
-        starts = np.arange(0, order.size, order.shape[1])[:, None]
+        starts = np.arange(0, order.size, incomes.shape[1])[:, None]
         ranks = incomes.take(starts + order).argsort(stable=not self.random_ties)
         return order.take(starts + ranks)
 

@@ -1,6 +1,6 @@
 """An agent as an RLlib module, and its law as an RLlib action distribution."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from ray.rllib.core.columns import Columns
@@ -58,6 +58,11 @@ class AgentModule(TorchRLModule, ValueFunctionAPI):
         return {Columns.ACTION_DIST_INPUTS: outputs, Columns.VF_PREDS: outputs["value"]}
 
     _forward_train = _forward
+
+    def train(self, mode: bool = True) -> Self:
+        """RLlib switches modes around each call. No layer here has one, so they are not visited."""
+        self.training = mode
+        return self
 
     def compute_values(self, batch: dict[str, Any], embeddings: Any = None) -> Tensor:
         return self._forward(batch)[Columns.VF_PREDS]
