@@ -28,6 +28,7 @@ COLUMNS = [
 ]
 REVERSED_SHARE = 0.07
 STRAY_SHARE = 1e-5
+ROUNDS = 5
 CASES = {
     "nyc-15, Tuesdays": ["--zones", "nyc-15"],
     "nyc-15, all days": ["--zones", "nyc-15", "--weekday", "all"],
@@ -106,20 +107,26 @@ def in_new_process(function: Callable[..., Any], *arguments: object) -> Any:
         return pool.submit(function, *arguments).result()
 
 
+def median_run(costs: list[dict[str, float]]) -> dict[str, float]:
+    return sorted(costs, key=lambda cost: cost["cpu"])[len(costs) // 2]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=20_000_000)
     with tempfile.TemporaryDirectory() as folder:
         files = in_new_process(write_months, Path(folder), parser.parse_args().rows)
-        reads = [in_new_process(read_columns, files) for _ in range(3)]
-        floor = sorted(reads, key=lambda cost: cost["cpu"])[1]
-        costs = {name: in_new_process(calibrate, files, flags) for name, flags in CASES.items()}
+        jobs: dict[str, tuple[Any, ...]] = {"PyArrow": (read_columns, files)}
+        jobs |= {name: (calibrate, files, flags) for name, flags in CASES.items()}
+        # The cases take turns, so that a busy host slows them all alike.
+        rounds = [{name: in_new_process(*job) for name, job in jobs.items()} for _ in range(ROUNDS)]
+    costs = {name: median_run([turn[name] for turn in rounds]) for name in jobs}
     print(f"{'':20} trips used  CPU s  x PyArrow  wall s  imports s  peak MB")
-    for name, cost in {"PyArrow, median of 3": floor, **costs}.items():
+    for name, cost in costs.items():
         print(
             f"{name:20} {cost.get('used', 0):10,} {cost['cpu']:6.2f} "
-            f"{cost['cpu'] / floor['cpu']:10.2f} {cost['wall']:7.2f} {cost['imports']:10.2f} "
-            f"{cost['peak']:8.0f}"
+            f"{cost['cpu'] / costs['PyArrow']['cpu']:10.2f} {cost['wall']:7.2f} "
+            f"{cost['imports']:10.2f} {cost['peak']:8.0f}"
         )
 
 

@@ -207,7 +207,7 @@ def rllib_speeds(spec: RunSpec, episodes: int) -> Iterator[Speed]:
     assert training is not None
     name = f"Benchmark{episodes}-v0"
     gymnasium.register(name, vector_entry_point=lambda **_: env)
-    logging.getLogger("ray").setLevel(logging.ERROR)
+    logging.getLogger("ray.rllib").setLevel(logging.ERROR)
     config = (
         PPOConfig()
         .environment(name, normalize_actions=False, disable_env_checking=True)
