@@ -13,7 +13,7 @@ from envs.calibration.cells import blank_rows, numbers, whole_numbers
 from envs.calibration.days import CALENDAR_DAYS, covered_dates, wanted_hours
 from envs.calibration.demand import UNKNOWN, ZoneIndex
 from envs.calibration.selection import Selection
-from envs.calibration.spill import Spill
+from envs.calibration.spill import Spill, kept_together
 from envs.calibration.tables import Batch, Part, Table
 from envs.calibration.times import DAY, MISSING, TimeReader
 from envs.calibration.twins import TRIP, trip_keys
@@ -161,5 +161,5 @@ class Scan:
             charged = ~(fares < 0)
             identity.append(np.rint(np.fmax(np.abs(fares), 0) * 100).view(np.int64))
         trips["source"] = 2 * len(self.file_rows) + charged
-        trips["key"] = trip_keys(*identity)
+        trips["key"] = kept_together(trip_keys(*identity), days)
         return trips

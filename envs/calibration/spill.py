@@ -14,6 +14,11 @@ BUFFER_RECORDS = 2**17
 FAN_BITS = 6
 
 
+def kept_together(keys: np.ndarray, runs: np.ndarray) -> np.ndarray:
+    """Keys that send the records of one run, such as a day, to one file. It makes fewer writes."""
+    return runs.view(np.uint64) << (64 - FAN_BITS) | keys >> FAN_BITS
+
+
 class Spill(ExitStack):
     """Takes records with a well-mixed 64-bit `key`, and gives them back in bounded groups.
 

@@ -68,9 +68,10 @@ def _starts(ranked: np.ndarray) -> np.ndarray:
 
 
 def _maybe_repeated(keys: np.ndarray) -> np.ndarray:
-    """The rows whose key repeats, and a few more. Sorting bare keys is far faster than ranking."""
-    ranked = np.sort(keys)
+    """The rows whose key repeats, and a few more. Sorting half keys is far faster than ranking."""
+    halves = keys.astype(np.uint32)
+    ranked = np.sort(halves)
     repeated = ranked[1:][ranked[1:] == ranked[:-1]]
     marked = np.zeros(2 ** (min(len(keys), 8 * len(repeated)).bit_length() + 2), dtype=bool)
-    marked[repeated.view(np.int64) & (len(marked) - 1)] = True
-    return np.flatnonzero(marked.take(keys.view(np.int64) & (len(marked) - 1)))
+    marked[repeated & (len(marked) - 1)] = True
+    return np.flatnonzero(marked.take(halves & (len(marked) - 1)))
