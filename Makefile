@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 OUT ?= runs/quickstart
 
-.PHONY: install run test test-slurm test-browser lint bench
+.PHONY: install run test test-slow test-slurm test-browser lint bench
 
 install: $(INSTALLED)
 
@@ -17,6 +17,9 @@ run: $(INSTALLED)
 
 test: $(INSTALLED)
 	$(BIN)/pytest -q
+
+test-slow: $(INSTALLED)
+	$(BIN)/pytest -q -m slow
 
 # Needs root, and LOCAL_SLURM set to a script that runs a two-node Slurm on this machine.
 test-slurm: $(INSTALLED)

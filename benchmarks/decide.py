@@ -16,7 +16,7 @@ import numpy as np
 from envs.disaggregation import RANDOM
 from envs.model import Action, State
 from envs.scenario import Scenario, load_scenario
-from policies.methods import METHODS, untrained_policy
+from policies.methods import find_method, untrained_policy
 from policies.rollout import labelled_episodes
 from tuning.run import Run
 from tuning.run_spec import plan_run
@@ -58,7 +58,7 @@ def day_of_lines(scenario: Scenario) -> list[str]:
 
 def decide_command(scenario: Scenario, method: str, folder: Path) -> list[str]:
     command = [sys.executable, "-m", "rl_platform", "decide"]
-    if not METHODS[method].trained:
+    if not find_method(method, scenario).trained:
         return [*command, SCENARIO, "--method", method, "--fleet", str(FLEET)]
     # A network takes as long after one iteration as after many.
     run = Run(plan_run(scenario, method, steps=1, evaluation={"episodes": 1}), folder / method)

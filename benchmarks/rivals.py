@@ -173,7 +173,7 @@ def baselines_speeds(spec: RunSpec, episodes: int, literal: bool = False) -> Ite
         policy_kwargs={
             "features_extractor_class": BaselinesEncoder,
             "features_extractor_kwargs": {"spec": spec},
-            "net_arch": [spec.agent.hidden] * 2,
+            "net_arch": [dict(spec.agent)["hidden"]] * 2,
         },
         seed=0,
     )

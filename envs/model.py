@@ -32,6 +32,10 @@ class State:
         """N, [B]."""
         return self.counts.sum(axis=1)
 
+    def copy(self) -> "State":
+        major = {name: part.copy() for name, part in self.major.items()}
+        return State(self.counts.copy(), major, self.step.copy())
+
     def replaced(self, episodes: np.ndarray, fresh: "State") -> "State":
         """A copy in which the `episodes` (indices or a mask) come from `fresh`."""
 

@@ -15,7 +15,7 @@ from envs.documents import read_document
 from envs.errors import InputError, unknown_name
 from envs.formats import Format
 from envs.model import CountModel
-from envs.problems import PROBLEMS
+from envs.problems import PROBLEMS, ProblemKind
 from envs.settings import ProblemSettings
 
 SCENARIO_FORMAT = Format("rl-platform/scenario", 1)
@@ -37,10 +37,14 @@ class Scenario:
     data: Mapping[str, Any]
     source: str
 
+    @property
+    def kind(self) -> ProblemKind:
+        return PROBLEMS[self.problem]
+
     @cached_property
     def model(self) -> CountModel:
         try:
-            return PROBLEMS[self.problem].build(self.settings, self.data)
+            return self.kind.build(self.settings, self.data)
         except InputError as error:
             raise InputError(f"{self.source}: {error}") from None
 

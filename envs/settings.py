@@ -1,7 +1,7 @@
 """Validated settings, and those that every problem has."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self, get_origin
+from typing import Annotated, Any, ClassVar, Literal, Self, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
@@ -19,6 +19,9 @@ class Settings(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
+    #: For each setting that stored files may lack, the value that does what their release did.
+    when_absent: ClassVar[Mapping[str, Any]] = {}
+
     @field_validator("*", mode="before")
     @classmethod
     def _as_people_write_it(cls, value: Any, info: Any) -> Any:
@@ -26,7 +29,7 @@ class Settings(BaseModel):
         kind = cls.model_fields[info.field_name].annotation
         if isinstance(value, str) and get_origin(kind) is Literal:
             return value.strip().lower()
-        if isinstance(value, bool) and "bool" not in str(kind):
+        if isinstance(value, bool) and "bool" not in str(kind) and kind is not Any:
             raise ValueError(f"true and false are not allowed here (got {str(value).lower()})")
         return value
 
@@ -40,6 +43,16 @@ class Settings(BaseModel):
             return cls.model_validate(dict(values))
         except ValidationError as error:
             raise InputError(f"{source}: {_first_problem(error)}") from None
+
+    @classmethod
+    def stored(cls, values: Mapping[str, Any], source: str) -> Self:
+        """`parse`, for values that this release or an earlier one wrote."""
+        return cls.parse({**cls.earlier_values(), **values}, source)
+
+    @classmethod
+    def earlier_values(cls) -> dict[str, Any]:
+        levels = (vars(base).get("when_absent", {}) for base in reversed(cls.__mro__))
+        return {key: value for level in levels for key, value in level.items()}
 
 
 def _first_problem(error: ValidationError) -> str:

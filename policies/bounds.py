@@ -1,55 +1,45 @@
-"""What no policy can beat: the optimum where it is cheap, and else a fluid upper bound."""
+"""What no policy can beat. A problem's own `bounds.py` says what it can prove, if anything.
 
-from collections.abc import Callable
-from typing import Literal, NamedTuple, cast
+There, `upper_bounds(scenario)` gives each bound by name. `optimum(scenario, solver)`,
+`cheap_optimum(scenario)` and `exact_value(scenario, policy)` are optional, and may give None.
+"""
 
-import numpy as np
+from typing import Any, Literal, NamedTuple
 
-from envs.model import CountModel
 from envs.scenario import Scenario
-from envs.tabular.model import TabularModel
-from envs.taxi.model import TaxiModel
-from policies.cache import cached_arrays
-from policies.exact.count_mdp import CHEAP, TooLargeError
-from policies.exact.optimal import cached_optimum
-from policies.tabular.relaxation import fluid_bound
+from policies.base import Policy
 
 
 class Bound(NamedTuple):
+    """name: the bound's, or for an optimum the solver's."""
+
     value: float
     kind: Literal["optimal", "upper_bound"]
+    name: str
 
 
-def best_bound(scenario: Scenario) -> Bound:
-    """The tightest bound on the scenario's objective that takes seconds. It is cached."""
-    if not isinstance(scenario.model, TabularModel):
-        return upper_bound(scenario)
-    try:
-        return Bound(cached_optimum(scenario, CHEAP).value, "optimal")
-    except TooLargeError:
-        return upper_bound(scenario)
+def best_bound(scenario: Scenario) -> Bound | None:
+    """The optimum where it takes seconds, and else the tightest upper bound. It is cached."""
+    return _ask(scenario, "cheap_optimum") or tightest(upper_bounds(scenario))
 
 
-def upper_bound(scenario: Scenario) -> Bound:
-    """The fluid bound, at any fleet size. It is cached."""
-    compute = next(find for kind, find in FLUID_BOUNDS.items() if isinstance(scenario.model, kind))
-    return Bound(compute(scenario), "upper_bound")
+def upper_bounds(scenario: Scenario) -> dict[str, float]:
+    return _ask(scenario, "upper_bounds") or {}
 
 
-def _tabular_bound(scenario: Scenario) -> float:
-    model = cast(TabularModel, scenario.model)
-    key = scenario.fingerprint + model.tables.digest()
-    found = cached_arrays("tabular-bound-1", key, lambda: {"value": np.array([fluid_bound(model)])})
-    return found["value"].item()
+def tightest(bounds: dict[str, float]) -> Bound | None:
+    return min((Bound(value, "upper_bound", name) for name, value in bounds.items()), default=None)
 
 
-def _taxi_bound(scenario: Scenario) -> float:
-    from policies.taxi.plan import fluid_plan
+def optimum(scenario: Scenario, solver: str) -> Bound | None:
+    """However long it takes. None where there is no exact solver, or `auto` finds it too large."""
+    return _ask(scenario, "optimum", solver)
 
-    return float(fluid_plan(scenario).bound)
+
+def exact_objective(scenario: Scenario, policy: Policy) -> float | None:
+    return _ask(scenario, "exact_value", policy)
 
 
-FLUID_BOUNDS: dict[type[CountModel], Callable[[Scenario], float]] = {
-    TabularModel: _tabular_bound,
-    TaxiModel: _taxi_bound,
-}
+def _ask(scenario: Scenario, name: str, *arguments: Any) -> Any:
+    function = getattr(scenario.kind.part("policies", "bounds"), name, None)
+    return function(scenario, *arguments) if function else None

@@ -11,8 +11,8 @@ from gymnasium.vector.utils import batch_space
 from envs.errors import InfeasibleActionError
 from envs.gym import CountEnv, CountVectorEnv, Parts, first
 from envs.model import Noise
+from policies.method import prepared
 from policies.parameters import SamplerParameters
-from policies.taxi.static import with_static_price
 
 
 class _Box:
@@ -22,7 +22,7 @@ class _Box:
         assert isinstance(env, CountEnv | CountVectorEnv)
         self._env, model = env, env.model
         self.reward_scale = model.reward_scale
-        self._parameters = SamplerParameters(with_static_price(env.scenario).model)
+        self._parameters = SamplerParameters(prepared(env.scenario).model)
         self.actions = spaces.Box(0, 1, self._parameters.start.shape, np.float32)
         example = model.observe(model.reset(np.array([model.settings.fleet]), Noise.from_seed(0)))
         largest = np.finfo(np.float32).max

@@ -5,8 +5,8 @@ import numpy as np
 from envs.model import Action, CountModel, State
 from envs.scenario import Scenario
 from policies.base import Policy
+from policies.method import prepared
 from policies.sampler.count_sampler import CountSampler
-from policies.taxi.static import with_static_price
 
 #: Learning starts with this much of each budget released, and of each state in category 0.
 FIRST_PROPORTION = 0.75
@@ -55,7 +55,7 @@ class RandomPolicy(Policy):
     """The paper's RDM: every parameter is uniform on [0, 1] in every step."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self.parameters = SamplerParameters(with_static_price(scenario).model)
+        self.parameters = SamplerParameters(prepared(scenario).model)
 
     def act(self, state: State, rng: np.random.Generator) -> Action:
         uniform = rng.random((len(state), len(self.parameters.start)))

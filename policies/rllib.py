@@ -46,7 +46,7 @@ class AgentModule(TorchRLModule, ValueFunctionAPI):
     def setup(self) -> None:
         config = self.model_config
         scenario = Scenario.from_json(config["scenario"], config["scenario"]["name"])
-        kind = find_method(config["method"], scenario).settings(scenario.model)
+        kind = find_method(config["method"], scenario).settings
         self.agent = build_agent(
             scenario, config["method"], kind(**config["settings"]), config["seed"]
         )

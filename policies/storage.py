@@ -11,27 +11,30 @@ from envs.atomic import write_bytes
 from envs.errors import InputError
 from envs.formats import Format
 from envs.scenario import Scenario
+from envs.user_code import Code
 from policies.agents.base import Agent
-from policies.agents.settings import AgentSettings
+from policies.method import MethodSettings
 from policies.methods import find_method
 
-POLICY_FORMAT = Format("rl-platform/policy", 1)
+POLICY_FORMAT = Format("rl-platform/policy", 2)
 WEIGHTS, DESCRIPTION = "policy.safetensors", "policy.json"
 
 
-def build_agent(scenario: Scenario, method: str, settings: AgentSettings, seed: int = 0) -> Agent:
+def build_agent(
+    scenario: Scenario, method: str | Code, settings: MethodSettings, seed: int = 0
+) -> Agent:
     """An untrained agent. Its weights follow from `seed`; torch's own stream is left as it was."""
-    settings.check_fits(scenario.model)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(int(np.random.SeedSequence([seed, 0]).generate_state(1)[0]))
-        return find_method(method, scenario).maker(scenario.model)(scenario, settings)
+        return find_method(method, scenario).build(scenario, settings)
 
 
-def save_agent(agent: Agent, method: str, settings: AgentSettings, folder: Path) -> None:
+def save_agent(agent: Agent, method: str | Code, settings: MethodSettings, folder: Path) -> None:
     weights = save({name: part.numpy() for name, part in agent.state_dict().items()})
     write_bytes(folder / WEIGHTS, weights)
     description = {
-        "method": method,
+        "method": str(method),
+        "code": method.model_dump() if isinstance(method, Code) else None,
         "settings": settings.model_dump(mode="json"),
         "weights_sha256": hashlib.sha256(weights).hexdigest(),
     }
@@ -45,7 +48,9 @@ def load_agent(folder: Path, scenario: Scenario) -> Agent:
     method, values = description.get("method"), description.get("settings")
     if not isinstance(method, str) or not isinstance(values, dict):
         raise InputError(f"{source}: damaged; method or settings is missing")
-    settings = find_method(method, scenario).settings(scenario.model).parse(values, str(source))
+    if isinstance(description.get("code"), dict):
+        method = Code.parse(description["code"], str(source))
+    settings = find_method(method, scenario).settings.stored(values, str(source))
     try:
         stored = (folder / WEIGHTS).read_bytes()
     except OSError as error:

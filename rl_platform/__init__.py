@@ -10,19 +10,27 @@ from rl_platform.own_packages import check_not_hidden
 
 if TYPE_CHECKING:
     from envs.errors import InputError as InputError
+    from envs.model import Action as Action
+    from envs.model import State as State
     from envs.tabular.problem import Problem as Problem
+    from policies.base import Policy as Policy
     from rl_platform.deciding.decider import Decider as Decider
     from rl_platform.deciding.decider import load_policy as load_policy
     from rl_platform.evaluating import evaluate as evaluate
-    from rl_platform.report.frame import load_results as load_results
+    from rl_platform.reports.frame import load_results as load_results
+    from rl_platform.solving import solve as solve
 
 _EXPORTS = {
+    "Action": "envs.model",
     "Decider": "rl_platform.deciding.decider",
     "InputError": "envs.errors",
+    "Policy": "policies.base",
     "Problem": "envs.tabular.problem",
+    "State": "envs.model",
     "evaluate": "rl_platform.evaluating",
     "load_policy": "rl_platform.deciding.decider",
-    "load_results": "rl_platform.report.frame",
+    "load_results": "rl_platform.reports.frame",
+    "solve": "rl_platform.solving",
 }
 
 __all__ = sorted(_EXPORTS)

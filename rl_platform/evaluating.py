@@ -10,7 +10,7 @@ from tuning.evaluation import check_evaluation, evaluate_policy
 
 def evaluate(
     source: str | Path,
-    method: str | None = None,
+    method: str | type | None = None,
     *,
     fleet: int | None = None,
     settings: Mapping[str, Any] | None = None,
@@ -20,7 +20,8 @@ def evaluate(
 ) -> dict[str, Any]:
     """Score a run folder's policy, or an untrained `method` on a scenario, on held-out episodes.
 
-    Returns what `rl-platform evaluate --json` prints. `settings` changes the scenario's.
+    Returns what `rl-platform evaluate --json` prints. `settings` changes the scenario's, and an
+    untrained method's own.
     """
     found = find_policy(source, method, fleet, settings)
     check_evaluation(found.scenario, episodes, disaggregation)

@@ -6,11 +6,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from envs.errors import InputError
+from envs.errors import InputError, unknown_name
 from envs.scenario import Scenario, bundled_scenarios, load_scenario
 from policies.base import LabelledPolicy, Policy
-from policies.methods import untrained_policy
+from policies.methods import Reference, find_method, untrained_policy
+from rl_platform.arguments import with_fleet
 from tuning.run_folder import RunFolder
+from tuning.run_spec import setting_names
 
 
 @dataclass(frozen=True)
@@ -23,22 +25,37 @@ class PolicySource:
 
 
 def find_policy(
-    source: str | Path, method: str | None, fleet: int | None, settings: Mapping[str, Any] | None
+    source: str | Path,
+    method: Reference | None,
+    fleet: int | None,
+    settings: Mapping[str, Any] | None,
 ) -> PolicySource:
-    changes = dict(settings or {})
-    if fleet is not None and changes.setdefault("fleet", fleet) != fleet:
-        raise InputError(f"fleet={fleet} and settings['fleet']={changes['fleet']} disagree")
+    changes = with_fleet(settings, fleet)
     path, bundled = Path(source), str(source).lower() in bundled_scenarios()
     if method is not None:
         if path.is_dir() and not bundled:
             raise InputError(f"{source}: a run folder has its own method; leave out --method")
-        scenario = load_scenario(source, changes)
-        return PolicySource(scenario, method, partial(untrained_policy, method, scenario))
+        return _untrained(load_scenario(source), method, changes)
     if not path.is_dir():
         if bundled or path.is_file():
             raise InputError(f"{source}: a scenario needs --method; otherwise give a run folder")
         raise InputError(f"{source}: no such run folder (for a scenario, add --method)")
     run = RunFolder(path)
     spec = run.spec()
+    if spec.training is None:
+        return _untrained(spec.scenario, spec.reference, dict(spec.agent or ()) | changes)
     scenario = spec.scenario.with_settings(changes)
     return PolicySource(scenario, spec.method, partial(run.load_policy, scenario))
+
+
+def _untrained(scenario: Scenario, method: Reference, changes: dict[str, Any]) -> PolicySource:
+    found = find_method(method, scenario)
+    reference = found.code or str(method)
+    known = setting_names(scenario, reference)
+    for key in changes:
+        if key not in known:
+            raise InputError(f"{scenario.source}: {unknown_name('key', key, known)}")
+    own = {key: changes.pop(key) for key in found.settings.model_fields if key in changes}
+    scenario = scenario.with_settings(changes)
+    build = partial(untrained_policy, reference, scenario, own)
+    return PolicySource(scenario, str(reference), build)

@@ -14,7 +14,7 @@ from policies.base import LabelledPolicy, Policy
 from policies.methods import untrained_policy
 from tuning.run_spec import RunSpec
 
-RUN_FORMAT = Format("rl-platform/run", 1)
+RUN_FORMAT = Format("rl-platform/run", 2)
 EVALUATIONS_FORMAT = Format("rl-platform/evaluations", 1)
 PACKAGES = (
     "rl-platform",
@@ -99,7 +99,7 @@ class RunFolder:
         spec = self.spec()
         scenario = scenario or spec.scenario
         if spec.training is None:
-            return untrained_policy(spec.method, scenario)
+            return untrained_policy(spec.reference, scenario, dict(spec.agent or ()))
         if not self.finished and not (self.path / "policy.json").exists():
             raise InputError(f"{self.path}: training has not finished; run it again to resume")
         from policies.storage import load_agent

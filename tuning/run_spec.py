@@ -10,12 +10,14 @@ from envs.episodes import largest_batch
 from envs.errors import InputError, unknown_name
 from envs.scenario import Scenario
 from envs.settings import FleetSize, Settings
-from policies.agents.settings import AgentSettings
-from policies.methods import find_method
+from envs.user_code import Code
+from policies.method import MethodSettings
+from policies.methods import Reference, find_method
 from tuning.evaluation import check_evaluation
-from tuning.settings import TrainingSettings, preset_values
+from tuning.settings import TrainingSettings
 
 MAX_STEPS = 10**10
+RESERVED = ("method", "seed", "steps", "search", "scenario")
 
 
 class EvaluationSettings(Settings):
@@ -28,19 +30,28 @@ class EvaluationSettings(Settings):
 
 @dataclass(frozen=True)
 class RunSpec:
-    """An untrained method has no `training` and no `agent`, and 0 steps."""
+    """An untrained method has no `training`, and 0 steps.
+
+    agent: the method's own settings, if it has any. code: the method, if it is a user's.
+    """
 
     scenario: Scenario
     method: str
     seed: int
     steps: int
     training: TrainingSettings | None
-    agent: AgentSettings | None
+    agent: MethodSettings | None
     evaluation: EvaluationSettings
+    code: Code | None = None
+
+    @property
+    def reference(self) -> str | Code:
+        """What `find_method` takes."""
+        return self.code or self.method
 
     def to_json(self) -> dict[str, Any]:
         """All but the scenario."""
-        parts = {"training": self.training, "agent": self.agent, "evaluation": self.evaluation}
+        parts = {name: getattr(self, name) for name in ("training", "agent", "evaluation", "code")}
         dumped = {name: part and part.model_dump(mode="json") for name, part in parts.items()}
         return {"method": self.method, "seed": self.seed, "steps": self.steps, **dumped}
 
@@ -51,33 +62,46 @@ class RunSpec:
                 raise InputError(f"{source}: {name}: missing or damaged")
             return body[name]
 
-        method, training, agent = find_method(field("method", str), scenario), None, None
+        code = Code.parse(field("code", dict), source) if body.get("code") else None
+        method, training, agent = find_method(code or field("method", str), scenario), None, None
         if method.trained:
-            training = TrainingSettings.parse(field("training", dict), source)
-            agent = method.settings(scenario.model).parse(field("agent", dict), source)
+            training = TrainingSettings.stored(field("training", dict), source)
+        if method.trained or method.settings.model_fields:
+            given = field("agent", dict) if method.trained or body.get("agent") else {}
+            agent = method.settings.stored(given, source)
         evaluation = EvaluationSettings.parse(field("evaluation", dict), source)
         seed, steps = field("seed", int), field("steps", int)
-        return cls(scenario, body["method"], seed, steps, training, agent, evaluation)
+        return cls(scenario, field("method", str), seed, steps, training, agent, evaluation, code)
 
     def flat(self) -> dict[str, Any]:
-        """Every setting under the name that a user gives it."""
+        """Every setting under the name that a user gives it. Code is its name and its digest."""
         body = self.to_json()
+        del body["code"]
         evaluation = {f"evaluation.{key}": value for key, value in body.pop("evaluation").items()}
         own = (body.pop("training") or {}) | (body.pop("agent") or {})
+        for key, value in [*(self.agent or ()), ("method", self.code)]:
+            if isinstance(value, Code):
+                own |= {key: str(value), f"{key} source": value.digest}
         return body | self.scenario.settings.model_dump(mode="json") | own | evaluation
 
 
-def setting_names(scenario: Scenario, method: str) -> set[str]:
+def setting_names(scenario: Scenario, method: Reference) -> set[str]:
     """The settings that `plan_run` takes as changes."""
     found, names = find_method(method, scenario), set(type(scenario.settings).model_fields)
     if found.trained:
-        names |= {*TrainingSettings.model_fields, *found.settings(scenario.model).model_fields}
-    return names
+        names |= {*TrainingSettings.model_fields}
+    for name in found.settings.model_fields:
+        if name in names or name in RESERVED:
+            raise InputError(
+                f"{found.maker}: the setting '{name}' is taken by the scenario, the training or "
+                "sweeps; give yours another name"
+            )
+    return names | {*found.settings.model_fields}
 
 
 def plan_run(
     scenario: Scenario,
-    method: str,
+    method: Reference,
     *,
     seed: int = 0,
     steps: int | None = None,
@@ -85,29 +109,32 @@ def plan_run(
     evaluation: Mapping[str, Any] | None = None,
 ) -> RunSpec:
     """Resolve a run. `changes` may hold settings of the scenario, the training and the network."""
-    changes, known = dict(changes or {}), setting_names(scenario, method)
+    found = find_method(method, scenario)
+    name = str(found.code or method)
+    changes, known = dict(changes or {}), setting_names(scenario, found.code or name)
     for key in changes:
         if key not in known:
-            raise InputError(f"{scenario.source}, {method}: {unknown_name('setting', key, known)}")
+            raise InputError(f"{scenario.source}, {name}: {unknown_name('setting', key, known)}")
     scenario = scenario.with_settings(_those_of(type(scenario.settings), changes))
-    found = find_method(method, scenario)
     evaluated = EvaluationSettings.parse(evaluation or {}, "evaluation")
     for fleet in evaluated.fleets or [scenario.settings.fleet]:
         for rule in evaluated.disaggregations or [None]:
             check_evaluation(scenario.with_settings({"fleet": fleet}), evaluated.episodes, rule)
-    if not found.trained:
-        return RunSpec(scenario, method, seed, 0, None, None, evaluated)
-
-    values = preset_values(changes.get("preset", "default"), method, scenario.model) | changes
-    steps = values["steps"] if steps is None else steps
-    if not 1 <= steps <= MAX_STEPS:
-        raise InputError(f"steps: must be from 1 to {MAX_STEPS:,}, not {steps:,}")
-    training = TrainingSettings.parse(_those_of(TrainingSettings, values), "training")
-    _check_sizes(training, scenario)
-    kind = found.settings(scenario.model)
-    agent = kind.parse(_those_of(kind, values), method)
-    agent.check_fits(scenario.model)
-    return RunSpec(scenario, method, seed, steps, training, agent, evaluated)
+    values, training = changes, None
+    if found.trained:
+        preset = TrainingSettings.parse(_those_of(TrainingSettings, changes), "training").preset
+        values = found.presets(preset, scenario.model) | changes
+        steps = values["steps"] if steps is None else steps
+        if not 1 <= steps <= MAX_STEPS:
+            raise InputError(f"steps: must be from 1 to {MAX_STEPS:,}, not {steps:,}")
+        training = TrainingSettings.parse(_those_of(TrainingSettings, values), "training")
+        _check_sizes(training, scenario)
+    agent = None
+    if found.trained or found.settings.model_fields:
+        agent = found.settings.parse(_those_of(found.settings, values), name)
+        agent.check_fits(scenario.model)
+    steps = (steps or 0) if training else 0
+    return RunSpec(scenario, name, seed, steps, training, agent, evaluated, found.code)
 
 
 def _those_of(kind: type[Settings], values: Mapping[str, Any]) -> dict[str, Any]:

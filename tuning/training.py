@@ -81,7 +81,9 @@ class Training:
 
     def save_policy(self) -> None:
         assert self._spec.agent is not None
-        save_agent(self._algorithm.agent(), self._spec.method, self._spec.agent, self._folder.path)
+        save_agent(
+            self._algorithm.agent(), self._spec.reference, self._spec.agent, self._folder.path
+        )
 
     def close(self) -> None:
         self._board.close()

@@ -1,11 +1,6 @@
 """`problem: python`: a user's module, carried inside the scenario and run where it is needed."""
 
-import contextlib
-import hashlib
-import sys
-import tokenize
-import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from difflib import get_close_matches
 from pathlib import Path
 from types import ModuleType
@@ -21,8 +16,8 @@ from envs.tabular.definition import KEYS, read_tables
 from envs.tabular.model import TabularModel
 from envs.tabular.problem import Problem
 from envs.tabular.reader import SUM_TOLERANCE, read_number
+from envs.user_code import read_source, run_source, running
 
-MAX_MODULE_BYTES = 10 * 2**20
 HOOKS = ("count_reward", "count_reward_limit", "count_major_transitions")
 
 
@@ -35,17 +30,7 @@ def embed_module(data: dict[str, Any], folder: Path) -> dict[str, Any]:
     if not isinstance(data.get("module"), str):
         return data
     path = folder / Path(data["module"]).expanduser()
-    if not path.is_file():
-        raise InputError(f"{path}: no such file; module is the path of a Python file")
-    if path.stat().st_size > MAX_MODULE_BYTES:
-        raise InputError(f"{path}: larger than the limit of {MAX_MODULE_BYTES >> 20} MB")
-    try:
-        with tokenize.open(path) as file:
-            return {**data, "module": {"file": path.name, "source": file.read()}}
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    except (SyntaxError, UnicodeError):
-        raise InputError(f"{path}: not text that Python reads; save it as UTF-8") from None
+    return {**data, "module": {"file": path.name, "source": read_source(path)}}
 
 
 class PythonModel(TabularModel):
@@ -58,8 +43,8 @@ class PythonModel(TabularModel):
         ):
             raise InputError("module: expected the path of a Python file")
         self._data, self._file = data, module["file"]
-        with self._users_code():
-            kind = _problem_class(_run(module["source"], self._file), data.get("class"))
+        with running(self._file):
+            kind = _problem_class(run_source(module["source"], self._file), data.get("class"))
             self.problem = kind(**settings.parameters)
             _refuse_misspellings(self.problem)
             self.counts_drive_major = kind.count_major_transitions is not (
@@ -76,7 +61,7 @@ class PythonModel(TabularModel):
         return type(self), (self.settings, self._data)
 
     def untabled_reward_limit(self, fleet: int) -> float:
-        with self._users_code():
+        with running(self._file):
             limit = self.problem.count_reward_limit(fleet) if self._rewards_counts else 0
             return read_number(limit, "count_reward_limit", negative=True)
 
@@ -110,7 +95,7 @@ class PythonModel(TabularModel):
 
     def _call(self, hook: str, state: State, action: Action, shape: tuple[int, ...]) -> np.ndarray:
         arguments = action.counts.copy(), state.major["state"].copy(), action.major.copy()
-        with self._users_code():
+        with running(self._file):
             result = np.asarray(getattr(self.problem, hook)(*arguments), dtype=float)
             if result.shape != shape:
                 raise InputError(f"{hook}: wrong shape: expected {shape}, found {result.shape}")
@@ -127,33 +112,6 @@ class PythonModel(TabularModel):
         step = State(counts.sum(axis=2), {"state": first}, first), Action(first, counts)
         self.platform_reward(*step)
         self.major_probabilities(*step)
-
-    @contextlib.contextmanager
-    def _users_code(self) -> Iterator[None]:
-        """Name the line that fails, and keep the module's prints out of `--json` output."""
-        try:
-            with contextlib.redirect_stdout(sys.stderr):
-                yield
-        except InputError as error:
-            raise InputError(f"{self._file}: {error}") from None
-        except (Exception, SystemExit) as error:
-            frames = traceback.extract_tb(error.__traceback__)
-            lines = [frame.lineno for frame in frames if frame.filename == self._file]
-            cause = f"{type(error).__name__}: {error}"
-            if isinstance(error, SyntaxError) and error.lineno and not lines:
-                lines, cause = [error.lineno], f"SyntaxError: {error.msg}"
-            if isinstance(error, ModuleNotFoundError):
-                cause += "; the module is one file, and can import only installed packages"
-            place = f"line {lines[-1]}: " if lines else ""
-            raise InputError(f"{self._file}: {place}{cause}") from error
-
-
-def _run(source: str, file: str) -> ModuleType:
-    module = ModuleType(f"rl_platform_problem_{hashlib.sha256(source.encode()).hexdigest()[:16]}")
-    # Dataclasses look their module up by name.
-    sys.modules[module.__name__] = module
-    exec(compile(source, file, "exec"), vars(module))
-    return module
 
 
 def _problem_class(module: ModuleType, name: Any) -> type[Problem]:

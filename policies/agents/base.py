@@ -44,6 +44,7 @@ class Agent(nn.Module, ABC):
     Parameters under the attribute `critic` learn at the critic's rate.
     """
 
+    needs_training = True
     value_offset: Tensor
     value_scale: Tensor
 

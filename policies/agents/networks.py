@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from envs.model import Graph
-from policies.agents.settings import PaperSettings
+from policies.agents.paper_settings import PaperSettings
 
 
 def head(inputs: int, hidden: int, outputs: int, gain: float) -> nn.Sequential:

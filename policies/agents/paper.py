@@ -9,14 +9,12 @@ from torch import Tensor, nn
 
 from envs.model import Action, CountModel, Noise, State
 from envs.scenario import Scenario
-from envs.taxi.model import TaxiModel
 from policies.agents.base import Agent, Arrays, Tensors
 from policies.agents.laws import gaussian_log_prob, gaussian_sample
 from policies.agents.networks import FlatEncoder, GraphEncoder, head
-from policies.agents.settings import PaperSettings
+from policies.agents.paper_settings import PaperSettings
+from policies.method import prepared
 from policies.parameters import SamplerParameters
-from policies.taxi.assignment import assign
-from policies.taxi.static import with_static_price
 
 Decoder = Callable[[np.ndarray, State, np.random.Generator], Action]
 
@@ -76,21 +74,10 @@ class GaussianAgent(Agent):
 
 def paper_agent(scenario: Scenario, settings: PaperSettings, use_graph: bool = True) -> Agent:
     """The box holds the major action's parameters and the sampler's."""
-    model = with_static_price(scenario).model
+    model = prepared(scenario).model
     parameters = SamplerParameters(model)
     return GaussianAgent(model, settings, parameters.start, parameters.action, use_graph)
 
 
 def mlp_agent(scenario: Scenario, settings: PaperSettings) -> Agent:
     return paper_agent(scenario, settings, use_graph=False)
-
-
-def assignment_agent(scenario: Scenario, settings: PaperSettings) -> Agent:
-    """CP-ALP: the box holds the price factors alone, and the myopic LP dispatches."""
-    model = with_static_price(scenario, assign).model
-    assert isinstance(model, TaxiModel)
-
-    def decode(factors: np.ndarray, state: State, rng: np.random.Generator) -> Action:
-        return Action(model.major_action(factors.clip(0, 1)), assign(model, state))
-
-    return GaussianAgent(model, settings, model.major_parameter_start, decode)

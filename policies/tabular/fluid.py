@@ -15,7 +15,7 @@ from envs.scenario import Scenario
 from envs.tabular.model import TabularModel
 from policies.cache import cached_arrays
 from policies.deterministic import DeterministicPolicy
-from policies.exact.lattice import sorted_distinct
+from policies.tabular.exact.lattice import sorted_distinct
 from policies.tabular.heuristics import best_of
 from policies.tabular.knapsack import best_counts
 from policies.tabular.relaxation import Relaxation, step_tables

@@ -44,9 +44,8 @@ def static_policy(scenario: Scenario) -> Policy:
 
 def with_static_price(scenario: Scenario, dispatch: Dispatch = greedy_dispatch) -> Scenario:
     """The scenario, with the best price for `dispatch` filled in if static pricing lacks one."""
-    settings = scenario.settings
-    static = isinstance(settings, TaxiSettings) and settings.pricing == "static"
-    if not static or getattr(settings, "static_price", None) is not None:
+    settings = cast(TaxiSettings, scenario.settings)
+    if settings.pricing != "static" or settings.static_price is not None:
         return scenario
     return scenario.with_settings({"static_price": best_static_price(scenario, dispatch)})
 

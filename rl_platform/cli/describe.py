@@ -41,11 +41,11 @@ def describe(
 
 def _list_bundled(as_json: bool) -> None:
     from envs.scenario import bundled_scenarios, load_scenario
-    from policies.methods import METHODS
+    from policies.methods import method_summaries
 
     listing = {
         "scenarios": {name: load_scenario(name).description for name in bundled_scenarios()},
-        "methods": {name: method.summary for name, method in METHODS.items()},
+        "methods": method_summaries(),
     }
     if as_json:
         print_json(listing)

@@ -86,11 +86,9 @@ def _sections(result: dict[str, Any]) -> list[list[tuple[str, ...]]]:
         return label, *_cells(value, interval, percent)
 
     best = "optimum" if result["bound_kind"] == "optimal" else "upper bound"
-    overall = [
-        row("platform value", "platform_value"),
-        row(best, "bound"),
-        row(f"share of the {best}", "share_of_bound", percent=True),
-    ]
+    overall = [row("platform value", "platform_value")]
+    if result["bound"] is not None:
+        overall += [row(best, "bound"), row(f"share of the {best}", "share_of_bound", percent=True)]
     if result["exact_objective"] is not None:
         overall += [
             row("exact objective", "exact_objective"),

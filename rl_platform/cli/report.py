@@ -6,7 +6,7 @@ from rl_platform.console import out
 
 def report(path: FolderArgument, as_json: JsonOption = False) -> None:
     """Write a sweep's report into DIR/report, from the trials that have finished so far."""
-    from rl_platform.report import write_report
+    from rl_platform.reports import write_report
 
     page = write_report(path)
     if as_json:

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 def status(path: FolderArgument, as_json: JsonOption = False) -> None:
     """Show a sweep's job, each trial's progress and the time remaining."""
-    from rl_platform.sweeps.display import print_failures, print_table, progress_line, trial_rows
+    from rl_platform.jobs.display import print_failures, print_table, progress_line, trial_rows
     from tuning.sweeps.summary import seconds_remaining
 
     folder = _open(path)
@@ -40,7 +40,7 @@ def status(path: FolderArgument, as_json: JsonOption = False) -> None:
 def dashboard(path: FolderArgument, as_json: JsonOption = False) -> None:
     """Show how to reach a running sweep's Ray dashboard, and how to sign in."""
     from cluster.dashboard import Dashboard, access_folder
-    from rl_platform.sweeps.job_record import JobRecord
+    from rl_platform.jobs.job_record import JobRecord
     from tuning.locks import is_held
 
     folder = _open(path)
@@ -66,8 +66,8 @@ def dashboard(path: FolderArgument, as_json: JsonOption = False) -> None:
 
 def cancel(path: FolderArgument) -> None:
     """Have a sweep's trials checkpoint, and stop it. `sweep` or `submit` resumes it."""
-    from rl_platform.sweeps.display import progress_line
-    from rl_platform.sweeps.submission import cancel_sweep
+    from rl_platform.jobs.display import progress_line
+    from rl_platform.jobs.submission import cancel_sweep
 
     folder = _open(path)
     outcome = "Stopped" if cancel_sweep(folder) else "Nothing was running"
@@ -85,7 +85,7 @@ def _open(path: Path) -> "SweepFolder":
 def _job(folder: "SweepFolder") -> dict[str, Any] | None:
     from cluster.errors import ClusterError
     from cluster.slurm import JobState
-    from rl_platform.sweeps.job_record import JobRecord
+    from rl_platform.jobs.job_record import JobRecord
 
     record = JobRecord.load(folder.path)
     if record is None:

@@ -38,8 +38,8 @@ def sweep(
     as_json: JsonOption = False,
 ) -> None:
     """Train and evaluate methods over fleets, seeds and settings. Run it again to resume."""
-    from rl_platform.sweeps.display import print_outcome
-    from rl_platform.sweeps.execution import run_sweep
+    from rl_platform.jobs.display import print_outcome
+    from rl_platform.jobs.execution import run_sweep
     from tuning.sweeps.plan import plan_sweep
     from tuning.sweeps.summary import result_rows
 
@@ -61,7 +61,7 @@ def sweep(
 
 
 def _show_plan(plan: "Plan", folder: Path | None, as_json: bool) -> None:
-    from rl_platform.sweeps.display import core_hours, print_plan
+    from rl_platform.jobs.display import core_hours, print_plan
     from tuning.sweeps.folder import SweepFolder
     from tuning.sweeps.freezing import pending_trials
 
@@ -95,8 +95,8 @@ def submit(
     ] = False,
 ) -> None:
     """Check a sweep, freeze it and queue it on Slurm. Run it again to resume."""
-    from rl_platform.sweeps.profile import load_profile
-    from rl_platform.sweeps.submission import job_script, submit_sweep
+    from rl_platform.jobs.profile import load_profile
+    from rl_platform.jobs.submission import job_script, submit_sweep
     from tuning.sweeps.plan import plan_sweep
 
     if array and nodes:

@@ -7,24 +7,18 @@ from typing import Any
 import numpy as np
 
 from envs.errors import InputError
-from envs.model import CountModel
 from envs.scenario import Scenario
-from envs.taxi.model import TaxiModel
 from policies.base import Policy
 from rl_platform.deciding.counts import CountFormat
-from rl_platform.deciding.taxis import TaxiFormat
 from rl_platform.policy_source import find_policy
-
-#: The first kind of model that fits decides how states and decisions are written.
-FORMATS: dict[type, Any] = {TaxiModel: TaxiFormat, CountModel: CountFormat}
 
 
 class Decider:
     """What `load_policy` returns. It keeps nothing about a fleet from one state to the next."""
 
     def __init__(self, scenario: Scenario, policy: Policy, seed: int | None) -> None:
-        model = scenario.model
-        self._format = next(new(model) for kind, new in FORMATS.items() if isinstance(model, kind))
+        own = scenario.kind.part("rl_platform", "decisions")
+        self._format = getattr(own, "FORMAT", CountFormat)(scenario.model)
         self._policy = policy
         self._rng = np.random.default_rng(seed)
 
@@ -39,7 +33,7 @@ class Decider:
 
 def load_policy(
     source: str | Path,
-    method: str | None = None,
+    method: str | type | None = None,
     *,
     fleet: int | None = None,
     settings: Mapping[str, Any] | None = None,
@@ -48,8 +42,8 @@ def load_policy(
     """The policy in a run folder, or an untrained `method` on a scenario.
 
     It answers any fleet size; `fleet` is the one that `fluid` and `static` prepare for.
-    `settings` changes the scenario's. Without a `seed` each load draws afresh, so that a program
-    that restarts does not favour the same places in its list of taxis again.
+    `settings` changes the scenario's or the method's. Without a `seed` each load draws afresh,
+    so that a program that restarts does not favour the same places in its list of taxis again.
     """
     found = find_policy(source, method, fleet, settings)
     policy = found.build()

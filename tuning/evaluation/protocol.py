@@ -9,14 +9,13 @@ from envs.disaggregation import RANDOM, Rule, find_rule
 from envs.errors import InputError
 from envs.model import Action, State
 from envs.scenario import Scenario
+from envs.traces import Trace, rounded
 from policies.base import LabelledPolicy, Policy
-from policies.bounds import best_bound
-from policies.exact.evaluation import exact_value
+from policies.bounds import best_bound, exact_objective
 from policies.rollout import labelled_episodes
 from tuning.evaluation.estimates import Estimate
 from tuning.evaluation.tally import Tally
 from tuning.evaluation.timing import DecisionTimer
-from tuning.evaluation.traces import rounded, trace_for
 
 #: Training draws from SeedSequence([seed, 0, ...]) and searches from [0, 1, ...].
 EVALUATION_STREAM = 2
@@ -60,7 +59,7 @@ def evaluate_policy(
     `trace` holds what reports draw:
     objectives: each episode's objective by mean welfare (the first 2,000), for paired differences.
     earnings_percentiles: percentiles 0..100 of the participants' earnings in a day.
-    A taxi scenario adds the keys of `traces.TaxiTrace`.
+    A problem's own `traces.py` may add keys.
     """
     check_evaluation(scenario, episodes, disaggregation)
     started = time.perf_counter()
@@ -68,7 +67,8 @@ def evaluate_policy(
     episodes = episodes or _default_episodes(scenario)
     labelled = isinstance(policy, LabelledPolicy)
     rule = find_rule(disaggregation or getattr(policy, "disaggregation", None) or RANDOM.name)
-    tally, trace, timer = Tally(model, episodes), trace_for(model), DecisionTimer(horizon)
+    trace = getattr(scenario.kind.part("envs", "traces"), "TRACE", Trace)(model)
+    tally, timer = Tally(model, episodes), DecisionTimer(horizon)
 
     def watch(state: State, participants: np.ndarray, action: Action) -> None:
         trace.record(state, action)
@@ -114,24 +114,27 @@ def _against_bound(
     scenario: Scenario, policy: Policy | LabelledPolicy, objective: Estimate
 ) -> dict[str, Any]:
     bound = best_bound(scenario)
-    exact = exact_value(scenario, policy) if isinstance(policy, Policy) else None
+    exact = exact_objective(scenario, policy) if isinstance(policy, Policy) else None
+
+    scale = bound.value if bound and bound.value > 0 else None
 
     def share(value: float | None) -> float | None:
-        return float(value / bound.value) if value is not None and bound.value > 0 else None
+        return float(value / scale) if value is not None and scale else None
 
     interval = None
-    if objective.interval and bound.value > 0:
-        interval = [float(end / bound.value) for end in objective.interval]
+    if objective.interval and scale:
+        interval = [float(end / scale) for end in objective.interval]
     return {
-        "bound": float(bound.value),
-        "bound_kind": bound.kind,
+        "bound": bound and float(bound.value),
+        "bound_kind": bound and bound.kind,
+        "bound_name": bound and bound.name,
         "share_of_bound": Estimate(share(objective.value), interval),
         "exact_objective": None if exact is None else float(exact),
         "exact_share_of_bound": share(exact),
     }
 
 
-def _caveats(scenario: Scenario, rule: Rule | None, bound: float) -> list[str]:
+def _caveats(scenario: Scenario, rule: Rule | None, bound: float | None) -> list[str]:
     settings, notes = scenario.settings, []
     if rule and rule.random_ties and settings.fleet > 1:
         notes.append(
@@ -145,7 +148,9 @@ def _caveats(scenario: Scenario, rule: Rule | None, bound: float) -> list[str]:
             f"Episodes stop after {settings.horizon} steps and leave out {left_out:.1%} of the "
             "discounted weight, while the bound and the exact objective cover an endless horizon."
         )
-    if bound <= 0:
+    if bound is None:
+        notes.append("No bound is known for this problem, so there is no share of one.")
+    elif bound <= 0:
         notes.append("share_of_bound is undefined: the bound is not positive.")
     return notes
 

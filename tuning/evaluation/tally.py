@@ -7,12 +7,12 @@ import numpy as np
 
 from envs.fairness import MEASURES, OutsideDomainError, gini_dispersion
 from envs.model import CountModel
+from envs.traces import PERCENTS
 from policies.rollout import LabelledEpisodes
 from tuning.evaluation.estimates import Estimate, mean_estimate, ratio_estimate, welfare_estimate
 
 #: Participants' values are kept as sums over at most this many groups of episodes.
 MAX_GROUPS = 50
-PERCENTS = np.arange(101)
 REPORTED_PERCENTS = (0, 5, 25, 50, 75, 95, 100)
 
 

@@ -142,7 +142,7 @@ def build_algorithm(spec: RunSpec) -> CountPPO:
     assert training is not None and spec.agent is not None
     module = {
         "scenario": spec.scenario.to_json(),
-        "method": spec.method,
+        "method": spec.reference,
         "settings": spec.agent.model_dump(),
         "seed": spec.seed,
     }

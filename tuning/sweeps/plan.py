@@ -12,7 +12,7 @@ from typing import Any
 
 from envs.errors import InputError, unknown_name
 from envs.scenario import Scenario, bundled_scenarios, load_scenario
-from policies.methods import METHODS, find_method
+from policies.methods import find_method, problem_methods
 from tuning.run_spec import RunSpec, plan_run, setting_names
 from tuning.sweeps.costs import estimated_cpu_seconds
 from tuning.sweeps.definition import (
@@ -175,7 +175,7 @@ def _refuse_unused_keys(blocks: Sequence[Block], scenarios: Mapping[str, Scenari
         scenario = scenarios[block.name]
         # Methods that --quick or --set left out count too: their settings are no mistake.
         methods = {v.method for _, section in block.sections for v in section.methods or ()}
-        fitting = [m for m in methods if m in METHODS and METHODS[m].applies_to(scenario.model)]
+        fitting = [m for m in methods if m in problem_methods(scenario.problem)]
         names = set().union(*(setting_names(scenario, method) for method in fitting))
         for source, section in block.sections:
             sections[source] = section
@@ -189,7 +189,7 @@ def _refuse_unused_keys(blocks: Sequence[Block], scenarios: Mapping[str, Scenari
 
 def _arms(block: Block, section: Section, scenario: Scenario) -> Iterator[Arm]:
     for variant in section.methods or ():
-        trained = METHODS[variant.method].trained
+        trained = find_method(variant.method, scenario).trained
         free = setting_names(scenario, variant.method) - variant.settings.keys()
         fixed = {key: value for key, value in section.settings.items() if key in free}
         search = _search_for(section, free, block.source) if trained else None

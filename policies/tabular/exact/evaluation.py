@@ -1,0 +1,71 @@
+"""The exact objective of a count policy, where the states can be listed."""
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from envs.model import Action
+from envs.scenario import Scenario
+from envs.tabular.model import TabularModel
+from policies.base import LabelledPolicy, Policy
+from policies.tabular.exact.count_mdp import CHEAP, Choices, CountMdp, TooLargeError
+
+PRECISION = 1e-10
+KRYLOV_VECTORS = 100
+
+
+def exact_value(scenario: Scenario, policy: Policy | LabelledPolicy) -> float | None:
+    """The objective over the endless horizon, from the random initial state.
+
+    None where the states cannot be listed cheaply, or the policy does not give its action law.
+    """
+    model = scenario.model
+    if not isinstance(model, TabularModel) or not isinstance(policy, Policy):
+        return None
+    try:
+        mdp = CountMdp(model, CHEAP)
+        state = mdp.states(np.arange(mdp.n_states))
+        law = policy.action_law(state)
+        if law is None:
+            return None
+        choices, chances = _possible_choices(mdp, law)
+    except TooLargeError:
+        return None
+    rewards = np.bincount(choices.origins, chances * choices.rewards)
+    return float(mdp.initial @ discounted_sum(choices, chances, rewards, PRECISION))
+
+
+def discounted_sum(
+    choices: Choices, chances: np.ndarray, rewards: np.ndarray, precision: float
+) -> np.ndarray:
+    """Solve V = rewards + gamma P V, where the policy takes each choice with its chance."""
+    discount, size = choices.mdp.model.settings.discount, len(rewards)
+
+    def apply(values: np.ndarray) -> np.ndarray:
+        return values - discount * np.bincount(choices.origins, chances * choices.expected(values))
+
+    operator = LinearOperator((size, size), apply, dtype=float)
+    # Rounding errors grow with the values, which reach 1 / (1 - gamma) times the rewards.
+    precision = max(precision, 1e-14 / (1 - discount))
+    values, unfinished = gmres(operator, rewards, rtol=precision, restart=KRYLOV_VECTORS, maxiter=5)
+    # GMRES can stall on long cycles of states; successive approximation cannot.
+    while unfinished:
+        residual = rewards - apply(values)
+        values += residual
+        unfinished = np.abs(residual).max() > precision * np.abs(rewards).max()
+    return values
+
+
+def _possible_choices(
+    mdp: CountMdp, law: list[tuple[np.ndarray, Action]]
+) -> tuple[Choices, np.ndarray]:
+    parts = []
+    for chance, action in law:
+        rows = np.flatnonzero(chance > 0)
+        parts.append((rows, chance[rows], action.major[rows], action.counts[rows]))
+    origins, chances, major, counts = map(np.concatenate, zip(*parts, strict=True))
+    mdp.model.check(mdp.states(origins), Action(major, counts))
+    totals = np.bincount(origins, chances, minlength=mdp.n_states)
+    if not np.allclose(totals, 1, atol=1e-4):
+        raise ValueError("the probabilities of the policy's action law do not sum to 1")
+    # Networks give single-precision probabilities.
+    return Choices(mdp, origins, Action(major, counts)), chances / totals[origins]

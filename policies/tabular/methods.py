@@ -1,0 +1,28 @@
+"""The methods for tabular problems. Reading this imports none of them."""
+
+from policies.agents.settings import AgentSettings
+from policies.method import Method
+from policies.tabular.settings import LabelledSettings
+
+METHODS = {
+    "cp-direct": Method(
+        "PPO on the exact likelihood of the count draws",
+        "policies.tabular.direct:DirectAgent",
+        AgentSettings,
+        trained=True,
+    ),
+    "v-drl": Method(
+        "PPO on labelled participants",
+        "policies.tabular.vanilla:VanillaAgent",
+        LabelledSettings,
+        trained=True,
+    ),
+    "opt": Method("the exact optimum", "policies.tabular.exact.optimal:optimal_policy"),
+    "whittle": Method("the Whittle index policy", "policies.tabular.whittle:WhittlePolicy"),
+    "fluid": Method(
+        "the fluid bound's plan as a feedback policy", "policies.tabular.fluid:FluidPolicy"
+    ),
+    "oft": Method("oldest first", "policies.tabular.heuristics:oldest_first"),
+    "myp": Method("the best immediate reward", "policies.tabular.heuristics:myopic"),
+    "eqr": Method("equal resources, in turn", "policies.tabular.heuristics:EqualResources"),
+}

@@ -1,0 +1,1 @@
+"""`cp-direct` for taxis: its features, network, logits and credit."""

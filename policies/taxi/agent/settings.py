@@ -1,0 +1,34 @@
+"""The settings of `cp-direct` for taxis, and their defaults. Reading them needs no torch."""
+
+from typing import Any, Literal
+
+from pydantic import Field
+
+from envs.model import CountModel
+from policies.agents.graph_settings import GraphSettings
+from policies.taxi.presets import SMALL_CITY, paper_method_values
+
+#: Beyond this many pairs a step, fewer episodes run side by side by default.
+MANY_PAIRS = 2000
+
+
+class ZoneSettings(GraphSettings):
+    prior: bool = Field(True, description="whether zone values start from the fluid plan's")
+    likelihood: Literal["draws", "gaussian"] = Field(
+        "draws", description="what PPO scores: the count draws, or Gaussian noise on the logits"
+    )
+    credit: Literal["zone", "global"] = Field(
+        "zone", description="an advantage for each zone from learned zone values, or one for all"
+    )
+
+
+def zone_values(preset: str, model: CountModel) -> dict[str, Any]:
+    if preset == "paper":
+        return paper_method_values(preset, model)
+    zones, n_actions = model.rules.shape
+    values = {"steps": 200_000, "minibatch": 256, "epochs": 2, "learning_rate": 2e-3}
+    if zones * n_actions > MANY_PAIRS:
+        return values | {"steps": 100_000, "environments": 16, "minibatch": 64}
+    if zones <= SMALL_CITY:  # Each step holds fewer decisions, and costs less.
+        return values | {"steps": 1_200_000, "environments": 128, "minibatch": 512}
+    return values

@@ -1,0 +1,196 @@
+"""`cp-direct` for taxis: learned zone values, and PPO on each zone's draws and prices."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from envs.model import Action, Noise, State
+from envs.scenario import Scenario
+from envs.taxi.model import TaxiModel
+from policies.agents.base import Agent, Arrays, Tensors, Trajectory
+from policies.agents.laws import draw_record, draws_log_prob, gaussian_log_prob, gaussian_sample
+from policies.agents.networks import head
+from policies.sampler.count_sampler import CountSampler
+from policies.taxi.agent.credit import Record, mean_counts, zone_credit
+from policies.taxi.agent.features import ZoneFeatures
+from policies.taxi.agent.logits import first_logits, follow_logits
+from policies.taxi.agent.network import ZoneNetwork
+from policies.taxi.agent.settings import ZoneSettings
+from policies.taxi.dispatch import job_gains, stocks
+from policies.taxi.fluid import FluidPolicy
+from policies.taxi.plan import lookahead
+from policies.taxi.pricing import allowed_prices, best_prices
+from policies.taxi.static import with_static_price
+
+#: The network's outputs for a zone, before its values: two for prices, and five for logits.
+PRICE_OUTPUTS, LOGIT_OUTPUTS = 2, 5
+#: Units, in markups c_r / eta: of a zone value, and of the gain that adds 1 to a logit.
+VALUE_UNIT = 2.0
+GAIN_UNIT = 0.25
+LOGIT_SCALE = 2.0
+#: The Gaussians' first spreads.
+PRICE_STD = 0.15
+LOGIT_STD = 0.5
+
+
+class ZoneAgent(Agent):
+    """Zone values give each job a gain, and so first logits and prices; the actor corrects both.
+
+    The law has 2M parts: each zone's dispatch, then each zone's two price corrections. The trained
+    policy quotes the mean prices, serves by falling logit and spreads the rest in proportion.
+    """
+
+    model: TaxiModel
+    _distances: Tensor
+    _moves: Tensor
+
+    def __init__(self, scenario: Scenario, settings: ZoneSettings) -> None:
+        model = with_static_price(scenario).model
+        assert isinstance(model, TaxiModel)
+        super().__init__(model)
+        self.settings, self.sampler = settings, CountSampler(model.rules)
+        self._prior = FluidPolicy(scenario) if settings.prior else None
+        self._features = ZoneFeatures(model)
+        self._markup = model.settings.fare_per_step / model.settings.elasticity
+        self._ahead = lookahead(model)
+        steps = np.arange(model.settings.horizon + 1)[:, None, None]
+        ahead = 1 + np.arange(self._ahead)[:, None]
+        self._within_day = (steps + ahead < model.settings.horizon).astype(np.float32)
+        self._flat_charge = 2 / np.maximum(model.durations, 1)
+        durations = torch.tensor(model.durations, dtype=torch.float32)
+        self.register_buffer("_distances", durations.log1p(), persistent=False)
+        self.register_buffer("_moves", durations.sign(), persistent=False)
+
+        example = model.reset(np.array([model.settings.fleet]), Noise.from_seed(0))
+        inputs = self.observe(example)["features"].shape[2]
+        self._split = [PRICE_OUTPUTS, LOGIT_OUTPUTS, self._ahead]
+        self.network = ZoneNetwork(model, inputs, settings, sum(self._split))
+        self.price_log_std = nn.Parameter(torch.full((PRICE_OUTPUTS,), math.log(PRICE_STD)))
+        if settings.likelihood == "gaussian":
+            spread = torch.full((2 * model.n_zones,), math.log(LOGIT_STD))
+            self.logit_log_std = nn.Parameter(spread)
+        if settings.credit == "global":
+            self.critic = head(inputs * model.n_zones, settings.hidden, 1, gain=0.1)
+
+    def observe(self, state: State, rng: np.random.Generator | None = None) -> Arrays:
+        zones, (left, stock) = self.model.n_zones, stocks(state)
+        inputs = {"within_day": self._within_day[state.step]}
+        if self.settings.credit == "global":
+            inputs["weight_left"] = self.weight_left(state)
+        guidance = np.empty((0 if self._prior is None else 3, *stock.shape))
+        if self._prior is None:
+            values = np.zeros((len(state), self._ahead, zones))
+        else:
+            outlook = self._prior.outlook(state)
+            values = outlook.values(stock)
+            guidance[0] = np.tanh(outlook.reserve(stock) / 4)
+            guidance[1] = np.log1p(outlook.planned[:, 0] / self._markup)
+            guidance[2] = np.log1p(outlook.planned[:, self._ahead // 2] / self._markup)
+            actions, _ = self._prior.dispatch(state, outlook, values)
+            inputs["prior_empty"] = actions[:, :, zones:].copy()
+        inputs["prior_values"] = values.astype(np.float32)
+        return inputs | {"features": self._features(state, left, stock, guidance)}
+
+    def forward(self, inputs: Tensors) -> Tensors:
+        outputs = self.network(inputs["features"])
+        prices, logits, corrections = outputs.split_with_sizes(self._split, dim=2)
+        parts = {"prices": prices, "logits": LOGIT_SCALE * logits}
+        if "prior_empty" in inputs:
+            parts["prior_empty"] = inputs["prior_empty"]
+        values = inputs["prior_values"]
+        if self.settings.credit == "global":
+            city = self.state_value(
+                self.critic(inputs["features"].flatten(1)), inputs["weight_left"]
+            )
+            return parts | {"zone_values": values, "value": city}
+        values = values + corrections.transpose(1, 2) * (self.value_scale * inputs["within_day"])
+        return parts | {"zone_values": values, "value": values}
+
+    def calibrate(self, rng: np.random.Generator) -> None:
+        if self.settings.credit == "global":
+            super().calibrate(rng)
+        else:
+            self.value_scale.fill_(VALUE_UNIT * self._markup)
+
+    def explore(
+        self, outputs: Tensors, state: State, rng: np.random.Generator
+    ) -> tuple[Action, Arrays]:
+        model, idle, zones = self.model, self.model.deciding(state), self.model.n_zones
+        gains, first = self._first_logits(outputs, state)
+        mean = self._logits(outputs, torch.from_numpy(first))
+        draws = {"first_logits": first}
+        if self.settings.likelihood == "gaussian":
+            draws["logits"] = gaussian_sample(mean, self.logit_log_std, rng)
+        logits = draws.get("logits", mean.numpy())
+        drawn = self.sampler.sample_logits(idle, model.budgets(state), logits, rng)
+        if self.settings.likelihood == "draws":
+            draws |= draw_record(drawn)
+        draws["corrections"] = gaussian_sample(outputs["prices"], self.price_log_std, rng)
+        best = best_prices(model, state, drawn.counts, outputs["zone_values"].numpy())
+        prices = self._corrected(best, draws["corrections"], state)
+        if self.settings.credit == "zone":
+            weights, requests = np.exp(mean.numpy().clip(-80, 80)), state.major["requests"]
+            expected = mean_counts(np.ascontiguousarray(idle), requests, weights)
+            noise = prices - self._corrected(best, outputs["prices"].numpy(), state)
+            draws |= Record(
+                state.step,
+                state.fleet,
+                idle,
+                requests,
+                state.major["prices"],
+                gains,
+                np.subtract(drawn.counts, expected, dtype=np.float32),
+                mean[:, :, zones:].softmax(dim=2).numpy(),
+                noise.astype(np.float32),
+            )._asdict()
+        return Action(prices, drawn.counts), draws
+
+    def exploit(self, outputs: Tensors, state: State, rng: np.random.Generator) -> Action:
+        _, first = self._first_logits(outputs, state)
+        logits = self._logits(outputs, torch.from_numpy(first)).numpy()
+        counts = follow_logits(state.counts, state.major["requests"], logits)
+        best = best_prices(self.model, state, counts, outputs["zone_values"].numpy())
+        return Action(self._corrected(best, outputs["prices"].numpy(), state), counts)
+
+    def log_prob(self, outputs: Tensors, draws: Tensors) -> Tensor:
+        logits = self._logits(outputs, draws["first_logits"])
+        if self.settings.likelihood == "gaussian":
+            dispatch = gaussian_log_prob(logits, self.logit_log_std, draws["logits"])
+        else:
+            dispatch = draws_log_prob(self.sampler, logits, draws)
+        prices = gaussian_log_prob(outputs["prices"], self.price_log_std, draws["corrections"])
+        return torch.cat([dispatch, prices], dim=1)
+
+    def learning_targets(self, trajectory: Trajectory, gae_lambda: float) -> Arrays:
+        trajectory.columns.pop("prior_empty", None)
+        if self.settings.credit == "global":
+            return super().learning_targets(trajectory, gae_lambda)
+        record = Record(*map(trajectory.columns.pop, Record._fields))
+        values, last, ended = trajectory.values, trajectory.next_values[-1], trajectory.ended
+        targets, dispatch, pricing = zone_credit(
+            self.model, record, values, last, ended, gae_lambda
+        )
+        if self.model.settings.pricing == "uniform":  # Each zone's noise moves every price.
+            pricing[:] = pricing.sum(axis=2, keepdims=True)
+        scaled = [part / (part.std() + 1e-6) for part in (dispatch, pricing)]
+        return {"advantages": np.concatenate(scaled, axis=2), "value_targets": targets}
+
+    def _first_logits(self, outputs: Tensors, state: State) -> tuple[np.ndarray, np.ndarray]:
+        """The gains under the zone values, and the logits before the actor's part, [B, M, 2M]."""
+        values, planned = outputs["zone_values"].numpy(), outputs.get("prior_empty")
+        gains = job_gains(self.model, values, state.major["prices"], state.fleet)
+        empty = np.zeros_like(state.major["requests"]) if planned is None else planned.numpy()
+        return gains, first_logits(gains, GAIN_UNIT * self._markup, empty, planned is not None)
+
+    def _logits(self, outputs: Tensors, first: Tensor) -> Tensor:
+        serving, served_to, leaving, far, drawing = outputs["logits"].unsqueeze(3).unbind(dim=2)
+        empty = torch.addcmul(leaving + drawing.mT, far, self._distances)
+        return first + torch.cat([serving + served_to.mT, empty * self._moves], dim=2)
+
+    def _corrected(self, best: np.ndarray, corrections: np.ndarray, state: State) -> np.ndarray:
+        """One correction adds to the multipliers, and the other adds a flat charge to the fares."""
+        model = self.model
+        change = corrections[:, :, :1] + corrections[:, :, 1:] * self._flat_charge
+        return allowed_prices(model, state, best + change / model.settings.elasticity)

@@ -1,0 +1,99 @@
+"""Running a sweep from this process, and what every sweep ends with."""
+
+import shlex
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
+
+from cluster.dashboard import Dashboard, access_folder
+from cluster.ray_cluster import joined_cluster, own_cluster, why_unreachable
+from cluster.resources import NodeResources
+from envs.errors import InputError
+from rl_platform.console import notes
+from rl_platform.jobs.display import progress_display
+from rl_platform.jobs.job_record import refuse_active_job
+from rl_platform.signals import stopping_on_signals
+from tuning.sweeps.folder import State, SweepFolder
+from tuning.sweeps.freezing import claimed, freeze, pending_trials
+from tuning.sweeps.plan import Plan
+from tuning.sweeps.trial import Trial
+
+
+def run_sweep(plan: Plan, path: Path, cpus: int | None, address: str | None) -> SweepFolder:
+    """Run what is left of the sweep, on a local Ray or on the cluster at `address`."""
+    trials = pending_trials(plan, SweepFolder(path))
+    if address is None:
+        refuse_oversized(trials, NodeResources.here(cpus).cpus, None, "this sweep (see --cpus)")
+    elif cpus is not None:
+        raise InputError("--cpus sizes a local Ray, so it does not go with --address")
+    elif cause := why_unreachable(address):
+        raise InputError(f"--address {address}: {cause}")
+    refuse_active_job(path)
+    with claimed(path):
+        folder = freeze(plan, path)
+        with stopping_on_signals(folder.request_stop):
+            if address is None:
+                drive(folder, own_cluster(access_folder(folder.path), cpus=cpus))
+            else:
+                drive(folder, joined_cluster(address))
+        conclude(folder)
+    return folder
+
+
+def drive(
+    folder: SweepFolder,
+    cluster: AbstractContextManager[Dashboard | str | None],
+    login_host: str | None = None,
+) -> None:
+    """Enter the cluster, unless there is nothing to do, and run the trials on it."""
+    left = len(folder.unsettled())
+    notes.print(f"Sweep {folder.name}: {left} of {len(folder.trials)} trials to run.")
+    if not left:
+        return
+    with cluster as dashboard:
+        import ray
+
+        from tuning.sweeps.driver import run_trials
+
+        if isinstance(dashboard, Dashboard):
+            notes.print(dashboard.instructions(login_host))
+        elif dashboard:
+            notes.print(f"Dashboard: {dashboard} (on the cluster's head)")
+        with progress_display(folder) as refresh:
+            run_trials(folder, refresh)
+        if folder.unsettled() and not folder.stop_requested:
+            available = ray.cluster_resources()
+            oversized = _oversized(
+                folder.unsettled(), available.get("CPU", 0), available.get("GPU", 0), "the cluster"
+            )
+            if oversized:
+                notes.print(oversized)
+
+
+def conclude(folder: SweepFolder) -> None:
+    """The end of every sweep: a local one, a Slurm job, or the last task of an array."""
+    stopped = folder.stop_requested
+    folder.clear_stop()
+    if stopped or not any(status.state == State.FINISHED for status in folder.statuses()):
+        return
+    try:
+        from rl_platform.reports import write_report
+
+        notes.print(f"Report: {write_report(folder.path)}")
+    except Exception as error:  # Hours of results must not end in a traceback over a figure.
+        again = shlex.join(["rl-platform", "report", str(folder.path)])
+        notes.print(f"No report ({type(error).__name__}: {error}).")
+        notes.print(f"The results are safe. To try again: {again}")
+
+
+def refuse_oversized(trials: Sequence[Trial], cpus: int, gpus: int | None, what: str) -> None:
+    if cause := _oversized(trials, cpus, gpus, what):
+        raise InputError(cause)
+
+
+def _oversized(trials: Sequence[Trial], cpus: float, gpus: float | None, what: str) -> str | None:
+    for trial in trials:
+        for resource, available in (("CPU", cpus), ("GPU", gpus)):
+            if available is not None and (needed := trial.needs(resource)) > available:
+                return f"{trial.arm} needs {needed:g} {resource}s, and {what} has {available:g}"
+    return None

@@ -1,0 +1,229 @@
+"""Figures of one size, each with its own title and legend, so that any can go into a paper."""
+
+import io
+import math
+import textwrap
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import matplotlib.style
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullLocator
+
+from rl_platform.reports.tables import one_line
+from tuning.evaluation.estimates import Estimate
+
+#: The first six are Okabe and Ito's, which readers with colour blindness can tell apart.
+COLOURS = (
+    *("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"),
+    *("#6a3d9a", "#8c564b", "#8a9a00", "#c2185b", "#1b4f4f"),
+)
+MARKERS = "osD^vP<X>h"
+GREY = "#666666"
+STYLE = {
+    "font.size": 9,
+    "text.parse_math": False,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "rl-platform",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": "#999999",
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#ececec",
+    "lines.linewidth": 1.5,
+    "lines.markersize": 4,
+}
+# In inches. A fixed layout draws in half the time of one that matplotlib works out.
+WIDTH, LEFT, RIGHT, BELOW, LINE, GAP = 4.6, 0.72, 0.2, 0.52, 0.18, 0.12
+LETTERS_PER_LINE = 58
+MOST_TICKS = 10
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """name: what its files are called."""
+
+    name: str
+    title: str
+    svg: bytes
+    pdf: bytes
+
+
+class Series(NamedTuple):
+    """An estimate at each of some fleet sizes. look: its colour and marker."""
+
+    name: str
+    look: int
+    points: Mapping[int, Estimate]
+
+
+@contextmanager
+def chart_style() -> Iterator[None]:
+    """Draw inside this, whatever the user's matplotlibrc says."""
+    with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
+        # A browser has fonts for the letters of any name, so only the PDF lacks them.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        yield
+
+
+def colour(look: int) -> str:
+    return COLOURS[look % len(COLOURS)]
+
+
+def marked(look: int) -> dict[str, Any]:
+    return {"color": colour(look), "marker": MARKERS[look % len(MARKERS)]}
+
+
+class Chart:
+    """Draw on `axes`, name lines with `explain`, then `finish`.
+
+    heights: in inches, of panels that are stacked and share their x axis.
+    """
+
+    def __init__(
+        self, name: str, title: str, subtitle: str, heights: Sequence[float] = (2.4,)
+    ) -> None:
+        self._name, self._title, self._subtitle, self._heights = name, title, subtitle, heights
+        self._legend: dict[str, Artist] = {}
+        self.figure = Figure()
+        self.panels: list[Axes] = [self.figure.add_axes((0, 0, 1, 1)) for _ in heights]
+        self.axes = self.panels[-1]
+        for upper in self.panels[:-1]:
+            upper.sharex(self.axes)
+            upper.tick_params(labelbottom=False)
+
+    def explain(self, label: str, artist: Artist) -> None:
+        self._legend.setdefault(label, artist)
+
+    def finish(self, xlabel: str = "", ylabel: str = "") -> Drawing:
+        self.axes.set_xlabel(shortened(xlabel))
+        self.axes.set_ylabel(shortened(ylabel, 40))
+        labels = [shortened(label, LETTERS_PER_LINE - 6) for label in self._legend]
+        columns = max(1, LETTERS_PER_LINE // (max(map(len, labels), default=0) + 6))
+        below = LINE * math.ceil(len(labels) / columns) + GAP * bool(labels)
+        subtitle = textwrap.wrap(one_line(self._subtitle), LETTERS_PER_LINE + 6, max_lines=2)
+        above = LINE * (1.6 + len(subtitle))
+        height = above + sum(self._heights) + GAP * len(self._heights) + BELOW + below
+        self.figure.set_size_inches(WIDTH, height)
+
+        left = 0.08 / WIDTH
+        title = shortened(self._title, LETTERS_PER_LINE - 8)
+        self.figure.text(left, 1 - 0.2 / height, title, size=10, weight="bold")
+        for number, line in enumerate(subtitle, 1):
+            self.figure.text(left, 1 - (0.2 + LINE * number) / height, line, color=GREY)
+        top = height - above
+        for panel, tall in zip(self.panels, self._heights, strict=True):
+            top -= tall + GAP
+            panel.set_position(
+                (LEFT / WIDTH, top / height, 1 - (LEFT + RIGHT) / WIDTH, tall / height)
+            )
+        if labels:
+            handles = [*self._legend.values()]
+            spacing = {"labelspacing": 0.4, "columnspacing": 1.0, "handlelength": 1.7}
+            self.figure.legend(
+                handles, labels, loc="lower center", ncols=columns, frameon=False, **spacing
+            )
+        svg, pdf = self._saved("svg", "Date"), self._saved("pdf", "CreationDate")
+        return Drawing(self._name, f"{self._title}: {self._subtitle}", svg, pdf)
+
+    def _saved(self, kind: str, date_key: str) -> bytes:
+        content = io.BytesIO()
+        self.figure.savefig(content, format=kind, metadata={date_key: None})
+        return content.getvalue()
+
+
+def shortened(text: str, letters: int = LETTERS_PER_LINE) -> str:
+    """Cut in the middle, because the names of variants differ at their ends."""
+    text, half = one_line(text), (letters - 1) // 2
+    return text if len(text) <= letters else f"{text[:half]}…{text[-half:]}"
+
+
+def against_fleet(
+    name: str,
+    title: str,
+    subtitle: str,
+    unit: str,
+    series: Sequence[Series],
+    reference: tuple[str, Mapping[int, float]] | None = None,
+    log: bool = False,
+) -> list[Drawing]:
+    """Lines over fleet sizes, or a row for each series at one size. A lone point is not drawn."""
+    series = [
+        one._replace(points=points)
+        for one in series
+        if (points := {n: e for n, e in one.points.items() if e.value is not None})
+    ]
+    fleets = sorted({fleet for one in series for fleet in one.points})
+    if not fleets or (len(fleets) == len(series) == 1 and not reference):
+        return []
+    if len(fleets) == 1:
+        return [_at_one_fleet(name, title, subtitle, unit, series, reference, log)]
+    chart = Chart(name, title, subtitle)
+    for one in series:
+        (line,) = chart.axes.plot(
+            [*one.points], [e.value or 0 for e in one.points.values()], **marked(one.look)
+        )
+        chart.explain(one.name, line)
+        # On a log scale an interval may reach below zero.
+        if not log and (bars := {n: e.interval for n, e in one.points.items() if e.interval}):
+            lows, highs = zip(*bars.values(), strict=True)
+            chart.axes.vlines([*bars], lows, highs, color=colour(one.look), linewidth=1, alpha=0.7)
+    if reference:
+        label, values = reference
+        chart.explain(label, *chart.axes.plot([*values], [*values.values()], "--", color=GREY))
+    if fleets[-1] > 20 * fleets[0]:
+        chart.axes.set_xscale("log")
+        chart.axes.xaxis.set_minor_locator(NullLocator())
+    ticks = fleets[:: math.ceil(len(fleets) / MOST_TICKS)]
+    chart.axes.set_xticks(ticks, [f"{fleet:,}" for fleet in ticks])
+    if log:
+        _plain_log(chart.axes, "y")
+    return [chart.finish("fleet size", unit)]
+
+
+def _at_one_fleet(
+    name: str,
+    title: str,
+    subtitle: str,
+    unit: str,
+    series: Sequence[Series],
+    reference: tuple[str, Mapping[int, float]] | None,
+    log: bool,
+) -> Drawing:
+    (fleet,) = series[0].points
+    chart = Chart(name, title, f"{subtitle}, fleet of {fleet:,}", [0.3 + 0.34 * len(series)])
+    axes = chart.axes
+    for row, one in enumerate(series):
+        value, interval = one.points[fleet]
+        axes.plot([value or 0], [row], markersize=6, **marked(one.look))
+        if interval and not log:
+            axes.plot(interval, [row, row], color=colour(one.look))
+        label = shortened(one.name, LETTERS_PER_LINE - 10)
+        axes.text(0.01, row - 0.25, label, transform=axes.get_yaxis_transform())
+    if reference:
+        chart.explain(reference[0], axes.axvline(reference[1][fleet], linestyle="--", color=GREY))
+    axes.set_ylim(len(series) - 0.5, -0.8)
+    axes.set_yticks(range(len(series)), [""] * len(series))
+    axes.xaxis.set_major_locator(MaxNLocator(6))
+    if log:
+        _plain_log(axes, "x")
+    return chart.finish(unit)
+
+
+def _plain_log(axes: Axes, which: str) -> None:
+    """A log scale with labels such as 0.1, which need no typesetting."""
+    axes.set(**{f"{which}scale": "log"})
+    low, high = getattr(axes, f"get_{which}lim")()
+    powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+    ticks = [m * 10.0**power for power in powers for m in ((1,) if len(powers) > 4 else (1, 2, 5))]
+    ticks = [tick for tick in ticks if low / 2.5 < tick < high * 2.5]
+    axis = getattr(axes, f"{which}axis")
+    axis.set_ticks(ticks, [f"{tick:g}" for tick in ticks])
+    axis.set_minor_locator(NullLocator())

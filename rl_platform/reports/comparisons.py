@@ -1,0 +1,175 @@
+"""Which trials can be compared: those that face the same problem, whatever their block."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import fmean
+from typing import Any
+
+from envs.disaggregation import RANDOM
+from envs.scenario import Scenario
+from rl_platform.reports.records import Evaluation, Record
+from rl_platform.reports.statistics import OBJECTIVE, over_seeds
+from tuning.evaluation.estimates import Estimate
+from tuning.sweeps.folder import SweepFolder
+from tuning.sweeps.plan import as_text
+
+#: Scenario settings that shape the policy or its training, and leave the problem as it is.
+POLICY_SETTINGS = frozenset({"fleet", "train_fleets", "pricing", "static_price", "price_rank"})
+
+
+@dataclass(eq=False)
+class Contender:
+    """A method with its settings, over fleet sizes and seeds. look: its colour and marker."""
+
+    name: str
+    look: int
+    records: list[Record]
+
+    @property
+    def method(self) -> str:
+        return self.records[0].trial.method
+
+    @property
+    def trained(self) -> bool:
+        return self.records[0].trial.steps > 0
+
+    @cached_property
+    def _evaluations(self) -> dict[int, dict[str | None, dict[int, Evaluation]]]:
+        found: dict[int, dict[str | None, dict[int, Evaluation]]] = defaultdict(dict)
+        for record in self.records:
+            for evaluation in record.evaluations:
+                by_seed = found[evaluation.fleet].setdefault(evaluation.rule, {})
+                by_seed.setdefault(evaluation.seed, evaluation)
+        return dict(sorted(found.items()))
+
+    @property
+    def fleets(self) -> list[int]:
+        """The sizes at which it has been evaluated."""
+        return [*self._evaluations]
+
+    def rules(self, fleet: int) -> list[str | None]:
+        """Its disaggregation rules, the main one first: `random`, or else the first listed."""
+        return sorted(self._evaluations.get(fleet, ()), key=lambda rule: rule != RANDOM.name)
+
+    def evaluations(self, fleet: int, rule: str | None = None) -> list[Evaluation]:
+        """One for each finished seed, under `rule` or else the main rule."""
+        if fleet not in self._evaluations:
+            return []
+        return [*self._evaluations[fleet].get(rule or self.rules(fleet)[0], {}).values()]
+
+    def estimate(self, figure: str, fleet: int, rule: str | None = None) -> Estimate:
+        return over_seeds(self.evaluations(fleet, rule), figure)
+
+    def by_fleet(self, figure: str, rule: str | None = None) -> dict[int, Estimate]:
+        return {fleet: self.estimate(figure, fleet, rule) for fleet in self.fleets}
+
+
+@dataclass(eq=False)
+class Comparison:
+    """scenario: with the settings that its contenders share. problem: those settings."""
+
+    title: str
+    scenario: Scenario
+    problem: dict[str, Any]
+    contenders: list[Contender]
+
+    @cached_property
+    def fleets(self) -> list[int]:
+        return sorted({fleet for contender in self.contenders for fleet in contender.fleets})
+
+    @cached_property
+    def focus(self) -> int:
+        """The size for figures that show one: the middle of those with the most contenders."""
+        counts = Counter(fleet for contender in self.contenders for fleet in contender.fleets)
+        fullest = [fleet for fleet in self.fleets if counts[fleet] == max(counts.values())]
+        return fullest[len(fullest) // 2]
+
+    def ranked(self, fleet: int) -> list[Contender]:
+        """Those with results at this size, from the highest mean objective down."""
+        scores = {
+            contender: fmean(e.figures[OBJECTIVE] or 0 for e in contender.evaluations(fleet))
+            for contender in self.contenders
+            if contender.evaluations(fleet)
+        }
+        return sorted(scores, key=lambda contender: -scores[contender])
+
+    def standings(self) -> Iterator[tuple[int, Contender]]:
+        return ((fleet, contender) for fleet in self.fleets for contender in self.ranked(fleet))
+
+    def leading(self, most: int | None = None) -> list[Contender]:
+        """At most so many contenders with results, by their best place at any size."""
+        places: dict[Contender, int] = {}
+        for fleet in self.fleets:
+            for place, contender in enumerate(self.ranked(fleet)):
+                places[contender] = min(place, places.get(contender, place))
+        return sorted(places, key=places.__getitem__)[:most]
+
+    def bound(self, fleet: int) -> tuple[float, str]:
+        """The optimum or an upper bound on it, and which of the two it is."""
+        evaluations = [e for contender in self.contenders for e in contender.evaluations(fleet)]
+        # Narrower pricing may have a lower bound of its own, which would not hold for the rest.
+        highest = max(evaluations, key=lambda evaluation: evaluation.figures["bound"] or 0)
+        kind = "optimum" if highest.bound_kind == "optimal" else "upper bound"
+        return highest.figures["bound"] or 0, kind
+
+
+def find_comparisons(folder: SweepFolder, records: Sequence[Record]) -> list[Comparison]:
+    scenarios: dict[str, Scenario] = {}
+    groups: dict[tuple[str, str], tuple[dict[str, Any], list[Record]]] = {}
+    for record in records:
+        trial, settings = record.trial, record.settings
+        if trial.scenario not in scenarios:
+            scenarios[trial.scenario] = folder.scenario(trial)
+        names = type(scenarios[trial.scenario].settings).model_fields
+        problem = {name: settings[name] for name in names if name not in POLICY_SETTINGS}
+        groups.setdefault((trial.scenario, as_text(problem)), (problem, []))[1].append(record)
+
+    comparisons: list[Comparison] = []
+    looks: dict[str, int] = {}
+    titles: Counter[str] = Counter()
+    for (fingerprint, _), (problem, members) in groups.items():
+        siblings = [other for (key, _), (other, _) in groups.items() if key == fingerprint]
+        telling = {k: v for k, v in problem.items() if any(other[k] != v for other in siblings)}
+        scenario = scenarios[fingerprint].with_settings(problem)
+        title = ", ".join([scenario.name, *spelt_out(telling)])
+        titles[title] += 1
+        contenders = [
+            Contender(name, looks.setdefault(name, len(looks)), own)
+            for name, own in _named(members, problem).items()
+        ]
+        suffix = f" ({titles[title]})" if titles[title] > 1 else ""
+        comparisons.append(Comparison(title + suffix, scenario, problem, contenders))
+    return comparisons
+
+
+def spelt_out(settings: Mapping[str, Any]) -> list[str]:
+    return [
+        f"{key}={value:.12g}" if isinstance(value, float) else f"{key}={as_text(value)}"
+        for key, value in settings.items()
+    ]
+
+
+def _named(records: Sequence[Record], problem: Mapping[str, Any]) -> dict[str, list[Record]]:
+    """The records of each contender, under a name that says no more than tells them apart."""
+    arms: dict[str, list[Record]] = defaultdict(list)
+    for record in records:
+        arms[record.trial.arm].append(record)
+    names = {}
+    for arm, own in arms.items():
+        varied = {key: value for key, value in own[0].trial.varied.items() if key not in problem}
+        names[arm] = ", ".join([own[0].trial.label, *spelt_out(varied)])
+    uses = Counter(names.values())
+    contenders: dict[str, list[Record]] = defaultdict(list)
+    for arm, own in arms.items():
+        first = own[0].trial
+        name = names[arm] if uses[names[arm]] == 1 else f"{names[arm]} ({first.block})"
+        # Policies trained at several sizes and each evaluated at all of them are not one policy.
+        transfers = first.steps and first.evaluation.get("fleets")
+        several = transfers and len({record.trial.fleet for record in own}) > 1
+        for record in own:
+            contenders[f"{name}, trained on {record.trial.fleet}" if several else name].append(
+                record
+            )
+    return contenders

@@ -1,0 +1,80 @@
+"""A sweep's results as one tidy table."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rl_platform.reports.records import Record, read_records
+from tuning.sweeps.folder import SweepFolder
+from tuning.sweeps.plan import as_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+IDENTITY = (
+    "trial",
+    "block",
+    "label",
+    "method",
+    "scenario",
+    "seed",
+    "steps",
+    "cpu_seconds",
+    "trained_fleet",
+    "fleet",
+    "disaggregation",
+    "episodes",
+    "bound_kind",
+)
+
+
+def load_results(path: str | PathLike[str]) -> "pd.DataFrame":
+    """A row for each evaluation of each finished trial of the sweep in the folder `path`.
+
+    The columns say which trial it was, give each setting that the sweep sets, and then the
+    figures of `evaluate` with nested keys joined by "_", such as `objective_ggf`.
+    """
+    import pandas as pd
+
+    folder = SweepFolder(Path(path))
+    records, damaged = read_records(folder, folder.statuses())
+    if damaged:
+        raise damaged[0]
+    columns, rows = tidy_rows(records)
+    figures = {key for record in records for e in record.evaluations for key in e.figures}
+    types = {"trained_fleet": "Int64", **dict.fromkeys(figures, "float64")}
+    return pd.DataFrame(rows, columns=columns).astype(types)
+
+
+def tidy_rows(records: Sequence[Record]) -> tuple[list[str], list[list[Any]]]:
+    """The names of the columns, and the rows."""
+    settings = sorted({key for r in records for key in (*r.trial.changes, *r.chosen)} - {"fleet"})
+    figures = [*dict.fromkeys(k for r in records for e in r.evaluations for k in e.figures)]
+    rows = []
+    for record in records:
+        trial, resolved = record.trial, record.settings
+        values = [_scalar(resolved.get(key)) for key in settings]
+        for evaluation in record.evaluations:
+            identity = [
+                trial.name,
+                trial.block,
+                trial.label,
+                trial.method,
+                evaluation.scenario,
+                trial.seed,
+                int(record.curve["steps"].max(initial=0)),
+                record.cpu_seconds,
+                trial.fleet if trial.steps else None,
+                evaluation.fleet,
+                evaluation.rule,
+                evaluation.episodes,
+                evaluation.bound_kind,
+            ]
+            rows.append([*identity, *values, *map(evaluation.figures.get, figures)])
+    return [*IDENTITY, *settings, *figures], rows
+
+
+def _scalar(value: Any) -> Any:
+    """Lists and mappings become text, so that every column can be grouped by."""
+    return as_text(value) if isinstance(value, list | dict) else value

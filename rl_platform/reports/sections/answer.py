@@ -1,0 +1,118 @@
+"""Which method is best at each fleet size, by how much, and how sure that is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from rl_platform.reports.comparisons import Comparison, Contender
+from rl_platform.reports.sections.parts import FLEET, METHOD, tables_of
+from rl_platform.reports.statistics import OBJECTIVE, UNDEFINED, difference
+from rl_platform.reports.tables import Cell, Column, Table, decimals_for
+from tuning.evaluation.estimates import Estimate
+
+#: The optimum is the yardstick, so it wins only where nothing else ran.
+YARDSTICK = "opt"
+MOST_NAMED = 3
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The best contender at one fleet size. doubt: empty where it is clearly ahead of all."""
+
+    fleet: int
+    best: str
+    score: str
+    lead: str
+    doubt: str
+
+
+@dataclass(frozen=True)
+class Answer:
+    title: str
+    verdicts: list[Verdict]
+    tables: list[Table]
+
+
+def answer(comparison: Comparison) -> Answer:
+    verdicts: list[Verdict] = []
+    rows: list[list[Cell]] = []
+    for fleet in comparison.fleets:
+        ranked = comparison.ranked(fleet)
+        best, *rivals = [c for c in ranked if c.method != YARDSTICK] or ranked
+        leads = {
+            other: difference(best.evaluations(fleet), other.evaluations(fleet))
+            for other in ranked
+            if other is not best
+        }
+        verdicts.append(_verdict(comparison, fleet, best, {c: leads[c] for c in rivals}))
+        for contender in ranked:
+            lead, basis = leads.get(contender, (UNDEFINED, None))
+            objective = contender.estimate(OBJECTIVE, fleet)
+            rows.append(
+                [
+                    fleet,
+                    contender.name,
+                    objective,
+                    contender.estimate("share_of_bound", fleet).value,
+                    contender.estimate("exact_objective", fleet).value,
+                    lead,
+                    _relative(lead, objective),
+                    basis,
+                    len(contender.evaluations(fleet)),
+                ]
+            )
+    columns = [
+        FLEET,
+        METHOD,
+        Column("objective"),
+        Column("share of bound", "share"),
+        Column("exact objective"),
+        Column("lead of the best"),
+        Column("relative lead", "share"),
+        Column("lead measured over", "text"),
+        Column("seeds", "count"),
+    ]
+    tables = tables_of("ranking", "Every method", comparison, columns, rows)
+    return Answer(comparison.title, verdicts, tables)
+
+
+def _verdict(
+    comparison: Comparison,
+    fleet: int,
+    best: Contender,
+    leads: dict[Contender, tuple[Estimate, str]],
+) -> Verdict:
+    objective, (bound, kind) = best.estimate(OBJECTIVE, fleet), comparison.bound(fleet)
+    assert objective.value is not None
+    spec = f"z,.{decimals_for([objective.value])}f"
+    score = f"Objective {objective.value:{spec}}"
+    if bound > 0:
+        score += f", {objective.value / bound:.1%} of the {kind}"
+    if not leads:
+        return Verdict(fleet, best.name, f"{score}.", "Nothing else has a result here.", "")
+
+    second, (lead, basis) = next(iter(leads.items()))
+    relative = _relative(lead, second.estimate(OBJECTIVE, fleet))
+    sentence = f"Leads {second.name} by {lead.value:{spec}}"
+    if relative is not None:
+        sentence += f" ({relative:z.1%})"
+    if lead.interval:
+        low, high = lead.interval
+        sentence += f"; 95% interval {low:{spec}} to {high:{spec}}, over {basis}"
+    close = [c.name for c, (gap, _) in leads.items() if not gap.interval or gap.interval[0] <= 0]
+    doubts = [f"Not clearly ahead of {_listed(close)}."] if close else []
+    if any(c.trained and len(c.evaluations(fleet)) == 1 for c in (best, *leads)):
+        doubts.append("One seed cannot show how much training varies.")
+    return Verdict(fleet, best.name, f"{score}.", f"{sentence}.", " ".join(doubts))
+
+
+def _relative(lead: Estimate, objective: Estimate) -> float | None:
+    """The lead as a share of the other's objective, which must be positive."""
+    if lead.value is None or objective.value is None or objective.value <= 0:
+        return None
+    return lead.value / objective.value
+
+
+def _listed(names: Sequence[str]) -> str:
+    # Names may hold commas.
+    more = f" and {len(names) - MOST_NAMED} more" if len(names) > MOST_NAMED else ""
+    return " or ".join(names[:MOST_NAMED]) + more

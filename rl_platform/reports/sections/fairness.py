@@ -1,0 +1,203 @@
+"""Who gets what: welfare measures, disaggregation rules and the fairness weight."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from envs.disaggregation import RULES
+from rl_platform.reports.charts import (
+    COLOURS,
+    Chart,
+    Drawing,
+    Series,
+    against_fleet,
+    colour,
+    marked,
+)
+from rl_platform.reports.comparisons import Comparison, Contender, spelt_out
+from rl_platform.reports.sections.parts import (
+    FLEET,
+    METHOD,
+    MOST_LINES,
+    MOST_PROBLEMS_DRAWN,
+    Section,
+    drawn,
+    tables_of,
+)
+from rl_platform.reports.statistics import OBJECTIVE
+from rl_platform.reports.tables import Cell, Column, Table
+from tuning.sweeps.plan import as_text
+
+WEIGHT = "fairness_weight"
+MOST_RULE_PLOTS = 3
+RULE = Column("rule", "text")
+MEASURES = {"mean": "by mean", "ggf": "by GGF", "nash": "by Nash", "maxmin": "by max-min"}
+DAY = {
+    "day_participant": Column("mean earnings"),
+    "day_gini": Column("Gini index"),
+    "day_worst_to_mean": Column("worst / mean", "share"),
+    "day_platform": Column("platform's earnings"),
+}
+#: A rule keeps its colour from figure to figure.
+RULE_LOOKS: dict[str | None, int] = {rule: look for look, rule in enumerate(RULES)}
+
+
+def fairness_section(comparisons: Sequence[Comparison]) -> Section:
+    drawings, tables = [], []
+    for comparison in drawn(comparisons):
+        for contender in _with_several_rules(comparison)[:MOST_RULE_PLOTS]:
+            drawings += _by_rule(comparison, contender)
+    for comparison in comparisons:
+        rows: list[list[Cell]] = []
+        for fleet, contender, rule in _every_rule(comparison):
+            objectives = [contender.estimate(f"objective_{m}", fleet, rule) for m in MEASURES]
+            platform = contender.estimate("platform_value", fleet, rule)
+            ggf = contender.estimate("objective_ggf", fleet, rule).value or 0
+            earns = [platform, platform.value / ggf if ggf > 0 else None] if platform.value else []
+            rows.append([fleet, contender.name, rule, *objectives, *(earns or [None, None])])
+        columns = [FLEET, METHOD, RULE, *map(Column, MEASURES.values())]
+        columns += [Column("platform value"), Column("platform / GGF objective", "share")]
+        tables += tables_of("measures", "Objective by each measure", comparison, columns, rows)
+    note = (
+        "A policy says how many participants take each action, and a disaggregation rule says "
+        "which. Under random and lowest-income everyone has the same expected value, so a gap "
+        "between the mean and another measure is sampling noise, which shrinks with more episodes. "
+        "Under lowest-index, the biased rule, it is real. Nash welfare is blank where a value is "
+        "not positive."
+    )
+    return Section("Fairness", note, drawings, tables)
+
+
+def earnings_section(comparisons: Sequence[Comparison]) -> Section:
+    drawings, tables = [], []
+    for comparison in drawn(comparisons):
+        fleet, title = comparison.focus, comparison.title
+        ranked = comparison.ranked(fleet)
+        for best in [c for c in ranked if len(c.rules(fleet)) > 1][:1]:
+            lines = [(str(rule), _look(rule), best, rule) for rule in best.rules(fleet)]
+            drawings.append(_earnings("rule", title, f"{title}, {best.name}", fleet, lines))
+        by_method = [(c.name, c.look, c, c.rules(fleet)[0]) for c in ranked[:MOST_LINES]]
+        drawings.append(_earnings("method", title, title, fleet, by_method))
+    for comparison in comparisons:
+        rows: list[list[Cell]] = [
+            [fleet, contender.name, rule, *(contender.estimate(key, fleet, rule) for key in DAY)]
+            for fleet, contender, rule in _every_rule(comparison)
+        ]
+        columns = [FLEET, METHOD, RULE, *DAY.values()]
+        tables += tables_of("earnings", "A day's earnings", comparison, columns, rows)
+    note = (
+        "Participants live through single days. These are their undiscounted earnings in one "
+        "episode, from the lowest earner to the highest, averaged over episodes. Flatter is fairer."
+    )
+    return Section("A day's earnings", note, drawings, tables)
+
+
+def weight_section(comparisons: Sequence[Comparison]) -> Section:
+    """For problems that differ in the fairness weight alone."""
+    families: dict[tuple[str, str], list[Comparison]] = defaultdict(list)
+    for comparison in sorted(comparisons, key=lambda comparison: comparison.problem[WEIGHT]):
+        if comparison.fleets:
+            rest = {key: value for key, value in comparison.problem.items() if key != WEIGHT}
+            families[comparison.scenario.name, as_text(rest)].append(comparison)
+    drawings: list[Drawing] = []
+    tables = []
+    for family in (family for family in families.values() if len(family) > 1):
+        first = family[0]
+        title = first.title.replace(f", {spelt_out({WEIGHT: first.problem[WEIGHT]})[0]}", "")
+        rows: list[list[Cell]] = [
+            [
+                f"{comparison.problem[WEIGHT]:g}",
+                fleet,
+                contender.name,
+                contender.estimate("platform_value", fleet),
+                contender.estimate("welfare_mean", fleet),
+            ]
+            for comparison in family
+            for fleet, contender in comparison.standings()
+        ]
+        columns = [Column("weight", "text"), FLEET, METHOD]
+        columns += [Column("platform value"), Column("mean welfare")]
+        tables.append(Table(f"weight {title}", f"Fairness weight: {title}", columns, rows))
+        if len(drawings) < MOST_PROBLEMS_DRAWN:
+            drawings += _trade_off(title, family)
+    note = (
+        "The platform's value and the participants' welfare as the latter gets more weight, λ. "
+        "The axes zoom in on the points: the table says whether they differ by more than noise."
+    )
+    return Section("Fairness weight", note, drawings, tables)
+
+
+def _every_rule(comparison: Comparison) -> list[tuple[int, Contender, str | None]]:
+    return [(n, c, rule) for n, c in comparison.standings() for rule in c.rules(n)]
+
+
+def _with_several_rules(comparison: Comparison) -> list[Contender]:
+    return [c for c in comparison.leading() if len(c.rules(c.fleets[0])) > 1]
+
+
+def _look(rule: str | None) -> int:
+    return RULE_LOOKS.get(rule, len(RULE_LOOKS))
+
+
+def _by_rule(comparison: Comparison, contender: Contender) -> list[Drawing]:
+    series = [Series("mean", len(COLOURS) - 1, contender.by_fleet(OBJECTIVE))]
+    for rule in contender.rules(contender.fleets[0]):
+        series.append(
+            Series(f"GGF, {rule}", _look(rule), contender.by_fleet("objective_ggf", rule))
+        )
+    subject = f"{comparison.title}, {contender.name}"
+    heading = "Fair against biased disaggregation"
+    return against_fleet(f"disaggregation {subject}", heading, subject, "objective", series)
+
+
+def _earnings(
+    by: str,
+    problem: str,
+    subtitle: str,
+    fleet: int,
+    lines: Sequence[tuple[str, int, Contender, str | None]],
+) -> Drawing:
+    subtitle = f"{subtitle}, fleet of {fleet:,}"
+    chart = Chart(f"earnings-by-{by} {problem}", f"A day's earnings, by {by}", subtitle)
+    for name, look, contender, rule in lines:
+        traces = [evaluation.trace() for evaluation in contender.evaluations(fleet, rule)]
+        percentiles = np.mean([trace["earnings_percentiles"] for trace in traces], axis=0)
+        chart.explain(name, *chart.axes.plot(percentiles, markevery=25, **marked(look)))
+    return chart.finish("percentile of the participants", "earnings in a day")
+
+
+def _trade_off(title: str, family: Sequence[Comparison]) -> list[Drawing]:
+    fleets = sorted({fleet for comparison in family for fleet in comparison.fleets})
+    fleet = max(fleets, key=lambda size: sum(size in comparison.fleets for comparison in family))
+    paths: dict[tuple[str, int], dict[float, tuple[float, ...]]] = defaultdict(dict)
+    for comparison in family:
+        for contender in comparison.ranked(fleet):
+            point = (contender.estimate(k, fleet).value for k in ("welfare_mean", "platform_value"))
+            weight = comparison.problem[WEIGHT]
+            paths[contender.name, contender.look][weight] = tuple(value or 0 for value in point)
+    paths = {key: path for key, path in paths.items() if len(path) > 1}
+    if not paths:
+        return []
+    chart = Chart(
+        f"weight {title}", "Platform against participants", f"{title}, fleet of {fleet:,}"
+    )
+    for (name, look), path in [*paths.items()][:MOST_LINES]:
+        chart.explain(name, *chart.axes.plot(*zip(*path.values(), strict=True), **marked(look)))
+        sharing = defaultdict(list)
+        for weight, place in path.items():
+            sharing[place].append(f"{weight:g}")
+        for turn, ((welfare, platform), weights) in enumerate(sharing.items()):
+            chart.axes.annotate(
+                f"λ = {', '.join(weights)}",
+                (welfare, platform),
+                xytext=(-5, -9) if turn % 2 else (5, 4),
+                textcoords="offset points",
+                ha="right" if turn % 2 else "left",
+                color=colour(look),
+                bbox={"color": "white", "alpha": 0.8, "pad": 0.5},
+                size=8,
+            )
+    chart.axes.margins(0.2)
+    chart.axes.locator_params(nbins=5)
+    return [chart.finish("participants' mean welfare", "platform value")]

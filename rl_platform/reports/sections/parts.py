@@ -1,0 +1,44 @@
+"""What every section is made of."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from rl_platform.reports.charts import Drawing, Series
+from rl_platform.reports.comparisons import Comparison
+from rl_platform.reports.tables import Cell, Column, Table
+
+#: Tables hold everything. Figures show this many problems, and this many methods in each.
+MOST_PROBLEMS_DRAWN = 4
+MOST_LINES = 11
+
+FLEET, METHOD = Column("fleet", "count"), Column("method", "text")
+
+
+@dataclass(frozen=True)
+class Section:
+    """A section with neither figures nor tables is left out of the page."""
+
+    title: str
+    note: str
+    drawings: Sequence[Drawing] = field(default_factory=list)
+    tables: Sequence[Table] = field(default_factory=list)
+
+
+def drawn(comparisons: Sequence[Comparison]) -> list[Comparison]:
+    """Those that get figures: the first with several results, or else the first with one."""
+    begun = [comparison for comparison in comparisons if comparison.fleets]
+    several = [c for c in begun if len(c.fleets) > 1 or len(c.ranked(c.focus)) > 1]
+    return several[:MOST_PROBLEMS_DRAWN] or begun[:1]
+
+
+def leading_series(comparison: Comparison, figure: str) -> list[Series]:
+    return [Series(c.name, c.look, c.by_fleet(figure)) for c in comparison.leading(MOST_LINES)]
+
+
+def tables_of(
+    name: str, title: str, comparison: Comparison, columns: Sequence[Column], rows: list[list[Cell]]
+) -> list[Table]:
+    """One table, or none while it would have no rows."""
+    if not rows:
+        return []
+    return [Table(f"{name} {comparison.title}", f"{title}: {comparison.title}", columns, rows)]

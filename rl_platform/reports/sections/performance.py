@@ -1,0 +1,125 @@
+"""The objective, the operations and the time that they take, against fleet size."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rl_platform.reports.charts import Series, against_fleet
+from rl_platform.reports.comparisons import Comparison, Contender
+from rl_platform.reports.sections.parts import (
+    FLEET,
+    METHOD,
+    MOST_LINES,
+    Section,
+    drawn,
+    leading_series,
+    tables_of,
+)
+from rl_platform.reports.statistics import OBJECTIVE, UNDEFINED
+from rl_platform.reports.tables import Cell, Column
+from tuning.evaluation.estimates import Estimate, mean_estimate
+
+OPERATION = "operations_"
+MOST_OPERATIONS_DRAWN = 6
+UNITS = {"occupancy": "share of taxi time with a passenger", "average_price": "multiplier"}
+
+
+def objective_section(comparisons: Sequence[Comparison]) -> Section:
+    drawings = []
+    for comparison in drawn(comparisons):
+        title = comparison.title
+        bounds = {fleet: comparison.bound(fleet) for fleet in comparison.fleets}
+        kinds = " or ".join(sorted({kind for _, kind in bounds.values()}))
+        reference = kinds, {fleet: value for fleet, (value, _) in bounds.items()}
+        for name, heading, figure in (
+            ("objective", "Objective", OBJECTIVE),
+            ("objective-ggf", "Objective by GGF", "objective_ggf"),
+        ):
+            series = leading_series(comparison, figure)
+            drawings += against_fleet(
+                f"{name} {title}", heading, title, "objective", series, reference
+            )
+    note = (
+        "The platform's discounted value plus the fairness weight times the participants' welfare, "
+        "by their mean and by the generalised Gini function (GGF). Bars are 95% intervals."
+    )
+    return Section("Objective", note, drawings)
+
+
+def operations_section(comparisons: Sequence[Comparison]) -> Section:
+    drawings, tables, shown = [], [], drawn(comparisons)
+    for comparison in comparisons:
+        evaluations = (e for fleet, c in comparison.standings() for e in c.evaluations(fleet))
+        figures = {
+            key: key.removeprefix(OPERATION).replace("_", " ")
+            for evaluation in evaluations
+            for key in evaluation.figures
+            if key.startswith(OPERATION)
+        }
+        rows: list[list[Cell]] = [
+            [fleet, contender.name, *(contender.estimate(figure, fleet) for figure in figures)]
+            for fleet, contender in comparison.standings()
+            if figures
+        ]
+        columns = [FLEET, METHOD, *map(Column, figures.values())]
+        tables += tables_of("operations", "Operations", comparison, columns, rows)
+        if comparison not in shown:
+            continue
+        for figure, words in [*figures.items()][:MOST_OPERATIONS_DRAWN]:
+            drawings += against_fleet(
+                f"{words} {comparison.title}",
+                words[:1].upper() + words[1:],
+                comparison.title,
+                UNITS.get(figure.removeprefix(OPERATION), "in a step"),
+                leading_series(comparison, figure),
+            )
+    return Section("Operations", "Means over all steps, without discounting.", drawings, tables)
+
+
+def time_section(comparisons: Sequence[Comparison]) -> Section:
+    drawings, tables = [], []
+    for comparison in comparisons:
+        rows: list[list[Cell]] = [
+            [
+                fleet,
+                contender.name,
+                contender.estimate("timing_decision_ms", fleet),
+                contender.estimate("timing_batched_decision_ms", fleet),
+                _training_ms(contender, fleet),
+            ]
+            for fleet, contender in comparison.standings()
+        ]
+        timed = ("ms per decision", "ms per decision in a batch", "CPU ms per training episode")
+        tables += tables_of("time", "Time", comparison, [FLEET, METHOD, *map(Column, timed)], rows)
+    for comparison in drawn(comparisons):
+        title, deciding = comparison.title, leading_series(comparison, "timing_decision_ms")
+        drawings += against_fleet(
+            f"decision-time {title}", "Time per decision", title, "ms", deciding, log=True
+        )
+        training = [
+            Series(c.name, c.look, {fleet: _training_ms(c, fleet) for fleet in c.fleets})
+            for c in comparison.leading(MOST_LINES)
+        ]
+        drawings += against_fleet(
+            f"training-time {title}",
+            "Time per training episode",
+            title,
+            "CPU ms",
+            training,
+            log=True,
+        )
+    note = (
+        "A decision is the policy's whole answer to one state, network included. Each trial timed "
+        "itself, on whichever machine it had and beside whatever else ran there."
+    )
+    return Section("Time", note, drawings, tables)
+
+
+def _training_ms(contender: Contender, fleet: int) -> Estimate:
+    """From the first report on, which leaves out start-up and compilation."""
+    times = [
+        1e3 * record.settings["horizon"] * np.ptp(record.curve["cpu_seconds"]) / np.ptp(steps)
+        for record in contender.records
+        if record.trial.fleet == fleet and len(steps := record.curve["steps"]) > 1
+    ]
+    return mean_estimate(np.array(times)) if times else UNDEFINED

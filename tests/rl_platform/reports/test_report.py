@@ -1,0 +1,278 @@
+"""Reports of real, tiny sweeps, whose trials run here without a Ray cluster."""
+
+import csv
+import json
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+from scipy import stats
+
+import rl_platform
+from envs.scenario import SCENARIO_FORMAT, load_scenario
+from rl_platform.reports import write_report
+from tuning.sweeps.definition import bundled_sweeps
+from tuning.sweeps.folder import State
+from tuning.sweeps.freezing import claimed, freeze
+from tuning.sweeps.plan import plan_sweep
+from tuning.sweeps.searches import SearchRecord
+from tuning.sweeps.worker import TrialWorker
+
+SCRIPT = "<script>alert(1)</script>"
+FORMULA = "=1+1 $\\x_% 北京"
+HORIZON = 12
+TRAINING = {"environments": 4, "rollout_steps": 8, "minibatch": 32}
+
+
+def sweep(path, definition, trials=slice(None)):
+    file = path / "study.yaml"
+    file.write_text(yaml.safe_dump(definition, sort_keys=False))
+    with claimed(path / "out"):
+        folder = freeze(plan_sweep(file), path / "out")
+    for trial in folder.trials[trials]:
+        worker = TrialWorker(folder, trial)
+        while not worker.done:
+            worker.advance()
+        worker.close()
+    return folder
+
+
+def rows(path):
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def text_of(page):
+    return " ".join(re.sub(r"<style>.*</style>|<[^>]*>", " ", page.read_text(), flags=re.S).split())
+
+
+@pytest.fixture(scope="module")
+def taxis(tmp_path_factory):
+    path = tmp_path_factory.mktemp("taxis")
+    city = load_scenario("nyc-midtown", {"horizon": HORIZON}).to_json()
+    city["name"] = "<b>town"
+    city["city"]["names"][0] = SCRIPT
+    days = {f"p{percent}": [percent / 10] * 200 for percent in (10, 25, 50, 75, 90)}
+    city["provenance"] = {"source": SCRIPT, "demand_percentiles": days}
+    SCENARIO_FORMAT.write(path / "town.json", city)
+    methods = [
+        {"method": "cp-alp", "label": SCRIPT, "settings": TRAINING},
+        {"method": "static", "label": FORMULA},
+        "random",
+    ]
+    definition = {
+        "name": SCRIPT,
+        "description": SCRIPT,
+        "scenario": "town.json",
+        "seeds": 3,
+        "steps": 64,
+        "evaluation": {"episodes": 6, "disaggregations": ["lowest-index", "random"]},
+        "blocks": {
+            "main": {"methods": methods, "fleets": [5, 12]},
+            "weight": {"methods": methods[1:2], "fleets": [12], "grid": {"fairness_weight": [9]}},
+        },
+    }
+    folder = sweep(path, definition)
+    write_report(folder.path)
+    return folder.path
+
+
+def machines(path, trials=slice(None), **keys):
+    definition = {"scenario": "mrp-exponential", "fleets": [3], "evaluation": {"episodes": 20}}
+    return sweep(path, definition | {"settings": {"horizon": 30}} | keys, trials)
+
+
+def test_results_have_a_row_for_each_stored_evaluation(taxis):
+    results = rl_platform.load_results(str(taxis))
+    assert len(results) == (3 * 2 + 1) * 3 * 2
+    assert set(results.fairness_weight) == {1, 9}
+    assert list(results.trained_fleet.notna()) == list(results.method == "cp-alp")
+    for row in results.itertuples():
+        stored = json.loads((taxis / "trials" / row.trial / "evaluations.json").read_text())
+        (own,) = (e for e in stored["evaluations"] if e["disaggregation"] == row.disaggregation)
+        assert (row.fleet, row.seed) == (own["fleet"], own["seed"])
+        assert row.objective_ggf == own["objective"]["ggf"]
+        assert row.operations_occupancy == own["operations"]["occupancy"]
+    written = pd.read_csv(taxis / "report" / "results.csv")
+    assert list(written.columns) == list(results.columns)
+    assert np.allclose(written.objective_mean, results.objective_mean)
+
+
+def test_the_ranking_agrees_with_scipys_paired_test(taxis):
+    results = rl_platform.load_results(taxis)
+    results = results.query("disaggregation == 'random' and fairness_weight == 1")
+    table = rows(taxis / "report" / "tables" / "ranking-b-town-fairness-weight-1.csv")
+    for fleet, at_fleet in results.groupby("fleet"):
+        scores = at_fleet.pivot(index="seed", columns="label", values="objective_mean")
+        best, *others = scores.mean().sort_values(ascending=False).index
+        listed = [row for row in table if row["fleet"] == str(fleet)]
+        assert [row["method"].lstrip("'") for row in listed] == [best, *others]
+        for row, other in zip(listed[1:], others, strict=True):
+            for column, test in (
+                ("lead of the best", stats.ttest_rel(scores[best], scores[other])),
+                ("objective", stats.ttest_1samp(scores[other], 0)),
+            ):
+                ends = [float(row[f"{column} {end}"]) for end in ("low", "high")]
+                assert ends == pytest.approx(test.confidence_interval())
+
+
+def test_tables_show_the_random_rule_whichever_is_listed_first(taxis):
+    table = rows(taxis / "report" / "tables" / "measures-b-town-fairness-weight-9.csv")
+    fair, biased = table
+    assert (fair["rule"], biased["rule"]) == ("random", "lowest-index")
+    assert float(biased["by GGF"]) < float(fair["by GGF"])
+
+
+def test_every_figure_of_the_paper_is_drawn_and_linked(taxis):
+    report = taxis / "report"
+    names = [file.name for file in (report / "figures").glob("*.svg")]
+    for kind in (
+        *("objective", "learning-steps", "learning-cpu", "occupancy", "decision-time", "weight"),
+        *("adjusted-prices", "pair", "map-served", "demand", "disaggregation", "earnings-by-rule"),
+    ):
+        assert any(name.startswith(kind) for name in names), kind
+    links = set(re.findall(r'href="((?!#|data:)[^"]+)"', (report / "index.html").read_text()))
+    files = {file.relative_to(report).as_posix() for file in report.rglob("*.*")}
+    assert links == files - {"index.html", "report.json"}
+    assert "percentiles 10 to 90" in next(report.glob("figures/demand*.svg")).read_text()
+
+
+def test_names_stay_text(taxis):
+    report = taxis / "report"
+    page = (report / "index.html").read_text()
+    assert "<script" not in page and "<b>" not in page and "&lt;script&gt;" in page
+    drawn = set()
+    for file in report.glob("figures/*.svg"):
+        elements = list(ElementTree.parse(file).iter())
+        assert not any(element.tag.endswith("script") for element in elements)
+        drawn |= {element.text for element in elements}
+    assert {SCRIPT, FORMULA} <= drawn
+    cells = {cell for file in report.rglob("*.csv") for row in rows(file) for cell in row.values()}
+    assert f"'{FORMULA}" in cells and not any(cell.startswith("=") for cell in cells)
+    latex = (report / "tables" / "ranking-b-town-fairness-weight-1.tex").read_text()
+    assert r"& =1+1 \$\textbackslash{}x\_\% 北京 &" in latex
+    assert r"\textless{}script\textgreater{}" in latex
+
+
+def test_unfinished_failed_and_damaged_trials_are_named_and_the_rest_reported(tmp_path, cli):
+    folder = machines(tmp_path, slice(3), methods=["whittle", "myp", "oft"], seeds=2)
+    folder.note(folder.trials[4], state=State.FAILED, error="MemoryError: <full>")
+    (folder.run_path(folder.trials[1]) / "evaluations.json").write_text("{")
+    result = cli("report", folder.path, "--json")
+    text = text_of(Path(result.json["page"]))
+    assert "Unfinished. 3 of 6 trials finished, 2 waiting, 1 failed" in text
+    assert "oft_n3_s0 failed: MemoryError: &lt;full&gt;" in text
+    assert "whittle_n3_s1/evaluations.json: damaged" in text and "damaged" in result.err
+    with pytest.raises(rl_platform.InputError, match="whittle_n3_s1"):
+        rl_platform.load_results(folder.path)
+
+    # With one seed each, the lead is measured episode by episode.
+    first, second = (folder.status(folder.trials[i]).run.evaluations()[0] for i in (0, 2))
+    test = stats.ttest_rel(first["trace"]["objectives"], second["trace"]["objectives"])
+    row = rows(folder.path / "report" / "tables" / "ranking-mrp-exponential.csv")[1]
+    assert row["lead measured over"] == "episodes of 1 seed"
+    assert float(row["lead of the best low"]) == pytest.approx(test.confidence_interval().low)
+
+
+def test_a_tie_is_no_win_and_seeds_that_differ_are_not_paired(tmp_path):
+    blocks = {"a": {"seeds": [0, 1, 2], "methods": ["myp"]}, "b": {"seeds": [3, 4, 5, 6]}}
+    folder = machines(tmp_path, methods=["myp", "opt"], blocks=blocks)
+    text = text_of(write_report(folder.path))
+    assert re.search(r"Fleet of 3 myp \(.\) .* Not clearly ahead of myp \(.\)", text)
+    results = rl_platform.load_results(folder.path).query("method == 'myp'")
+    scores = sorted((own for _, own in results.groupby("block").objective_mean), key=np.mean)
+    expected = stats.ttest_ind(*scores[::-1], equal_var=False).confidence_interval()
+    last = rows(folder.path / "report" / "tables" / "ranking-mrp-exponential.csv")[-1]
+    assert [float(last[f"lead of the best {end}"]) for end in ("low", "high")] == pytest.approx(
+        expected
+    )
+
+
+def test_a_search_reports_its_winners_fresh_seeds_only(tmp_path):
+    search = {"samples": 2, "asha": False, "space": {"epochs": {"choice": [1, 2]}}}
+    settings = {"horizon": 10, **TRAINING}
+    folder = machines(
+        tmp_path, slice(2), methods="cp-drl", steps=32, settings=settings, search=search
+    )
+    assert rl_platform.load_results(folder.path).empty
+    record = SearchRecord(folder, folder.trials[0].search)
+    record.decide()
+    machines(tmp_path, slice(2, None), methods="cp-drl", steps=32, settings=settings, search=search)
+    results = rl_platform.load_results(folder.path)
+    assert list(results.seed) == [0]
+    assert list(results.epochs) == [record.winner["settings"]["epochs"]]
+
+
+def test_an_own_problem_is_reported_without_torch_or_ray_and_old_files_go(tmp_path):
+    problem = Path(__file__).parents[3] / "examples" / "pumps.yaml"
+    folder = machines(tmp_path, scenario=str(problem), methods=["myp", "random"])
+    script = (
+        "import sys; from rl_platform.reports import write_report; write_report(sys.argv[1]);"
+        "assert not {'torch', 'ray'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script, folder.path], check=True)
+    figures = folder.path / "report" / "figures"
+    assert any("-used" in file.name for file in figures.iterdir())
+
+    (figures / "mine.pdf").write_text("kept")
+    shutil.rmtree(folder.path / "trials")
+    assert "No trial has finished yet" in text_of(write_report(folder.path))
+    assert [file.name for file in figures.iterdir()] == ["mine.pdf"]
+
+
+def test_a_folder_that_is_no_sweep_is_refused(tmp_path, cli):
+    result = cli("report", tmp_path)
+    assert (result.code, list(tmp_path.iterdir())) == (2, [])
+    assert "not a sweep folder" in result.err
+
+
+@pytest.mark.parametrize("name", [name for name in bundled_sweeps() if name.startswith("paper-")])
+def test_the_papers_studies_plan_at_both_scales(name):
+    full, quick = (plan_sweep(name, quick=quick).trials for quick in (False, True))
+    assert {trial.seed for trial in quick} == {0, 1, 2}
+    assert {t.settings["preset"] for t in full if t.steps} == {"paper"}
+    assert {trial.arm for trial in quick} <= {trial.arm for trial in full}
+
+
+#: Axes, grids and text are grey, so a pixel with a hue belongs to the data or to its legend.
+COLOURED_PIXELS = """images => images.map(image => {
+    const canvas = new OffscreenCanvas(image.naturalWidth, image.naturalHeight * 0.75);
+    const context = canvas.getContext("2d");
+    context.drawImage(image, 0, 0);
+    const {data} = context.getImageData(0, 0, canvas.width, canvas.height);
+    let count = 0;
+    for (let i = 0; i < data.length; i += 4)
+        count += Math.max(...data.slice(i, i + 3)) - Math.min(...data.slice(i, i + 3)) > 40;
+    return [image.alt, count];
+})"""
+
+
+@pytest.mark.browser
+@pytest.mark.parametrize("width", [1400, 360])
+def test_the_page_stands_alone_in_a_browser(taxis, tmp_path, width):
+    from playwright.sync_api import sync_playwright
+
+    alone = Path(shutil.copy(taxis / "report" / "index.html", tmp_path))
+    requests, complaints = [], []
+    with sync_playwright() as playwright:
+        options = {"executable_path": shutil.which("chromium"), "args": ["--disable-lcd-text"]}
+        page = playwright.chromium.launch(**options).new_page()
+        page.set_viewport_size({"width": width, "height": 900})
+        page.on("request", lambda request: requests.append(request.url))
+        for event in ("console", "pageerror", "dialog"):
+            page.on(event, lambda message: complaints.append(str(message)))
+        page.goto(alone.as_uri())
+        page.locator("details").evaluate_all("all => all.forEach(one => one.open = true)")
+        assert page.locator("h1").inner_text() == SCRIPT
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        charts = page.locator("figure img").evaluate_all(COLOURED_PIXELS)
+    assert len(charts) == len(list(taxis.glob("report/figures/*.svg"))) > 20
+    assert [title for title, pixels in charts if pixels < 50] == []
+    assert (complaints, requests) == ([], [alone.as_uri()])
