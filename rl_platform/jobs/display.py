@@ -159,6 +159,7 @@ def _table(rows: Sequence[dict[str, str]]) -> Table:
 
 def _result_cells(row: dict[str, Any], with_rule: bool) -> dict[str, str]:
     interval, share = row["interval"], row["share_of_bound"]
+    bound = "optimum" if row["bound_kind"] == "optimal" else row["bound_name"]
     return {
         "fleet": str(row["evaluated_fleet"]),
         "method": row["label"],
@@ -169,6 +170,7 @@ def _result_cells(row: dict[str, Any], with_rule: bool) -> dict[str, str]:
         "objective": _number(row["objective"]),
         "±": _number((interval[1] - interval[0]) / 2) if interval else "",
         "share of bound": "" if share is None else f"{share:.1%}",
+        "bound": "" if share is None else bound,
     }
 
 

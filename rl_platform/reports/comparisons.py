@@ -14,9 +14,8 @@ from rl_platform.reports.statistics import OBJECTIVE, over_seeds
 from tuning.evaluation.estimates import Estimate
 from tuning.sweeps.folder import SweepFolder
 from tuning.sweeps.plan import as_text
-
-#: Scenario settings that shape the policy or its training, and leave the problem as it is.
-POLICY_SETTINGS = frozenset({"fleet", "train_fleets", "pricing", "static_price", "price_rank"})
+from tuning.sweeps.summary import Scenarios, for_display
+from tuning.sweeps.yardsticks import Yardstick, common_yardstick, problem_settings
 
 
 @dataclass(eq=False)
@@ -106,24 +105,35 @@ class Comparison:
                 places[contender] = min(place, places.get(contender, place))
         return sorted(places, key=places.__getitem__)[:most]
 
-    def bound(self, fleet: int) -> tuple[float, str]:
-        """The optimum or an upper bound on it, and which of the two it is."""
-        evaluations = [e for contender in self.contenders for e in contender.evaluations(fleet)]
-        # Narrower pricing may have a lower bound of its own, which would not hold for the rest.
-        highest = max(evaluations, key=lambda evaluation: evaluation.figures["bound"] or 0)
-        kind = "optimum" if highest.bound_kind == "optimal" else "upper bound"
-        return highest.figures["bound"] or 0, kind
+    def bound(self, fleet: int) -> Yardstick | None:
+        """The optimum or an upper bound on it, which holds for every contender."""
+        return self._bounds.get(fleet)
+
+    def share(self, contender: Contender, fleet: int) -> float | None:
+        """Of `bound`, whichever bound each of its trials recorded."""
+        bound, shares = self.bound(fleet), []
+        for own in contender.evaluations(fleet):
+            share = bound.share(own.figures["share_of_bound"], own.bound) if bound else None
+            if share is None:
+                return None
+            shares.append(share)
+        return fmean(shares)
+
+    @cached_property
+    def _bounds(self) -> dict[int, Yardstick | None]:
+        recorded = defaultdict(list)
+        for record in (record for contender in self.contenders for record in contender.records):
+            for evaluation in record.evaluations:
+                recorded[evaluation.fleet].append((record.settings, evaluation.bound))
+        return {fleet: common_yardstick(own) for fleet, own in recorded.items()}
 
 
 def find_comparisons(folder: SweepFolder, records: Sequence[Record]) -> list[Comparison]:
-    scenarios: dict[str, Scenario] = {}
+    scenarios = Scenarios(folder)
     groups: dict[tuple[str, str], tuple[dict[str, Any], list[Record]]] = {}
     for record in records:
-        trial, settings = record.trial, record.settings
-        if trial.scenario not in scenarios:
-            scenarios[trial.scenario] = folder.scenario(trial)
-        names = type(scenarios[trial.scenario].settings).model_fields
-        problem = {name: settings[name] for name in names if name not in POLICY_SETTINGS}
+        trial = record.trial
+        problem = problem_settings(scenarios.of(trial), record.settings)
         groups.setdefault((trial.scenario, as_text(problem)), (problem, []))[1].append(record)
 
     comparisons: list[Comparison] = []
@@ -132,7 +142,7 @@ def find_comparisons(folder: SweepFolder, records: Sequence[Record]) -> list[Com
     for (fingerprint, _), (problem, members) in groups.items():
         siblings = [other for (key, _), (other, _) in groups.items() if key == fingerprint]
         telling = {k: v for k, v in problem.items() if any(other[k] != v for other in siblings)}
-        scenario = scenarios[fingerprint].with_settings(problem)
+        scenario = scenarios.of(members[0].trial).with_settings(problem)
         title = ", ".join([scenario.name, *spelt_out(telling)])
         titles[title] += 1
         contenders = [
@@ -147,7 +157,7 @@ def find_comparisons(folder: SweepFolder, records: Sequence[Record]) -> list[Com
 def spelt_out(settings: Mapping[str, Any]) -> list[str]:
     return [
         f"{key}={value:.12g}" if isinstance(value, float) else f"{key}={as_text(value)}"
-        for key, value in settings.items()
+        for key, value in for_display(settings).items()
     ]
 
 

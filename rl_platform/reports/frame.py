@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from rl_platform.reports.records import Record, read_records
 from tuning.sweeps.folder import SweepFolder
 from tuning.sweeps.plan import as_text
+from tuning.sweeps.summary import for_display
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,6 +27,7 @@ IDENTITY = (
     "disaggregation",
     "episodes",
     "bound_kind",
+    "bound_name",
 )
 
 
@@ -53,7 +55,7 @@ def tidy_rows(records: Sequence[Record]) -> tuple[list[str], list[list[Any]]]:
     figures = [*dict.fromkeys(k for r in records for e in r.evaluations for k in e.figures)]
     rows = []
     for record in records:
-        trial, resolved = record.trial, record.settings
+        trial, resolved = record.trial, for_display(record.settings)
         values = [_scalar(resolved.get(key)) for key in settings]
         for evaluation in record.evaluations:
             identity = [
@@ -69,10 +71,13 @@ def tidy_rows(records: Sequence[Record]) -> tuple[list[str], list[list[Any]]]:
                 evaluation.fleet,
                 evaluation.rule,
                 evaluation.episodes,
-                evaluation.bound_kind,
+                evaluation.bound and evaluation.bound.kind,
+                evaluation.bound and evaluation.bound.name,
             ]
             rows.append([*identity, *values, *map(evaluation.figures.get, figures)])
-    return [*IDENTITY, *settings, *figures], rows
+    # A user's method may call a setting anything, such as `bound`.
+    named = [f"setting_{key}" if key in (*IDENTITY, *figures) else key for key in settings]
+    return [*IDENTITY, *named, *figures], rows
 
 
 def _scalar(value: Any) -> Any:

@@ -11,6 +11,7 @@ from tuning.run_folder import RunFolder
 from tuning.sweeps.folder import SweepFolder, TrialStatus
 from tuning.sweeps.searches import winning_settings
 from tuning.sweeps.trial import Trial
+from tuning.sweeps.yardsticks import Yardstick
 
 FIGURE_KEYS = (
     "objective",
@@ -42,7 +43,7 @@ class Evaluation:
     fleet: int
     rule: str | None
     episodes: int
-    bound_kind: str
+    bound: Yardstick | None
     figures: dict[str, float | None]
     intervals: dict[str, list[float] | None]
     run: RunFolder
@@ -101,7 +102,7 @@ def _record(folder: SweepFolder, status: TrialStatus) -> Record:
             fleet=int(result["fleet"]),
             rule=result["disaggregation"],
             episodes=int(result["episodes"]),
-            bound_kind=result["bound_kind"],
+            bound=Yardstick.of(result),
             figures={key: None if value is None else float(value) for key, value in figures},
             intervals=dict(_flat(result["intervals"])),
             run=run,

@@ -1,55 +1,94 @@
 """A sweep at a glance: its results over seeds, and the time that it still needs."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
-from statistics import fmean, median
+from collections.abc import Mapping, Sequence
+from statistics import median
 from typing import Any
 
 import numpy as np
 
+from envs.scenario import Scenario
+from envs.user_code import Code
 from tuning.evaluation.estimates import mean_estimate
 from tuning.sweeps.folder import State, SweepFolder, TrialStatus
+from tuning.sweeps.plan import as_text
 from tuning.sweeps.searches import winning_settings
+from tuning.sweeps.trial import Trial
+from tuning.sweeps.yardsticks import Yardstick, common_yardstick, problem_settings
 
 
 def result_rows(folder: SweepFolder) -> list[dict[str, Any]]:
     """A row for each arm, fleet and evaluation, over the finished seeds. Candidates are left out.
 
     interval: Student's 95% interval of the mean objective over seeds; None with one seed.
+    Rows of one problem and size give their shares of the same bound.
     """
     groups: dict[tuple[Any, ...], list[dict[str, Any]]] = defaultdict(list)
-    headings: dict[tuple[Any, ...], dict[str, Any]] = {}
+    headings: dict[tuple[Any, ...], tuple[Any, dict[str, Any]]] = {}
+    bounds, scenarios = defaultdict(list), Scenarios(folder)
     for status in folder.statuses():
         trial = status.trial
         if status.state != State.FINISHED or trial.candidate:
             continue
+        chosen = winning_settings(folder, trial)
+        settings = trial.settings | chosen
+        problem = trial.scenario, as_text(problem_settings(scenarios.of(trial), settings))
         for index, evaluation in enumerate(status.run.evaluations()):
             key = trial.arm, trial.fleet, index
             groups[key].append(evaluation)
-            headings[key] = {
+            bounds[problem, evaluation["fleet"]].append((settings, Yardstick.of(evaluation)))
+            heading = {
                 "block": trial.block,
                 "label": trial.label,
                 "method": trial.method,
-                "varied": {**trial.varied, **winning_settings(folder, trial)},
+                "varied": for_display({**trial.varied, **chosen}),
                 "fleet": trial.fleet,
                 "evaluated_fleet": evaluation["fleet"],
                 "disaggregation": evaluation["disaggregation"],
             }
-    rows = []
+            headings[key] = (problem, evaluation["fleet"]), heading
+    rows, common = [], {place: common_yardstick(own) for place, own in bounds.items()}
     for key, evaluations in groups.items():
+        place, heading = headings[key]
         objective = mean_estimate(np.array([e["objective"]["mean"] for e in evaluations]))
-        shares = [evaluation["share_of_bound"] for evaluation in evaluations]
+        bound = common[place]
+        shares = [bound and bound.share(e["share_of_bound"], Yardstick.of(e)) for e in evaluations]
         rows.append(
             {
-                **headings[key],
+                **heading,
                 "seeds": len(evaluations),
                 "objective": objective.value,
                 "interval": objective.interval,
-                "share_of_bound": None if None in shares else fmean(shares),
+                "share_of_bound": None if None in shares else float(np.mean(np.array(shares))),
+                "bound_kind": bound and bound.kind,
+                "bound_name": bound and bound.name,
             }
         )
     blocks = list(dict.fromkeys(row["block"] for row in rows))
     return sorted(rows, key=lambda r: (blocks.index(r["block"]), r["evaluated_fleet"]))
+
+
+class Scenarios:
+    """A sweep's frozen scenarios, each read once. Reading one runs no code of a user's."""
+
+    def __init__(self, folder: SweepFolder) -> None:
+        self._folder = folder
+        self._read: dict[str, Scenario] = {}
+
+    def of(self, trial: Trial) -> Scenario:
+        if trial.scenario not in self._read:
+            self._read[trial.scenario] = self._folder.scenario(trial)
+        return self._read[trial.scenario]
+
+
+def for_display(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """With frozen code as its `FILE.py:NAME`, in place of its source."""
+
+    def shown(value: Any) -> Any:
+        frozen = isinstance(value, dict) and value.keys() == Code.model_fields.keys()
+        return f"{value['file']}:{value['name']}" if frozen else value
+
+    return {key: shown(value) for key, value in settings.items()}
 
 
 def count_states(statuses: Sequence[TrialStatus], finished: str = "finished") -> str:

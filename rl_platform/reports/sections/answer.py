@@ -36,7 +36,7 @@ def answer(comparison: Comparison) -> Answer:
     verdicts: list[Verdict] = []
     rows: list[list[Cell]] = []
     for fleet in comparison.fleets:
-        ranked = comparison.ranked(fleet)
+        ranked, bound = comparison.ranked(fleet), comparison.bound(fleet)
         best, *rivals = [c for c in ranked if c.method != YARDSTICK] or ranked
         leads = {
             other: difference(best.evaluations(fleet), other.evaluations(fleet))
@@ -52,7 +52,8 @@ def answer(comparison: Comparison) -> Answer:
                     fleet,
                     contender.name,
                     objective,
-                    contender.estimate("share_of_bound", fleet).value,
+                    comparison.share(contender, fleet),
+                    bound and bound.words,
                     contender.estimate("exact_objective", fleet).value,
                     lead,
                     _relative(lead, objective),
@@ -65,6 +66,7 @@ def answer(comparison: Comparison) -> Answer:
         METHOD,
         Column("objective"),
         Column("share of bound", "share"),
+        Column("bound", "text"),
         Column("exact objective"),
         Column("lead of the best"),
         Column("relative lead", "share"),
@@ -81,12 +83,12 @@ def _verdict(
     best: Contender,
     leads: dict[Contender, tuple[Estimate, str]],
 ) -> Verdict:
-    objective, (bound, kind) = best.estimate(OBJECTIVE, fleet), comparison.bound(fleet)
+    objective, bound = best.estimate(OBJECTIVE, fleet), comparison.bound(fleet)
     assert objective.value is not None
     spec = f"z,.{decimals_for([objective.value])}f"
     score = f"Objective {objective.value:{spec}}"
-    if bound > 0:
-        score += f", {objective.value / bound:.1%} of the {kind}"
+    if bound and (share := comparison.share(best, fleet)) is not None:
+        score += f", {share:.1%} of the {bound.words}"
     if not leads:
         return Verdict(fleet, best.name, f"{score}.", "Nothing else has a result here.", "")
 

@@ -28,9 +28,9 @@ def objective_section(comparisons: Sequence[Comparison]) -> Section:
     drawings = []
     for comparison in drawn(comparisons):
         title = comparison.title
-        bounds = {fleet: comparison.bound(fleet) for fleet in comparison.fleets}
-        kinds = " or ".join(sorted({kind for _, kind in bounds.values()}))
-        reference = kinds, {fleet: value for fleet, (value, _) in bounds.items()}
+        bounds = {n: bound for n in comparison.fleets if (bound := comparison.bound(n))}
+        kinds = " or ".join(sorted({bound.words for bound in bounds.values()}))
+        reference = (kinds, {n: bound.value for n, bound in bounds.items()}) if bounds else None
         for name, heading, figure in (
             ("objective", "Objective", OBJECTIVE),
             ("objective-ggf", "Objective by GGF", "objective_ggf"),

@@ -1,6 +1,5 @@
 """Reports of real, tiny sweeps, whose trials run here without a Ray cluster."""
 
-import csv
 import json
 import re
 import shutil
@@ -12,45 +11,20 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import pytest
-import yaml
 from scipy import stats
 
 import rl_platform
 from envs.scenario import SCENARIO_FORMAT, load_scenario
 from rl_platform.reports import write_report
+from tests.tiny_sweeps import TRAINING, machines, rows, sweep, text_of
 from tuning.sweeps.definition import bundled_sweeps
 from tuning.sweeps.folder import State
-from tuning.sweeps.freezing import claimed, freeze
 from tuning.sweeps.plan import plan_sweep
 from tuning.sweeps.searches import SearchRecord
-from tuning.sweeps.worker import TrialWorker
 
 SCRIPT = "<script>alert(1)</script>"
 FORMULA = "=1+1 $\\x_% 北京"
 HORIZON = 12
-TRAINING = {"environments": 4, "rollout_steps": 8, "minibatch": 32}
-
-
-def sweep(path, definition, trials=slice(None)):
-    file = path / "study.yaml"
-    file.write_text(yaml.safe_dump(definition, sort_keys=False))
-    with claimed(path / "out"):
-        folder = freeze(plan_sweep(file), path / "out")
-    for trial in folder.trials[trials]:
-        worker = TrialWorker(folder, trial)
-        while not worker.done:
-            worker.advance()
-        worker.close()
-    return folder
-
-
-def rows(path):
-    with path.open(encoding="utf-8-sig", newline="") as file:
-        return list(csv.DictReader(file))
-
-
-def text_of(page):
-    return " ".join(re.sub(r"<style>.*</style>|<[^>]*>", " ", page.read_text(), flags=re.S).split())
 
 
 @pytest.fixture(scope="module")
@@ -82,11 +56,6 @@ def taxis(tmp_path_factory):
     folder = sweep(path, definition)
     write_report(folder.path)
     return folder.path
-
-
-def machines(path, trials=slice(None), **keys):
-    definition = {"scenario": "mrp-exponential", "fleets": [3], "evaluation": {"episodes": 20}}
-    return sweep(path, definition | {"settings": {"horizon": 30}} | keys, trials)
 
 
 def test_results_have_a_row_for_each_stored_evaluation(taxis):
