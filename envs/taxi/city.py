@@ -1,11 +1,12 @@
 """The data of a taxi scenario: its zones, travel times and mean demand."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 from pydantic import Field
 from scipy.ndimage import gaussian_filter1d
+from scipy.sparse.csgraph import shortest_path
 
 from envs.errors import InputError
 from envs.settings import Settings
@@ -13,6 +14,8 @@ from envs.settings import Settings
 MAX_ZONES = 300
 MAX_DURATION = 200
 MAX_RATE_ENTRIES = 50_000_000
+#: In km/h. The bundled cities have it, and so does `calibrate` unless it is given another.
+USUAL_SPEED = 20.0
 
 
 class _CityFields(Settings):
@@ -59,6 +62,33 @@ class City:
         rates = np.maximum(np.diff(so_far, axis=0), 0)
         return gaussian_filter1d(rates, smoothing, axis=0) if smoothing else rates
 
+    def stretched(self, scale: float) -> Self:
+        """The city with every path `scale` times as long, before it is rounded up to steps."""
+        if scale == 1:
+            return self
+        paths = self._path_steps()
+        if paths is None or (_rounded_up(paths) != self.durations).any():
+            raise InputError(
+                "distance_scale: the city has no path lengths to scale, as its durations are not "
+                f"those of paths between adjacent zones' centroids at {USUAL_SPEED:g} km/h; "
+                "calibrate it with another --speed, or edit its durations"
+            )
+        durations = _rounded_up(paths * scale)
+        if durations.max() > MAX_DURATION:
+            raise InputError(
+                f"distance_scale: the longest trip would take {durations.max():,.0f} steps, over "
+                f"the limit of {MAX_DURATION}"
+            )
+        return replace(self, durations=durations.astype(np.int64))
+
+    def _path_steps(self) -> np.ndarray | None:
+        if self.centroids_km is None:
+            return None
+        gaps = np.linalg.norm(self.centroids_km[:, None] - self.centroids_km, axis=-1)
+        # SciPy reads a length of 0 as no edge.
+        km = shortest_path(np.maximum(gaps, 1e-6) * self.adjacency, directed=False)
+        return km / (USUAL_SPEED * self.step_minutes / 60)
+
     def to_json(self) -> dict[str, Any]:
         parts = {**vars(self), "adjacency": self.adjacency.astype(int)}
         return {name: np.asarray(part).tolist() for name, part in parts.items()}
@@ -101,6 +131,10 @@ class City:
             period_minutes=fields.period_minutes,
             mean_trips=table("mean_trips", (periods, size, size), 0, 1e9),
         )
+
+
+def _rounded_up(steps: np.ndarray) -> np.ndarray:
+    return np.maximum(np.ceil(steps - 1e-9), 1 - np.eye(len(steps)))
 
 
 def _table(values: Any, source: str, shape: tuple[int, ...], low: float, high: float) -> np.ndarray:

@@ -38,7 +38,7 @@ class TaxiModel(CountModel):
         if settings.horizon > city.steps:
             raise InputError(f"horizon: {settings.horizon} steps, but demand covers {city.steps}")
         self.settings = settings
-        self.city = city
+        self.city = city = city.stretched(settings.distance_scale)
         self.durations = city.durations
         self.n_zones = zones = len(city.zones)
         longest = int(self.durations.max())

@@ -30,6 +30,9 @@ class TaxiSettings(ProblemSettings):
     )
     price_rank: int = Field(4, ge=1, le=100, description="r_p, the rank of the price factors")
     demand_scale: float = Field(1.0, gt=0, le=1e6, description="multiplies every base rate")
+    distance_scale: float = Field(
+        1.0, gt=0, le=1000, description="multiplies every path before it is rounded up to steps"
+    )
     smoothing: float = Field(
         2.0, ge=0, le=1000, description="sigma of the Gaussian filter on base rates, in steps"
     )

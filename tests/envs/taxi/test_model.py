@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from envs.calibration.durations import graph_durations
+from envs.calibration.zones import ZoneMap
 from envs.errors import InfeasibleActionError, InputError
 from envs.model import Action, Noise
-from envs.scenario import load_scenario
+from envs.scenario import Scenario, load_scenario
 from envs.taxi.kernels import poisson_counts
 from policies.parameters import RandomPolicy
 
@@ -81,3 +83,35 @@ def test_each_pricing_rule_allows_its_own_variety(pricing, distinct):
 def test_a_day_cannot_outlast_the_demand():
     with pytest.raises(InputError, match="nyc-midtown: horizon: 999 steps"):
         load_scenario("nyc-midtown", {"horizon": 999}).model.describe()
+
+
+@pytest.mark.parametrize("name", ["nyc-midtown", "nyc-15", "nyc-manhattan"])
+@pytest.mark.parametrize("scale", [0.01, 1.4])
+def test_longer_paths_take_as_long_as_a_slower_calibration(name, scale):
+    model = load_scenario(name, {"distance_scale": scale}).model
+    zones = model.city.zones
+    expected = graph_durations(ZoneMap.tlc().distances_km(zones), 1 / scale, zones)
+    np.testing.assert_array_equal(model.durations, expected)
+    assert model.describe()["durations"] == expected.tolist()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"centroids_km": None},
+        {"adjacency": np.zeros((4, 4)).tolist()},
+        {"durations": (3 - 3 * np.eye(4)).tolist()},
+    ],
+)
+def test_a_city_without_path_lengths_opens_but_cannot_be_stretched(change):
+    body = load_scenario("nyc-midtown").to_json()
+    del body["distance_scale"]
+    scenario = Scenario.from_json(body | {"city": body["city"] | change}, "town.json")
+    assert scenario.model.n_zones == 4
+    with pytest.raises(InputError, match=r"town\.json: distance_scale: the city has no path"):
+        scenario.with_settings({"distance_scale": 2}).model.describe()
+
+
+def test_stretched_trips_keep_to_the_limit():
+    with pytest.raises(InputError, match=r"distance_scale: the longest trip .* limit of 200"):
+        load_scenario("nyc-15", {"distance_scale": 100}).model.describe()
