@@ -79,6 +79,8 @@ def print_evaluation(result: dict[str, Any]) -> None:
 
 
 def _sections(result: dict[str, Any]) -> list[list[tuple[str, ...]]]:
+    from envs.words import words_of
+
     def row(label: str, *path: str, percent: bool = False) -> tuple[str, ...]:
         value, interval = result, result["intervals"]
         for key in path:
@@ -98,14 +100,16 @@ def _sections(result: dict[str, Any]) -> list[list[tuple[str, ...]]]:
         row(f"per step: {name.replace('_', ' ')}", "operations", name)
         for name in result["operations"]
     ]
+    words = words_of(result.get("problem"))
+    whole, spread = f"whole {words.episode}", f"{words.episode}'s {words.earnings}"
     day = [
-        row("whole day: profit", "day", "profit"),
-        row("whole day: platform", "day", "platform"),
-        row("whole day: mean participant", "day", "participant"),
-        row("day's earnings: 5th percentile", "day_quantiles", "p5"),
-        row("day's earnings: 95th percentile", "day_quantiles", "p95"),
-        row("day's earnings: Gini", "day_gini"),
-        row("day's earnings: worst / mean", "day_worst_to_mean", percent=True),
+        row(f"{whole}: {words.profit}", "day", "profit"),
+        row(f"{whole}: platform", "day", "platform"),
+        row(f"{whole}: mean {words.participant}", "day", "participant"),
+        row(f"{spread}: 5th percentile", "day_quantiles", "p5"),
+        row(f"{spread}: 95th percentile", "day_quantiles", "p95"),
+        row(f"{spread}: Gini", "day_gini"),
+        row(f"{spread}: worst / mean", "day_worst_to_mean", percent=True),
     ]
     return [overall, steps + [row("ms per decision", "timing", "decision_ms")], day]
 

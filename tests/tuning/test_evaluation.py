@@ -175,3 +175,30 @@ def test_intervals_cover_the_truth(spread):
             [one.interval[0] < true < one.interval[1] for true, one in estimates.items()]
         )
     assert np.mean(covered, axis=0).min() > 0.9
+
+
+@pytest.mark.parametrize("episodes", [2, 5, 60])
+@pytest.mark.parametrize("name", ["machines", "taxis"])
+def test_intervals_hold_possible_values_only(name, episodes):
+    if name == "taxis":
+        scenario, policy = taxis(fleet=2)
+    else:
+        scenario = load_scenario("mrp-exponential", {"discount": 0.5, "horizon": 12})
+        policy = untrained_policy("opt", scenario)
+    for seed in range(4):
+        result = evaluate_policy(scenario, policy, episodes=episodes, seed=seed)
+        intervals = result["intervals"]
+        for key in ("objective", "welfare"):
+            for measure, ends in intervals[key].items():
+                if ends:
+                    assert ends[0] <= result[key][measure] <= ends[1]
+                    assert ends[1] <= intervals[key]["mean"][1] + 1e-12
+        assert min(low for low, _ in intervals["operations"].values()) >= 0
+        assert 0 <= intervals["day_gini"][0] <= intervals["day_gini"][1] <= 1
+        assert intervals["day_worst_to_mean"][1] <= 1
+        assert intervals["share_of_bound"][1] <= max(1, result["share_of_bound"])
+        if name == "taxis":
+            assert intervals["operations"]["occupancy"][1] <= 1
+        else:
+            assert intervals["operations"]["replacements_used"][1] <= 1
+            assert 0 <= intervals["welfare"]["mean"][0] <= intervals["welfare"]["mean"][1] <= 2

@@ -17,6 +17,17 @@ class Estimate(NamedTuple):
     value: float | None
     interval: list[float] | None
 
+    def within(self, low: float, high: float) -> "Estimate":
+        """Without the part of the interval where the truth cannot lie. It keeps the value."""
+        if self.value is None or self.interval is None:
+            return self
+        low, high = min(low, self.value), max(high, self.value)
+        return Estimate(self.value, [float(min(max(end, low), high)) for end in self.interval])
+
+    def at_most(self, other: "Estimate") -> "Estimate":
+        """For a quantity that never exceeds the one that `other` estimates."""
+        return self.within(-np.inf, other.interval[1]) if other.interval else self
+
 
 def mean_estimate(samples: np.ndarray) -> Estimate:
     """Student's interval for the mean of `samples` [K]."""

@@ -10,6 +10,7 @@ from envs.errors import InputError
 from envs.model import Action, State
 from envs.scenario import Scenario
 from envs.traces import Trace, rounded
+from envs.words import words_of
 from policies.base import LabelledPolicy, Policy
 from policies.bounds import best_bound, exact_objective
 from policies.rollout import labelled_episodes
@@ -68,7 +69,7 @@ def evaluate_policy(
     labelled = isinstance(policy, LabelledPolicy)
     rule = find_rule(disaggregation or getattr(policy, "disaggregation", None) or RANDOM.name)
     trace = getattr(scenario.kind.part("envs", "traces"), "TRACE", Trace)(model)
-    tally, timer = Tally(model, episodes), DecisionTimer(horizon)
+    tally, timer = Tally(scenario, episodes), DecisionTimer(horizon)
 
     def watch(state: State, participants: np.ndarray, action: Action) -> None:
         trace.record(state, action)
@@ -82,6 +83,7 @@ def evaluate_policy(
     notes = _caveats(scenario, None if labelled else rule, against_bound["bound"])
     return {
         "scenario": scenario.name,
+        "problem": scenario.problem,
         "fleet": scenario.settings.fleet,
         "episodes": episodes,
         "seed": seed,
@@ -128,17 +130,17 @@ def _against_bound(
         "bound": bound and float(bound.value),
         "bound_kind": bound and bound.kind,
         "bound_name": bound and bound.name,
-        "share_of_bound": Estimate(share(objective.value), interval),
+        "share_of_bound": Estimate(share(objective.value), interval).within(-np.inf, 1),
         "exact_objective": None if exact is None else float(exact),
         "exact_share_of_bound": share(exact),
     }
 
 
 def _caveats(scenario: Scenario, rule: Rule | None, bound: float | None) -> list[str]:
-    settings, notes = scenario.settings, []
+    settings, one, notes = scenario.settings, words_of(scenario.problem).participant, []
     if rule and rule.random_ties and settings.fleet > 1:
         notes.append(
-            f"Under {rule.name} disaggregation every participant has the same expected value, so "
+            f"Under {rule.name} disaggregation every {one} has the same expected value, so "
             "the gap between the mean and the other measures is sampling noise. It shrinks with "
             "more episodes."
         )

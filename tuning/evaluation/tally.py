@@ -6,19 +6,25 @@ from typing import Any
 import numpy as np
 
 from envs.fairness import MEASURES, OutsideDomainError, gini_dispersion
-from envs.model import CountModel
+from envs.ranges import ANY, NOT_NEGATIVE, ranges_of
+from envs.scenario import Scenario
 from envs.traces import PERCENTS
+from envs.words import words_of
 from policies.rollout import LabelledEpisodes
 from tuning.evaluation.estimates import Estimate, mean_estimate, ratio_estimate, welfare_estimate
 
 #: Participants' values are kept as sums over at most this many groups of episodes.
 MAX_GROUPS = 50
 REPORTED_PERCENTS = (0, 5, 25, 50, 75, 95, 100)
+#: No measure exceeds the mean. Of these pairs too, the first never exceeds the second.
+ORDERED = (("alpha_2", "nash"), *(("maxmin", name) for name in MEASURES))
+POSITIVE_MEASURES = ("nash", "alpha_2")
 
 
 class Tally:
-    def __init__(self, model: CountModel, episodes: int) -> None:
-        self._model = model
+    def __init__(self, scenario: Scenario, episodes: int) -> None:
+        self._model = model = scenario.model
+        self._ranges, self._words = ranges_of(scenario), words_of(scenario.problem)
         self._groups = np.arange(episodes) % MAX_GROUPS
         self._value_sums = np.zeros((min(episodes, MAX_GROUPS), model.settings.fleet))
         self._percentile_sums = np.zeros(len(PERCENTS))
@@ -67,30 +73,58 @@ class Tally:
 
     def estimates(self) -> dict[str, Any]:
         """Every figure that has an interval, as an `Estimate` under its key in the result."""
-        platform, earnings = self._episodes("day_platform"), self._episodes("day_participant")
-        if earnings.mean() <= 0:
-            self.notes.append(
-                "day_gini and day_worst_to_mean are undefined: the mean participant earns "
-                f"{earnings.mean():.4g} in a day, and they need a positive mean."
-            )
+        settings = self._model.settings
+        weight = (1 - settings.discount**settings.horizon) / (1 - settings.discount)
         return {
-            **self._welfare_and_objective(),
-            "platform_value": mean_estimate(self._episodes("platform")),
-            "operations": {
-                name: mean_estimate(np.concatenate(parts))
-                for name, parts in self._operations.items()
-            },
+            **self._welfare_and_objective(weight),
+            "platform_value": mean_estimate(self._episodes("platform")).within(
+                *self._range(weight, 0)
+            ),
+            "operations": {name: self._operation(name) for name in self._operations},
             "day": {
-                "profit": mean_estimate(platform + self._model.settings.fleet * earnings),
-                "platform": mean_estimate(platform),
-                "participant": mean_estimate(earnings),
-                "objective": mean_estimate(self._model.objective(platform, earnings)),
+                "profit": self._undiscounted(1, settings.fleet),
+                "platform": self._undiscounted(1, 0),
+                "participant": self._undiscounted(0, 1),
+                "objective": self._undiscounted(1, settings.fairness_weight),
             },
-            "day_gini": ratio_estimate(self._episodes("dispersion"), earnings),
-            "day_worst_to_mean": ratio_estimate(self._episodes("worst"), earnings),
+            **self._spread(),
         }
 
-    def _welfare_and_objective(self) -> dict[str, dict[str, Estimate]]:
+    def _range(self, platform: float, participant: float) -> np.ndarray:
+        """The range of so many steps' rewards of the platform, plus so many of a participant."""
+        parts = (platform, self._ranges.platform), (participant, self._ranges.participant)
+        return sum((times * np.array(ends) for times, ends in parts if times), np.zeros(2))
+
+    def _undiscounted(self, platform: float, participant: float) -> Estimate:
+        totals = platform * self._episodes("day_platform")
+        totals = totals + participant * self._episodes("day_participant")
+        ends = self._model.settings.horizon * self._range(platform, participant)
+        return mean_estimate(totals).within(*ends)
+
+    def _operation(self, name: str) -> Estimate:
+        samples = np.concatenate(self._operations[name])
+        # Most are counts or shares, so one is taken as signed only if it is ever negative.
+        unstated = NOT_NEGATIVE if samples.min() >= 0 else ANY
+        return mean_estimate(samples).within(*self._ranges.operations.get(name, unstated))
+
+    def _spread(self) -> dict[str, Estimate]:
+        earnings, worst, words = *map(self._episodes, ("day_participant", "worst")), self._words
+        if earnings.mean() <= 0:
+            self.notes.append(
+                f"day_gini and day_worst_to_mean are undefined: the mean {words.participant} gets "
+                f"{earnings.mean():.4g} in {words.an_episode}, and they need a positive mean."
+            )
+        gini = ratio_estimate(self._episodes("dispersion"), earnings)
+        losses = worst.min() < 0
+        return {
+            "day_gini": gini.within(0, np.inf if losses else 1),
+            "day_worst_to_mean": ratio_estimate(worst, earnings).within(
+                -np.inf if losses else 0, 1
+            ),
+        }
+
+    def _welfare_and_objective(self, steps: float) -> dict[str, dict[str, Estimate]]:
+        """steps: the discounted number of them in an episode."""
         sizes = np.bincount(self._groups)
         values = self._value_sums / sizes[:, None]
         platform = np.bincount(self._groups, self._episodes("platform")) / sizes
@@ -109,4 +143,17 @@ class Tally:
                 undefined[str(error)].append(name)
         for cause, names in undefined.items():
             self.notes.append(f"{' and '.join(names)} are undefined: {cause}.")
-        return {"objective": objective, "welfare": welfare}
+        for name in POSITIVE_MEASURES:
+            welfare[name] = welfare[name].within(*NOT_NEGATIVE)
+        return {
+            "objective": _possible(objective, steps * self._range(1, weight)),
+            "welfare": _possible(welfare, steps * self._range(0, 1)),
+        }
+
+
+def _possible(by_measure: dict[str, Estimate], ends: np.ndarray) -> dict[str, Estimate]:
+    mean = by_measure["mean"].within(*ends)
+    cut = {name: estimate.within(*ends).at_most(mean) for name, estimate in by_measure.items()}
+    for lower, higher in ORDERED:
+        cut[lower] = cut[lower].at_most(cut[higher])
+    return cut

@@ -49,3 +49,13 @@ def test_bad_input_gets_one_message(cli, tmp_path, arguments, message):
     result = cli("evaluate", *arguments, cwd=tmp_path)
     assert (result.code, result.out) == (2, "")
     assert message in result.err
+
+
+def test_the_table_uses_the_problems_own_words(cli):
+    taxis = cli("evaluate", *QUICK).out
+    assert "whole day: mean taxi" in taxis
+    assert "day's earnings" in taxis
+    for scenario, one in [("mrp-quadratic", "machine"), ("clinic-outreach", "participant")]:
+        text = cli("evaluate", scenario, "--method", "oft", "--episodes", 4, "--fleet", 2).out
+        assert f"whole episode: mean {one}" in text
+        assert not any(word in text for word in ("day", "earn", "profit", "taxi"))
