@@ -8,18 +8,16 @@ from typing import Any
 import numpy as np
 import torch
 from tensorboardX import SummaryWriter
+from threadpoolctl import threadpool_limits
 
 from policies.agents.base import AgentPolicy
-from policies.rollout import mean_objective
 from policies.storage import save_agent
 from tuning.checkpoints import Checkpoint, latest_checkpoint, write_checkpoint
 from tuning.ppo.algorithm import FIGURES, TIMES, build_algorithm
 from tuning.run_folder import RunFolder
 from tuning.run_spec import RunSpec
+from tuning.validation import record_validation, validate
 
-#: Every run validates on the same episodes, which no evaluation uses.
-VALIDATION_SEED = (0, 1, 1)
-VALIDATION_PAIRS = 8000
 REPORTS = 20
 #: A long run reports more often, so that it can stop within seconds.
 MAX_REPORT_STEPS = 100_000
@@ -31,6 +29,8 @@ class Training:
         assert spec.training is not None
         torch.set_num_threads(1)
         self._spec, self._folder, self._batch = spec, folder, spec.training.batch
+        with threadpool_limits(1):
+            record_validation(folder.path, spec.scenario)
         self._algorithm = build_algorithm(spec)
         self._pairs = math.prod(spec.scenario.model.rules.shape)
         self._checkpoints = folder.path / "checkpoints"
@@ -90,9 +90,8 @@ class Training:
         self._algorithm.stop()
 
     def _validate(self) -> float:
-        agent, seed = self._algorithm.agent(), np.random.SeedSequence(VALIDATION_SEED)
-        episodes = min(max(VALIDATION_PAIRS // self._pairs, 2), 64)
-        return float(mean_objective(agent.model, AgentPolicy(agent), episodes, seed).mean())
+        agent = self._algorithm.agent()
+        return validate(agent.model, AgentPolicy(agent))
 
     def _show(self, row: dict[str, Any]) -> None:
         for name, value in row.items():
