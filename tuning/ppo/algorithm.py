@@ -1,30 +1,27 @@
 """The RLlib algorithm: sample on the env runners, then update on the learners."""
 
-import contextlib
 import logging
 import math
-import os
 import time
 import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
-from unittest import mock
 
-import gymnasium
 import numpy as np
-import ray
 from ray.rllib.algorithms.ppo import PPO, PPOConfig
 from ray.rllib.core import DEFAULT_MODULE_ID
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.rllib.env.env_runner_group import EnvRunnerGroup
 from ray.rllib.policy.sample_batch import MultiAgentBatch, SampleBatch
 
+from envs.gym import CountEnv
 from envs.model import State
 from policies.agents.base import Agent, Arrays
 from policies.rllib import AgentModule
 from tuning.ppo.learner import CountLearner
 from tuning.ppo.runner import CountEnvRunner, Rollout
+from tuning.ray_internals import SelfContainedTrainable
 from tuning.run_spec import RunSpec
 from tuning.settings import TrainingSettings
 
@@ -33,7 +30,14 @@ TIMES = ("cpu_seconds", "simulation_seconds", "sampling_seconds", "learning_seco
 FIGURES = ("kl", "clip_fraction", "value_loss", "explained_variance")
 
 
-class CountPPO(PPO):
+class CountPPOConfig(PPOConfig):
+    @property
+    def is_online(self) -> bool:
+        """`CountPPO` has its own env runners. RLlib's group would start Ray even for none."""
+        return False
+
+
+class CountPPO(PPO, SelfContainedTrainable):
     """The episodes under way are kept here, and travel to the env runners with each request."""
 
     def setup(self, config: PPOConfig) -> None:
@@ -51,10 +55,6 @@ class CountPPO(PPO):
             [shared] = self._on_learners(lambda learner: learner.module[DEFAULT_MODULE_ID])
         self._shares_module = shared is not None
         self._local = CountEnvRunner(config=config, module=shared)
-
-    def _setup_logdir(self) -> None:
-        """The run folder holds every log, so nothing goes to ~/ray_results."""
-        self._logdir = os.devnull
 
     def training_step(self) -> None:
         started, settings = time.process_time(), self.settings
@@ -152,11 +152,11 @@ def build_algorithm(spec: RunSpec) -> CountPPO:
         # Whole iterations, and no more steps than were asked for unless that is less than one.
         "iterations": max(math.floor(spec.steps / training.batch), 1),
     }
-    # RLlib asks for spaces, but the module takes its shapes from the scenario.
-    unused: gymnasium.Space = gymnasium.spaces.Discrete(1)
+    problem = CountEnv(spec.scenario)
+    spaces = {"observation_space": problem.observation_space, "action_space": problem.action_space}
     config = (
-        PPOConfig(algo_class=CountPPO)
-        .environment(observation_space=unused, action_space=unused)
+        CountPPOConfig(algo_class=CountPPO)
+        .environment(**spaces)
         .env_runners(
             env_runner_cls=CountEnvRunner,
             num_env_runners=training.env_runners,
@@ -170,23 +170,13 @@ def build_algorithm(spec: RunSpec) -> CountPPO:
             learner_config_dict=run,
             add_default_connectors_to_learner_pipeline=False,
         )
-        .rl_module(
-            rl_module_spec=RLModuleSpec(
-                AgentModule, observation_space=unused, action_space=unused, model_config=module
-            )
-        )
+        .rl_module(rl_module_spec=RLModuleSpec(AgentModule, model_config=module, **spaces))
         .fault_tolerance(restart_failed_env_runners=False)
         .debugging(log_level="ERROR", log_sys_usage=False)
     )
-    # RLlib's own group of env runners would start a Ray cluster even with no remote runner in it.
-    config._is_online = False
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(warnings.catch_warnings(action="ignore"))
-        for library in ("ray.rllib", "ray.tune.trainable", "ray._common.deprecation"):
-            logging.getLogger(library).setLevel(logging.ERROR)
-        if not ray.is_initialized():
-            # With no cluster to ask, Ray finds this machine's address by probing an outside one.
-            stack.enter_context(mock.patch("ray.util.get_node_ip_address", lambda: "127.0.0.1"))
+    for library in ("ray.rllib", "ray.tune.trainable", "ray._common.deprecation"):
+        logging.getLogger(library).setLevel(logging.ERROR)
+    with warnings.catch_warnings(action="ignore"):
         return CountPPO(config)
 
 

@@ -29,7 +29,7 @@ class CountLearner(TorchLearner):
     def configure_optimizers_for_module(self, module_id: str, config: Any = None) -> None:
         torch.set_num_threads(1)
         self.settings = settings = TrainingSettings(**self.config.learner_config_dict["training"])
-        self._agent_module = self._module[module_id]
+        self._agent_module = self.module[module_id]
         named = dict(self._agent_module.agent.named_parameters())
         self._rates = [
             settings.learning_rate,
@@ -52,7 +52,7 @@ class CountLearner(TorchLearner):
         for group, rate in zip(self._optimizer.param_groups, self._rates, strict=True):
             group["lr"] = rate * (1 - progress) if settings.decay else rate
         batch = {
-            name: torch.from_numpy(np.require(part, requirements="W")).to(self._device)
+            name: torch.from_numpy(np.require(part, requirements="W")).to(self.device)
             for name, part in training_data.batch[DEFAULT_MODULE_ID].items()
         }
         rng = np.random.default_rng([self.config.learner_config_dict["seed"], 0, iteration + 1, 0])
@@ -60,7 +60,7 @@ class CountLearner(TorchLearner):
         orders = (rng.permutation(len(batch["log_prob"])) for _ in range(settings.epochs))
         figures = []
         for rows in (rows for order in orders for rows in np.array_split(order, per_epoch)):
-            chosen = torch.from_numpy(rows).to(self._device)
+            chosen = torch.from_numpy(rows).to(self.device)
             part = {name: column.index_select(0, chosen) for name, column in batch.items()}
             forwarded = self.module[DEFAULT_MODULE_ID].forward_train({Columns.OBS: part})
             loss = self.compute_loss_for_module(batch=part, fwd_out=forwarded)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from ray.rllib.core import DEFAULT_MODULE_ID
 from ray.rllib.core.columns import Columns
 from ray.rllib.env.env_runner import EnvRunner
 
@@ -39,7 +40,7 @@ class CountEnvRunner(EnvRunner):
         assert self.module is not None
 
     def get_spaces(self) -> dict[str, Any]:
-        return {}
+        return {DEFAULT_MODULE_ID: (self.config.observation_space, self.config.action_space)}
 
     def sample(
         self,
