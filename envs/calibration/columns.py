@@ -17,6 +17,7 @@ DEMAND_ROLES: Roles = {
     "origin": ["PULocationID", "origin", "pickup_location_id", "pickup_zone"],
     "destination": ["DOLocationID", "destination", "dropoff_location_id", "dropoff_zone"],
     "fare": ["fare_amount", "base_passenger_fare", "fare"],
+    "total": ["total_amount"],
     "hour": ["hour"],
     "trips": ["trips_per_hour", "trips"],
 }

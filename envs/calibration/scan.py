@@ -19,7 +19,7 @@ from envs.calibration.times import DAY, MISSING, TimeReader
 from envs.calibration.twins import TRIP, trip_keys
 from envs.taxi.city import MAX_DURATION
 
-TRIP_ROLES = ("pickup_time", "dropoff_time", "origin", "destination", "fare")
+TRIP_ROLES = ("pickup_time", "dropoff_time", "origin", "destination", "fare", "total")
 MAX_THREADS = 4
 # Longer trips are meters left running.
 LONGEST_TRIP_SECONDS = 4 * 3600
@@ -158,8 +158,17 @@ class Scan:
         charged: np.ndarray | bool = True
         if "fare" in batch:
             fares = values("fare").astype(float, copy=False)
-            charged = ~(fares < 0)
+            charged = _charged(batch, rows, fares, table)
             identity.append(np.rint(np.fmax(np.abs(fares), 0) * 100).view(np.int64))
         trips["source"] = 2 * len(self.file_rows) + charged
         trips["key"] = kept_together(trip_keys(*identity), days)
         return trips
+
+
+def _charged(batch: Batch, rows: np.ndarray, fares: np.ndarray, table: Table) -> np.ndarray:
+    """Which rows are no reversal. A Flex Fare trip has a negative fare and a positive total."""
+    charged = ~(fares < 0)
+    if "total" in batch and not charged.all():
+        totals = pc.take(batch["total"], rows[~charged], boundscheck=False)
+        charged[~charged] = numbers(totals, table, "total") > 0
+    return charged

@@ -5,8 +5,8 @@ from enum import IntEnum
 import numpy as np
 
 #: One row in the chosen hours and zones. cell: its step, origin and destination as one index.
-#: duration: in steps, or 0 if unknown. source: twice its file's number, plus 1 unless its fare
-#: is negative.
+#: duration: in steps, or 0 if unknown. source: twice its file's number, plus 1 unless it is a
+#: reversal.
 TRIP = np.dtype(
     [("key", "u8"), ("cell", "u4"), ("source", "u4"), ("day", "u2"), ("duration", "u2")]
 )
@@ -37,8 +37,8 @@ def fates(trips: np.ndarray) -> np.ndarray:
     """What becomes of each of `trips`, which hold every row of their keys.
 
     Equal rows in one file are separate trips, as times may be rounded. So the n-th such row of a
-    file is a duplicate if another file has an n-th too, and the n-th with a negative fare reverses
-    the n-th with a positive one.
+    file is a duplicate if another file has an n-th too, and the n-th reversal cancels the n-th
+    that was charged.
     """
     keys, sources = np.ascontiguousarray(trips["key"]), trips["source"]
     fate = (sources & 1 == 0) * np.uint8(Fate.NEGATIVE_FARE)

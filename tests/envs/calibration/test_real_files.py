@@ -44,7 +44,8 @@ def read_with_pandas(path):
     columns = [table.filter(regex=pattern).iloc[:, 0] for pattern in patterns]
     times = [pd.to_datetime(column, format=spelling) for column in columns[:2]]
     values = [*times, *map(pd.to_numeric, columns[2:])]
-    return pd.concat(values, axis=1, keys=COLUMNS).reset_index(drop=True)
+    total = pd.to_numeric(table.get("total_amount", values[-1]))
+    return pd.concat([*values, total], axis=1, keys=[*COLUMNS, "total"]).reset_index(drop=True)
 
 
 @needs_nyc
@@ -63,7 +64,7 @@ def test_counts_match_pandas(calibrate, name, everything):
     if inside.empty:
         assert "no trips match" in calibrate.refusal(path, *flags, zones=zones)
         return
-    negative = inside[FARE] < 0
+    negative = (inside[FARE] < 0) & ~(inside.pop("total") > 0)
     identity = inside.assign(**{FARE: inside[FARE].abs()})
     identity["nth"] = inside.groupby(COLUMNS, dropna=False).cumcount()
     reversed_ = identity.duplicated(keep=False) & ~negative

@@ -239,3 +239,16 @@ def test_a_calibrated_scenario_evaluates(calibrate, cli, tmp_path):
     )
     result = cli("evaluate", calibrate.out, "--method", "lif", "--episodes", 4, "--json").json
     assert 0 < result["share_of_bound"] < 1
+
+
+@pytest.mark.parametrize("name", ["trips.parquet", "trips.csv"])
+def test_flex_fare_trips_count_and_only_true_reversals_go(calibrate, tmp_path, name):
+    trips = make_trips(1000, zones=MIDTOWN)
+    trips["total_amount"] = trips[FARE] + 4
+    trips.loc[900:, FARE] *= -1
+    undone = reversals(trips[:30]).assign(total_amount=-trips["total_amount"][:30])
+    undone.loc[:4, "total_amount"] = np.nan
+    summary = calibrate(save(pd.concat([trips, undone]), tmp_path / name), *EVERY_DAY).json
+    assert summary["dropped"] == {"negative_fare": 30, "reversed": 30}
+    expected = step_counts(trips[30:], MIDTOWN, (0, 24)) / 28
+    np.testing.assert_allclose(calibrate.city.mean_trips, expected, atol=1e-6)
