@@ -33,12 +33,18 @@ class FreeActionCounts(spaces.Box):
         return np.zeros(self.shape, dtype=np.int64)
 
 
+@batch_space.register(FreeActionCounts)
+def _batch_counts(space: FreeActionCounts, n: int = 1) -> FreeActionCounts:
+    return FreeActionCounts(0, space.high.max(), (n, *space.shape), np.int64)
+
+
 class CountEpisodes:
     """What both environments are: a scenario, and a batch of its episodes once they have begun."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self.model = scenario, scenario.model
         self._episodes: Episodes | None = None
+        self._last_step = self.model.settings.horizon
 
     @property
     def state(self) -> State:
@@ -52,7 +58,7 @@ class CountEpisodes:
 
     @property
     def _ended(self) -> bool:
-        return self.state.step[0] >= self.model.settings.horizon
+        return self.state.step[0] >= self._last_step
 
     def _begin(self, episodes: int, rng: np.random.Generator) -> Parts:
         self._episodes = Episodes(self.model, Noise.from_seed(int(rng.integers(2**63))), episodes)
@@ -64,15 +70,22 @@ class CountVectorEnv(CountEpisodes, VectorEnv):
 
     metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP}
 
-    def __init__(self, scenario: Scenario, num_envs: int) -> None:
+    def __init__(
+        self, scenario: Scenario, num_envs: int, max_episode_steps: int | None = None
+    ) -> None:
         super().__init__(scenario)
+        if max_episode_steps not in (None, -1):  # Gymnasium's two ways to say no limit.
+            if not isinstance(max_episode_steps, int | np.integer) or max_episode_steps < 1:
+                raise InputError(f"max_episode_steps: must be 1 or more, not {max_episode_steps!r}")
+            self._last_step = min(self._last_step, max_episode_steps)
+        self._limit = max_episode_steps
         if not 1 <= num_envs <= (most := largest_batch(self.model)):
             raise InputError(f"num_envs: {scenario.source} allows from 1 to {most:,}")
         self.num_envs = num_envs
         self.single_observation_space = _state_space(self.model)
         self.single_action_space = _action_space(self.model)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
-        self.action_space = _action_space(self.model, num_envs)
+        self.action_space = batch_space(self.single_action_space, num_envs)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Parts, Parts]:
         super().reset(seed=seed)
@@ -82,9 +95,10 @@ class CountVectorEnv(CountEpisodes, VectorEnv):
         if self._ended:
             never = np.zeros(self.num_envs, dtype=bool)
             return self.reset()[0], np.zeros(self.num_envs), never, never.copy(), {}
-        *outcome, info = _advance(self._started, _action(actions))
+        state, rewards, terminated, truncated, info = _advance(self._started, _action(actions))
+        truncated |= self.state.step == self._limit
         known = {f"_{name}": np.ones(self.num_envs, dtype=bool) for name in info}
-        return *outcome, info | known  # type: ignore[return-value]
+        return state, rewards, terminated, truncated, info | known
 
 
 class CountEnv(CountEpisodes, gymnasium.Env):
@@ -149,7 +163,6 @@ def _state_space(model: CountModel) -> spaces.Dict:
     return spaces.Dict({"counts": counts, "step": step, **model.major_state_space})
 
 
-def _action_space(model: CountModel, *episodes: int) -> spaces.Dict:
-    counts = FreeActionCounts(0, _largest_fleet(model), (*episodes, *model.rules.shape), np.int64)
-    major = model.major_action_space
-    return spaces.Dict(counts=counts, major=batch_space(major, *episodes) if episodes else major)
+def _action_space(model: CountModel) -> spaces.Dict:
+    counts = FreeActionCounts(0, _largest_fleet(model), model.rules.shape, np.int64)
+    return spaces.Dict(counts=counts, major=model.major_action_space)

@@ -8,36 +8,37 @@ from gymnasium import spaces
 from gymnasium.vector import VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
-from envs.errors import InfeasibleActionError
+from envs.errors import InfeasibleActionError, InputError
 from envs.gym import CountEnv, CountVectorEnv, Parts, first
-from envs.model import Noise
+from envs.model import Noise, State
+from envs.ranges import ranges_of
+from envs.scenario import Scenario
 from policies.method import prepared
 from policies.parameters import SamplerParameters
+
+NOT_OURS = "needs an environment whose id starts with rl_platform/"
 
 
 class _Box:
     """What both wrappers share. Everything here has a leading axis over episodes."""
 
-    def __init__(self, env: Any) -> None:
-        assert isinstance(env, CountEnv | CountVectorEnv)
-        self._env, model = env, env.model
-        self.reward_scale = model.reward_scale
-        self._parameters = SamplerParameters(prepared(env.scenario).model)
+    def __init__(self, scenario: Scenario) -> None:
+        model = scenario.model
+        self.observe, self.reward_scale = model.observe, model.reward_scale
+        self._parameters = SamplerParameters(prepared(scenario).model)
         self.actions = spaces.Box(0, 1, self._parameters.start.shape, np.float32)
         example = model.observe(model.reset(np.array([model.settings.fleet]), Noise.from_seed(0)))
-        largest = np.finfo(np.float32).max
+        largest = float(np.finfo(np.float32).max)
+        low, high = np.clip(ranges_of(scenario).observations, -largest, largest).tolist()
         self.observations = spaces.Dict(
-            {name: spaces.Box(0, largest, part.shape[1:]) for name, part in example.items()}
+            {name: spaces.Box(low, high, part.shape[1:]) for name, part in example.items()}
         )
 
-    def observe(self) -> Parts:
-        return self._env.model.observe(self._env.state)
-
-    def decode(self, parameters: np.ndarray) -> Parts:
-        state, size = self._env.state, len(self._parameters.start)
+    def decode(self, parameters: np.ndarray, state: State, rng: np.random.Generator) -> Parts:
+        size = len(self._parameters.start)
         if parameters.shape != (len(state), size) or np.isnan(parameters).any():
             raise InfeasibleActionError(f"an action is {size} numbers from 0 to 1")
-        return self._parameters.action(parameters, state, self._env.np_random)._asdict()
+        return self._parameters.action(parameters, state, rng)._asdict()
 
 
 class BoxActions(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
@@ -50,32 +51,60 @@ class BoxActions(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     def __init__(self, env: gymnasium.Env) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
-        self._box = _Box(env.unwrapped)
+        if not isinstance(env.unwrapped, CountEnv):
+            raise InputError(f"BoxActions {NOT_OURS}; for a batch, use VectorBoxActions")
+        self._counts, self._box = env.unwrapped, _Box(env.unwrapped.scenario)
         self.action_space, self.observation_space = self._box.actions, self._box.observations
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Parts, Parts]:
         _, info = self.env.reset(seed=seed, options=options)
-        return first(self._box.observe()), info
+        return first(self._box.observe(self._counts.state)), info
 
     def step(self, action: Any) -> Any:
-        _, reward, *rest = self.env.step(first(self._box.decode(np.asarray(action)[None])))
-        return first(self._box.observe()), float(reward) / self._box.reward_scale, *rest
+        box, counts = self._box, self._counts
+        decoded = box.decode(np.asarray(action)[None], counts.state, counts.np_random)
+        _, reward, *rest = self.env.step(first(decoded))
+        return first(box.observe(counts.state)), float(reward) / box.reward_scale, *rest
 
 
 class VectorBoxActions(VectorWrapper):
-    """`BoxActions` for the batched environment."""
+    """`BoxActions` for a batch from `make_vec`, in any of its vectorization modes."""
 
     def __init__(self, env: VectorEnv) -> None:
         super().__init__(env)
-        self._box = box = _Box(env.unwrapped)
+        self._base: Any = env.unwrapped
+        self._one_array = isinstance(self._base, CountVectorEnv)
+        self._rng = np.random.default_rng()
+        if self._one_array:
+            scenario = self._base.scenario
+        elif hasattr(self._base, "call") and all(self._base.call("has_wrapper_attr", "scenario")):
+            scenario = self._base.get_attr("scenario")[0]
+        else:
+            raise InputError(f"VectorBoxActions {NOT_OURS}")
+        self._box = box = _Box(scenario)
         self.single_action_space, self.single_observation_space = box.actions, box.observations
         self.action_space = batch_space(box.actions, env.num_envs)
         self.observation_space = batch_space(box.observations, env.num_envs)
 
     def reset(self, *, seed: Any = None, options: Any = None) -> Any:
         _, info = self.env.reset(seed=seed, options=options)
-        return self._box.observe(), info
+        if self._one_array:
+            self._rng = self._base.np_random
+        elif seed is not None and None not in np.ravel(seed):
+            self._rng = np.random.default_rng(seed).spawn(1)[0]
+        return self._box.observe(self._state()), info
 
     def step(self, actions: Any) -> Any:
-        _, rewards, *rest = self.env.step(self._box.decode(np.asarray(actions)))
-        return self._box.observe(), rewards / self._box.reward_scale, *rest
+        decoded = self._box.decode(np.asarray(actions), self._state(), self._rng)
+        _, rewards, *rest = self.env.step(decoded)
+        return self._box.observe(self._state()), rewards / self._box.reward_scale, *rest
+
+    def _state(self) -> State:
+        if self._one_array:
+            return self._base.state
+        states = self._base.get_attr("state")
+        return State(
+            np.concatenate([state.counts for state in states]),
+            {key: np.concatenate([s.major[key] for s in states]) for key in states[0].major},
+            np.concatenate([state.step for state in states]),
+        )

@@ -28,8 +28,16 @@ def _single(scenario: str, render_mode: None = None, **settings: Any) -> CountEn
     return CountEnv(load_scenario(scenario, settings))
 
 
-def _batched(scenario: str, num_envs: int = 1, **settings: Any) -> CountVectorEnv:
-    return CountVectorEnv(load_scenario(scenario, settings), num_envs)
+def _batched(
+    scenario: str,
+    num_envs: int = 1,
+    render_mode: None = None,
+    max_episode_steps: int | None = None,
+    disable_env_checker: bool | None = None,
+    **settings: Any,
+) -> CountVectorEnv:
+    """`make` keeps the last two keywords to itself, but `make_vec` passes them on."""
+    return CountVectorEnv(load_scenario(scenario, settings), num_envs, max_episode_steps)
 
 
 for _name, _defaults in _DEFAULTS.items():

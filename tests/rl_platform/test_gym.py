@@ -4,6 +4,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env, data_equivalence
 
 from envs.errors import InfeasibleActionError, InputError
+from envs.problems import ProblemKind
 from rl_platform.gym import BoxActions, VectorBoxActions
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Box action|unwrapped version).*")
@@ -74,3 +75,51 @@ def test_infeasible_actions_are_errors_and_change_nothing():
 def test_a_misspelt_setting_is_named():
     with pytest.raises(InputError, match="did you mean 'fleet'"):
         gymnasium.make("rl_platform/Taxi-v0", flete=3)
+
+
+@every_environment
+@pytest.mark.parametrize("mode", ["vector_entry_point", "sync"])
+@pytest.mark.parametrize("wrap", [lambda env: env, VectorBoxActions])
+def test_make_vec_takes_gymnasiums_own_keywords(name, settings, mode, wrap):
+    def play():
+        keywords = {"render_mode": None, "max_episode_steps": 3, "disable_env_checker": True}
+        env = wrap(gymnasium.make_vec(name, 2, mode, **keywords, **settings))
+        env.action_space.seed(0)
+        env.reset(seed=0)
+        steps = [env.step(env.action_space.sample()) for _ in range(8)]
+        assert all(step[0] in env.observation_space for step in steps)
+        return steps
+
+    steps = play()
+    assert [step[3].tolist() for step in steps] == [[index in (2, 6)] * 2 for index in range(8)]
+    assert not any(step[2].any() for step in steps)
+    assert data_equivalence(steps, play(), exact=True)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*")
+def test_a_box_over_processes_is_the_box_over_a_loop():
+    def play(mode):
+        env = VectorBoxActions(gymnasium.make_vec("rl_platform/MachineReplacement-v0", 2, mode))
+        env.reset(seed=0)
+        steps = [env.step(np.full(env.action_space.shape, 0.7))[:4] for _ in range(5)]
+        env.close()
+        return steps
+
+    assert data_equivalence(play("sync"), play("async"), exact=True)
+
+
+def test_observations_may_be_negative_unless_the_problem_says_otherwise(monkeypatch):
+    name = "rl_platform/MachineReplacement-v0"
+    assert (BoxActions(gymnasium.make(name)).observation_space["budgets"].low == 0).all()
+    monkeypatch.setattr(ProblemKind, "part", lambda *_: None)
+    env = gymnasium.make(name)
+    env.unwrapped.model.observe = lambda state: {"debt": -state.counts.astype(np.float32)}
+    env = BoxActions(env)
+    assert env.reset(seed=0)[0] in env.observation_space
+
+
+def test_another_librarys_environment_is_refused():
+    with pytest.raises(InputError, match="rl_platform/"):
+        BoxActions(gymnasium.make("CartPole-v1"))
+    with pytest.raises(InputError, match="rl_platform/"):
+        VectorBoxActions(gymnasium.make_vec("CartPole-v1", 2, "sync"))
