@@ -51,7 +51,7 @@ class Scenario:
     def with_settings(self, changes: Mapping[str, Any]) -> Self:
         if not changes:
             return self
-        values = {**self.settings.model_dump(), **changes}
+        values = {**self.settings.model_dump(exclude=self.settings.following), **changes}
         return replace(self, settings=type(self.settings).parse(values, self.source))
 
     def to_json(self) -> dict[str, Any]:
@@ -135,7 +135,8 @@ def _load(reference: str, folder: Path, extending: tuple[Path, ...]) -> Scenario
     )
     if "base" in body:
         base = _load(str(body.pop("base")), path.parent, (*extending, path.resolve()))
-        body = {**base.to_json(), "name": None, **body}
+        kept = {k: v for k, v in base.to_json().items() if k not in base.settings.following}
+        body = {**kept, "name": None, **body}
     return Scenario.from_json(body, source, path.parent)
 
 

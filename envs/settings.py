@@ -1,5 +1,6 @@
 """Validated settings, and those that every problem has."""
 
+import math
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self, get_origin
 
@@ -10,6 +11,9 @@ from envs.errors import InputError, unknown_name
 MAX_FLEET = 10_000_000
 MAX_HORIZON = 100_000
 MAX_FLEET_CHOICES = 100_000
+USUAL_HORIZON = 300
+#: The share of an endless future's discounted weight that an episode may leave out by default.
+NEGLIGIBLE_WEIGHT = 1e-4
 
 FleetSize = Annotated[int, Field(ge=1, le=MAX_FLEET)]
 
@@ -69,6 +73,16 @@ def _first_problem(error: ValidationError) -> str:
     return f"{field}: {cause}" if field else cause
 
 
+def covering_horizon(discount: float) -> int:
+    """The steps that hold all but a negligible part of the discounted weight, within the limit."""
+    return min(math.ceil(math.log(NEGLIGIBLE_WEIGHT) / math.log(discount)), MAX_HORIZON)
+
+
+def _default_horizon(earlier: dict[str, Any]) -> int:
+    # A discount that was refused is not among the earlier fields.
+    return max(USUAL_HORIZON, covering_horizon(earlier["discount"]) if "discount" in earlier else 0)
+
+
 class ProblemSettings(Settings):
     """What every problem has. Each problem adds its own settings and may change the defaults."""
 
@@ -77,10 +91,20 @@ class ProblemSettings(Settings):
         None, description="sizes drawn per training episode, as a list or a range such as 60-300"
     )
     discount: float = Field(0.95, gt=0, lt=1, description="gamma")
-    horizon: int = Field(300, ge=1, le=MAX_HORIZON, description="T, the steps in an episode")
+    horizon: int = Field(
+        default_factory=_default_horizon,
+        ge=1,
+        le=MAX_HORIZON,
+        description="T, the steps in an episode; by default it follows the discount",
+    )
     fairness_weight: float = Field(
         1.0, ge=0, description="lambda, the weight of the participants' welfare in the objective"
     )
+
+    @property
+    def following(self) -> set[str]:
+        """The settings that were left to follow others, and so move when those change."""
+        return {"horizon"} - self.model_fields_set
 
     @field_validator("train_fleets", mode="before")
     @classmethod

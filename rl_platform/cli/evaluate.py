@@ -89,6 +89,8 @@ def _sections(result: dict[str, Any]) -> list[list[tuple[str, ...]]]:
 
     best = "optimum" if result["bound_kind"] == "optimal" else "upper bound"
     overall = [row("platform value", "platform_value")]
+    if result.get("endless_objective") is not None:
+        overall.append(row("objective over an endless horizon", "endless_objective"))
     if result["bound"] is not None:
         overall += [row(best, "bound"), row(f"share of the {best}", "share_of_bound", percent=True)]
     if result["exact_objective"] is not None:

@@ -7,7 +7,7 @@ from envs import fairness
 from envs.disaggregation import RULES
 from envs.errors import InfeasibleActionError, InputError
 from envs.model import Action
-from envs.scenario import load_scenario
+from envs.scenario import load_scenario, store_scenario, stored_scenario
 from policies import rollout
 from policies.base import LabelledPolicy, Policy
 from policies.methods import untrained_policy
@@ -202,3 +202,47 @@ def test_intervals_hold_possible_values_only(name, episodes):
         else:
             assert intervals["operations"]["replacements_used"][1] <= 1
             assert 0 <= intervals["welfare"]["mean"][0] <= intervals["welfare"]["mean"][1] <= 2
+
+
+def test_the_default_horizon_follows_the_discount_until_it_is_set_or_stored(tmp_path):
+    def horizon(scenario, **changes):
+        return scenario.with_settings(changes).settings.horizon
+
+    bundled = load_scenario("mrp-exponential")
+    assert horizon(bundled) == horizon(bundled, discount=0.5) == 300
+    steps = horizon(bundled.with_settings({"fleet": 3}), discount=0.999)
+    assert 0.999**steps <= 1e-4 < 0.999 ** (steps - 1)
+    assert horizon(bundled, discount=1 - 1e-9) == 100_000
+    (tmp_path / "own.yaml").write_text("base: clinic-outreach\ndiscount: 0.999")
+    assert horizon(load_scenario(tmp_path / "own.yaml")) == steps
+    assert horizon(bundled.with_settings({"horizon": 300}), discount=0.999) == 300
+    assert horizon(load_scenario("nyc-midtown"), discount=0.999) == 200
+    store_scenario(tmp_path / "stored.json.gz", bundled)
+    stored = stored_scenario(tmp_path / "stored.json.gz")
+    assert horizon(stored, discount=0.999) == 300
+    assert (stored.fingerprint, stored.settings) == (bundled.fingerprint, bundled.settings)
+    with pytest.raises(InputError, match="discount: should be less than 1"):
+        horizon(bundled, discount=1)
+
+
+@pytest.mark.parametrize("changes", [{}, {"horizon": 50}])
+def test_a_share_compares_like_with_like(changes):
+    scenario = load_scenario("mrp-quadratic", {"discount": 0.995, **changes})
+    policy = untrained_policy("oft", scenario)
+    known = evaluate_policy(scenario, policy, episodes=20)
+    exact = known["exact_share_of_bound"]
+    assert known["share_of_bound"] == pytest.approx(exact, abs=0.01)
+    policy.action_law = lambda state: None
+    simulated = evaluate_policy(scenario, policy, episodes=20)
+    assert simulated["exact_objective"] is None
+    assert simulated["share_of_bound"] == pytest.approx(exact, abs=0.01)
+    assert (simulated["endless_objective"] is not None) == bool(changes)
+
+
+def test_a_labelled_policys_share_does_not_depend_on_the_horizon():
+    shares = []
+    for horizon in (5, 300):
+        scenario = load_scenario("mrp-quadratic", {"horizon": horizon})
+        policy = untrained_policy("eqr", scenario)
+        shares.append(evaluate_policy(scenario, policy, episodes=30)["share_of_bound"])
+    assert shares[0] == pytest.approx(shares[1], abs=1e-3)

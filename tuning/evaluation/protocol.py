@@ -12,9 +12,9 @@ from envs.scenario import Scenario
 from envs.traces import Trace, rounded
 from envs.words import words_of
 from policies.base import LabelledPolicy, Policy
-from policies.bounds import best_bound, exact_objective
 from policies.rollout import labelled_episodes
 from tuning.evaluation.estimates import Estimate
+from tuning.evaluation.shares import against_bound
 from tuning.evaluation.tally import Tally
 from tuning.evaluation.timing import DecisionTimer
 
@@ -24,6 +24,8 @@ MAX_EVALUATED_FLEET = 100_000
 MAX_EPISODES = 1_000_000
 #: Large fleets get fewer episodes by default: about this many steps of one participant in all.
 DEFAULT_PARTICIPANT_STEPS = 100_000_000
+#: So do long episodes, each of which says more.
+DEFAULT_STEPS = 2_000_000
 FEWEST_DEFAULT_EPISODES = 10
 MAX_TRACED_EPISODES = 2000
 
@@ -79,8 +81,9 @@ def evaluate_policy(
     for batch in labelled_episodes(model, policy, rule, episodes, seeds, watch):
         tally.add(batch)
     estimates = tally.estimates()
-    against_bound = _against_bound(scenario, policy, estimates["objective"]["mean"])
-    notes = _caveats(scenario, None if labelled else rule, against_bound["bound"])
+    shares, notes = against_bound(scenario, policy, estimates["objective"]["mean"], episodes, seeds)
+    if not labelled and rule.random_ties and scenario.settings.fleet > 1:
+        notes.insert(0, _noise_caveat(scenario, rule))
     return {
         "scenario": scenario.name,
         "problem": scenario.problem,
@@ -88,10 +91,11 @@ def evaluate_policy(
         "episodes": episodes,
         "seed": seed,
         "disaggregation": None if labelled else rule.name,
-        **_part(estimates | against_bound, "value"),
+        **_part(estimates | shares, "value"),
         "day_quantiles": tally.earnings_quantiles,
         "intervals": _part(
-            estimates | {"share_of_bound": against_bound["share_of_bound"]}, "interval"
+            estimates | {key: shares[key] for key in ("share_of_bound", "endless_objective")},
+            "interval",
         ),
         "notes": notes + tally.notes,
         "timing": {
@@ -108,53 +112,17 @@ def evaluate_policy(
 
 
 def _default_episodes(scenario: Scenario) -> int:
-    affordable = DEFAULT_PARTICIPANT_STEPS // (scenario.settings.fleet * scenario.settings.horizon)
+    steps = min(DEFAULT_STEPS, DEFAULT_PARTICIPANT_STEPS // scenario.settings.fleet)
+    affordable = steps // scenario.settings.horizon
     return min(scenario.model.evaluation_episodes, max(affordable, FEWEST_DEFAULT_EPISODES))
 
 
-def _against_bound(
-    scenario: Scenario, policy: Policy | LabelledPolicy, objective: Estimate
-) -> dict[str, Any]:
-    bound = best_bound(scenario)
-    exact = exact_objective(scenario, policy) if isinstance(policy, Policy) else None
-
-    scale = bound.value if bound and bound.value > 0 else None
-
-    def share(value: float | None) -> float | None:
-        return float(value / scale) if value is not None and scale else None
-
-    interval = None
-    if objective.interval and scale:
-        interval = [float(end / scale) for end in objective.interval]
-    return {
-        "bound": bound and float(bound.value),
-        "bound_kind": bound and bound.kind,
-        "bound_name": bound and bound.name,
-        "share_of_bound": Estimate(share(objective.value), interval).within(-np.inf, 1),
-        "exact_objective": None if exact is None else float(exact),
-        "exact_share_of_bound": share(exact),
-    }
-
-
-def _caveats(scenario: Scenario, rule: Rule | None, bound: float | None) -> list[str]:
-    settings, one, notes = scenario.settings, words_of(scenario.problem).participant, []
-    if rule and rule.random_ties and settings.fleet > 1:
-        notes.append(
-            f"Under {rule.name} disaggregation every {one} has the same expected value, so "
-            "the gap between the mean and the other measures is sampling noise. It shrinks with "
-            "more episodes."
-        )
-    left_out = settings.discount**settings.horizon
-    if not scenario.model.ends_at_horizon and left_out > 1e-3:
-        notes.append(
-            f"Episodes stop after {settings.horizon} steps and leave out {left_out:.1%} of the "
-            "discounted weight, while the bound and the exact objective cover an endless horizon."
-        )
-    if bound is None:
-        notes.append("No bound is known for this problem, so there is no share of one.")
-    elif bound <= 0:
-        notes.append("share_of_bound is undefined: the bound is not positive.")
-    return notes
+def _noise_caveat(scenario: Scenario, rule: Rule) -> str:
+    return (
+        f"Under {rule.name} disaggregation every {words_of(scenario.problem).participant} has the "
+        "same expected value, so the gap between the mean and the other measures is sampling "
+        "noise. It shrinks with more episodes."
+    )
 
 
 def _part(tree: Any, field: str) -> Any:

@@ -1,0 +1,90 @@
+"""A policy's share of the bound. Both sides of it cover the same steps."""
+
+from typing import Any
+
+import numpy as np
+
+from envs.disaggregation import RANDOM
+from envs.scenario import Scenario
+from envs.settings import covering_horizon
+from envs.user_code import UserCodeError
+from policies.base import LabelledPolicy, Policy
+from policies.bounds import best_bound, exact_objective
+from policies.rollout import labelled_episodes, mean_objective
+from tuning.evaluation.estimates import Estimate, mean_estimate
+
+#: Episodes that leave out more of the discounted weight do not stand for an endless horizon.
+MOST_LEFT_OUT = 1e-3
+FEWEST_LONG_EPISODES = 30
+UNKNOWN = Estimate(None, None)
+
+
+def against_bound(
+    scenario: Scenario,
+    policy: Policy | LabelledPolicy,
+    objective: Estimate,
+    episodes: int,
+    seeds: np.random.SeedSequence,
+) -> tuple[dict[str, Any], list[str]]:
+    """The result's keys about the bound, and notes. `objective` is that of the `episodes`."""
+    settings, bound = scenario.settings, best_bound(scenario)
+    exact = exact_objective(scenario, policy) if isinstance(policy, Policy) else None
+    scale = bound.value if bound and bound.value > 0 else None
+    endless, notes = UNKNOWN, []
+    left_out = 0 if scenario.model.ends_at_horizon else settings.discount**settings.horizon
+    if left_out > MOST_LEFT_OUT:
+        note = (
+            f"Episodes stop after {settings.horizon:,} steps and leave out {left_out:.1%} of the "
+            "discounted weight."
+        )
+        if bound:
+            endless, origin = _endless(scenario, policy, exact, episodes, seeds)
+            note += f" The bound covers an endless horizon, so {origin}."
+        objective = endless
+        notes.append(note)
+    if bound is None:
+        notes.append("No bound is known for this problem, so there is no share of one.")
+    elif scale is None:
+        notes.append("share_of_bound is undefined: the bound is not positive.")
+    share = UNKNOWN
+    if scale and objective.value is not None:
+        ends = objective.interval and [float(end / scale) for end in objective.interval]
+        share = Estimate(float(objective.value / scale), ends).within(-np.inf, 1)
+    figures = {
+        "bound": bound and float(bound.value),
+        "bound_kind": bound and bound.kind,
+        "bound_name": bound and bound.name,
+        "share_of_bound": share,
+        "endless_objective": endless,
+        "exact_objective": None if exact is None else float(exact),
+        "exact_share_of_bound": float(exact / scale) if exact is not None and scale else None,
+    }
+    return figures, notes
+
+
+def _endless(
+    scenario: Scenario,
+    policy: Policy | LabelledPolicy,
+    exact: float | None,
+    episodes: int,
+    seeds: np.random.SeedSequence,
+) -> tuple[Estimate, str]:
+    """The objective over an endless horizon, and where it came from or why there is none."""
+    if exact is not None:
+        return Estimate(float(exact), None), "the share is that of the exact objective"
+    settings = scenario.settings
+    steps = covering_horizon(settings.discount)
+    if settings.discount**steps > MOST_LEFT_OUT:
+        return UNKNOWN, "there is no share: no episode is long enough for this discount"
+    # About as many steps in all as were asked for.
+    episodes = min(episodes, max(episodes * settings.horizon // steps, FEWEST_LONG_EPISODES))
+    model = scenario.with_settings({"horizon": steps}).model
+    try:
+        if isinstance(policy, Policy):
+            objectives = mean_objective(model, policy, episodes, seeds)
+        else:
+            batches = labelled_episodes(model, policy, RANDOM, episodes, seeds, lambda *_: None)
+            objectives = np.hstack([model.objective(b.platform, b.participant) for b in batches])
+    except UserCodeError as error:
+        return UNKNOWN, f"there is no share: longer episodes failed ({error})"
+    return mean_estimate(objectives), f"the share is that of {episodes:,} more, of {steps:,} steps"
