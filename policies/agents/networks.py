@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from envs.model import Graph
+from policies.agents.graph_settings import CONVS
+from policies.agents.graphs import Edges, OwnEncoder
 from policies.agents.paper_settings import PaperSettings
 
 
@@ -52,67 +54,90 @@ class Time2Vec(nn.Module):
         return torch.cat([linear, sines.sin(), cosines.cos()], dim=1)
 
 
-class SageRound(nn.Module):
-    """GraphSAGE with mean aggregation, as PyTorch Geometric's `SAGEConv` defines it.
-
-    With zones as the first axis, the mean over neighbours is one product for the whole batch.
-    """
-
-    def __init__(self, width: int) -> None:
-        super().__init__()
-        self.lin_rel = nn.Linear(width, width, bias=False)
-        self.lin_root = nn.Linear(width, width)
-
-    def forward(self, zones: Tensor, neighbours: Tensor) -> Tensor:
-        """zones: [M * B, width]. neighbours: [M, M], the weights of each zone's mean."""
-        means = (neighbours @ zones.view(len(neighbours), -1)).view_as(zones)
-        return self.lin_root(zones).addmm_(means, self.lin_rel.weight.T)
-
-
 class GraphEncoder(nn.Module):
-    """Embed each zone's inputs, fuse them, pass messages by GraphSAGE, then append the time.
+    """Embed each node's inputs, fuse them, pass messages, then append the time.
 
-    The means over a zone's edges have no weights, so `inputs` takes them once for all epochs.
+    A user's `encoder` takes the place of all that comes before the time.
+    The means over a node's edges have no weights, so `inputs` takes them once for all epochs.
     """
 
-    neighbours: Tensor
+    fixed_edges: Tensor
 
     def __init__(
         self, example: Mapping[str, np.ndarray], graph: Graph, settings: PaperSettings
     ) -> None:
         super().__init__()
         self.graph, self.size, width = graph, settings.features, settings.gnn_width
-        links = graph.adjacency.astype(np.float32)
+        links = (graph.adjacency != 0).astype(np.float32)
         self._outgoing = links / np.maximum(links.sum(axis=1, keepdims=True), 1)
         self._incoming = links / np.maximum(links.sum(axis=0, keepdims=True), 1)
-        self.register_buffer("neighbours", torch.from_numpy(self._outgoing), persistent=False)
-        sizes = {name: example[name].shape[2] for name in graph.node_parts}
+        self._others = [
+            n for n in example if n not in (*graph.node_parts, *graph.edge_parts, "time")
+        ]
+        sizes = {name: example[name][0, 0].size for name in graph.node_parts}
         sizes |= dict.fromkeys(graph.edge_parts, 2)
-        self.channels = nn.ModuleDict({name: nn.Linear(n, width) for name, n in sizes.items()})
-        self.fuse = nn.Linear(len(sizes) * width, width)
-        self.rounds = nn.ModuleList(SageRound(width) for _ in range(settings.gnn_layers))
+
+        conv, self.edges = settings.conv or "SAGEConv", Edges(links)
+        reads_edges = settings.encoder is not None or CONVS[conv]
+        self._observes_edges = bool(reads_edges and graph.edge_parts and len(self.edges))
+        tables = [graph.adjacency] * max(len(graph.edge_parts), 1)
+        fixed = torch.from_numpy(self.edges.features(tables))
+        self.register_buffer("fixed_edges", fixed, persistent=False)
+
+        self.own: OwnEncoder | None = None
+        if settings.encoder is not None:
+            node_features = sum(sizes.values())
+            self.own = OwnEncoder(
+                settings.encoder, self.edges, node_features, fixed.shape[1], width
+            )
+        else:
+            from policies.agents.convs import Convs
+
+            self.channels = nn.ModuleDict()
+            for place, (name, size) in enumerate(sizes.items()):
+                usable = name.isidentifier() and not hasattr(self.channels, name)
+                self.channels[name if usable else str(place)] = nn.Linear(size, width)
+            self.fuse = nn.Linear(len(sizes) * width, width)
+            self.rounds = Convs(conv, settings.gnn_layers, self.edges, fixed.shape[1], width)
         self.time = Time2Vec(settings.time_width)
-        self.readout = nn.Linear(len(links) * width + settings.time_width, self.size)
+        others = sum(example[name][0].size for name in self._others)
+        self.readout = nn.Linear(len(links) * width + settings.time_width + others, self.size)
 
     def inputs(self, observation: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """`zones` [B, M, F] holds the inputs of one channel after another."""
-        parts = [observation[name] for name in self.graph.node_parts]
-        for name in self.graph.edge_parts:
-            parts.append(np.einsum("bji,ji->bi", observation[name], self._incoming)[:, :, None])
-            parts.append(np.einsum("bij,ij->bi", observation[name], self._outgoing)[:, :, None])
-        return {"zones": np.concatenate(parts, axis=2), "time": observation["time"]}
+        """`zones` [B, M, F] holds the inputs of one channel after another.
+
+        `edges` [B, E, F] is for networks that read edges, and `others` for parts off the graph.
+        """
+        batch, size = len(observation["time"]), self.edges.nodes
+        tables = [observation[name] for name in self.graph.edge_parts]
+        parts = [observation[name].reshape(batch, size, -1) for name in self.graph.node_parts]
+        for table in tables:
+            parts.append(np.einsum("bji,ji->bi", table, self._incoming)[:, :, None])
+            parts.append(np.einsum("bij,ij->bi", table, self._outgoing)[:, :, None])
+        inputs = {"zones": np.concatenate(parts, axis=2), "time": observation["time"]}
+        if self._observes_edges:
+            inputs["edges"] = self.edges.features(tables)
+        if self._others:
+            inputs["others"] = np.hstack([observation[n].reshape(batch, -1) for n in self._others])
+        return inputs
 
     def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
-        batch, n_zones, _ = inputs["zones"].shape
+        zones, edges = inputs["zones"], inputs.get("edges", self.fixed_edges)
+        if self.own is not None:
+            zones = self.own(zones, edges)
+        else:
+            zones = self.rounds(self._embedded(zones), edges).relu()
+        parts = [zones.flatten(1), self.time(inputs["time"])]
+        if self._others:
+            parts.append(inputs["others"])
+        return self.readout(torch.cat(parts, dim=1)).relu_()
+
+    def _embedded(self, zones: Tensor) -> Tensor:
         channels: list[Any] = [*self.channels.values()]
         # One product for all channels is quicker than joining their outputs.
         embedded = torch.addmm(
             torch.cat([channel.bias for channel in channels]),
-            inputs["zones"].transpose(0, 1).reshape(n_zones * batch, -1),
+            zones.flatten(0, 1),
             torch.block_diag(*(channel.weight.T for channel in channels)),
         )
-        zones = self.fuse(embedded.relu_()).relu_()
-        for sage in self.rounds:
-            zones = sage(zones, self.neighbours).relu_()
-        parts = [*zones.view(n_zones, batch, -1), self.time(inputs["time"])]
-        return self.readout(torch.cat(parts, dim=1)).relu_()
+        return self.fuse(embedded.relu_()).relu_().unflatten(0, zones.shape[:2])

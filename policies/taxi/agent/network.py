@@ -6,35 +6,59 @@ from torch import Tensor, nn
 
 from envs.taxi.model import TaxiModel
 from policies.agents.graph_settings import GraphSettings
+from policies.agents.graphs import Edges, OwnEncoder
 
 
 class ZoneNetwork(nn.Module):
-    """Embed each zone, mix in the zones that its trips go to and come from, and read out."""
+    """Embed each zone, mix in the zones that its trips go to and come from, and read out.
+
+    A `conv` mixes in the adjacent zones instead. An `encoder` replaces all before the readout.
+    """
 
     mixing: Tensor
+    edge_features: Tensor
 
     def __init__(
         self, model: TaxiModel, inputs: int, settings: GraphSettings, outputs: int
     ) -> None:
         super().__init__()
-        hidden = settings.hidden
-        trips = model.base_rates.mean(axis=0) + 1e-9
-        links = np.stack([trips / trips.sum(axis=1, keepdims=True), (trips / trips.sum(axis=0)).T])
-        self.register_buffer("mixing", torch.tensor(links, dtype=torch.float32), persistent=False)
-        self._message = max(hidden // 4, 1)
+        hidden, trips = settings.hidden, model.base_rates.mean(axis=0) + 1e-9
+        leaving, arriving = trips / trips.sum(axis=1, keepdims=True), trips / trips.sum(axis=0)
+        self.edges = edges = Edges(model.city.adjacency)
+        features = edges.features([leaving, arriving, np.log1p(model.durations)])
+        self.register_buffer("edge_features", torch.from_numpy(features), persistent=False)
         self.identity = nn.Parameter(torch.zeros(model.n_zones, 1, hidden))
-        self.embed = nn.Linear(inputs, hidden, bias=False)
-        self.own = nn.Linear(hidden, hidden)
-        self.others = nn.Linear(2 * self._message, hidden, bias=False)
+        self.encoder: OwnEncoder | None = None
+        self.conv: nn.Module | None = None
+        if settings.encoder is not None:
+            self.encoder = OwnEncoder(settings.encoder, edges, inputs, features.shape[1], hidden)
+        else:
+            self.embed = nn.Linear(inputs, hidden, bias=False)
+            self.own = nn.Linear(hidden, hidden)
+        if settings.conv is not None:
+            from policies.agents.convs import Convs
+
+            self.conv = Convs(settings.conv, 1, edges, features.shape[1], hidden)
+        elif settings.encoder is None:
+            links = torch.tensor(np.stack([leaving, arriving.T]), dtype=torch.float32)
+            self.register_buffer("mixing", links, persistent=False)
+            self._message = max(hidden // 4, 1)
+            self.others = nn.Linear(2 * self._message, hidden, bias=False)
         self.readout = nn.Linear(hidden, outputs)
         nn.init.normal_(self.identity, std=0.2)
-        nn.init.orthogonal_(self.embed.weight, (hidden / inputs) ** 0.5)
-        nn.init.orthogonal_(self.own.weight, 2**0.5)
+        if settings.encoder is None:
+            nn.init.orthogonal_(self.embed.weight, (hidden / inputs) ** 0.5)
+            nn.init.orthogonal_(self.own.weight, 2**0.5)
         nn.init.zeros_(self.readout.weight)
         nn.init.zeros_(self.readout.bias)
 
     def forward(self, features: Tensor) -> Tensor:
         """From [B, M, F] to [B, M, outputs]."""
+        if self.encoder is not None:
+            return self.readout(self.encoder(features, self.edge_features) + self.identity[:, 0])
+        if self.conv is not None:
+            zones = (self.embed(features) + self.identity[:, 0]).relu_()
+            return self.readout((self.own(zones) + self.conv(zones, self.edge_features)).relu_())
         # With zones first, mixing them is one matrix product for the whole batch.
         zones = (self.embed(features.transpose(0, 1).contiguous()) + self.identity).relu_()
         n_zones, batch, _ = zones.shape
