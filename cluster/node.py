@@ -7,10 +7,12 @@ the process that started it, even one that was killed.
 
 import argparse
 import contextlib
+import ctypes
 import itertools
 import json
 import os
 import random
+import resource
 import select
 import signal
 import site
@@ -21,6 +23,7 @@ import tempfile
 import time
 import urllib.request
 from collections.abc import Iterator
+from importlib import metadata
 from pathlib import Path
 
 import psutil
@@ -47,6 +50,13 @@ PATIENCE = {
     "RAY_worker_register_timeout_seconds": str(START_SECONDS),
 }
 READY_MARK = "node ready: "
+#: The exit code of a node whose Ray never came up, as opposed to one that died.
+FAILED_TO_START = 78
+#: The releases of Ray whose raylet is known to read the file that `announce_agent` writes.
+KNOWN_INTERNALS = ("2.61.",)
+#: `ray start --block` does not mind when these are ended by TERM, though the node is then useless.
+VITAL = ("gcs_server", "raylet")
+PR_SET_PDEATHSIG = 1
 # Ray's sockets need a folder of at most 39 characters, and ours adds 15 to its parent.
 LONGEST_PARENT = 22
 
@@ -70,8 +80,10 @@ def free_ports(count: int) -> list[int]:
     return ports
 
 
-def _is_free(port: int) -> bool:
+def _is_free(port: int, reuse: bool = False) -> bool:
+    """reuse: the lingering connections of a dead server do not count."""
     with socket.socket() as listener:
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, reuse)
         try:
             listener.bind(("", port))
         except OSError:
@@ -99,6 +111,18 @@ def is_own_dashboard(port: int, token: str, session: str) -> bool:
         return False
 
 
+def raise_file_limit() -> None:
+    """Ray's daemons keep several sockets for each worker, and inherit this limit as it is."""
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):  # macOS refuses its own "unlimited".
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+
+
+def _die_with_parent() -> None:
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
 def _pause(seconds: float) -> None:
     if select.select([sys.stdin], [], [], seconds)[0] and not os.read(sys.stdin.fileno(), 1024):
         raise StopRequested
@@ -117,6 +141,7 @@ def _ray_process(
             stdout=output,
             stderr=subprocess.STDOUT,
             start_new_session=True,
+            preexec_fn=_die_with_parent,
         )
     try:
         yield ray
@@ -134,17 +159,19 @@ def _ray_process(
 
 
 def _has_started(ray: psutil.Popen, log: Path) -> bool:
-    deadline = time.monotonic() + START_SECONDS
+    deadline, version = time.monotonic() + START_SECONDS, metadata.version("ray")
     while ray.poll() is None and time.monotonic() < deadline:
         if b"Ray runtime started" in log.read_bytes():
             return True
-        _announce_agent(ray)
+        announce_agent(ray, version)
         _pause(0.2)
     return False
 
 
-def _announce_agent(ray: psutil.Popen) -> None:
+def announce_agent(ray: psutil.Process, version: str) -> None:
     """The raylet waits for a file with this one port even when it is fixed, so write it early."""
+    if not version.startswith(KNOWN_INTERNALS):
+        return
     with contextlib.suppress(psutil.Error, OSError, KeyError):
         for raylet in (child for child in ray.children() if child.name() == "raylet"):
             flags = dict(word.partition("=")[::2] for word in [*ray.cmdline(), *raylet.cmdline()])
@@ -155,11 +182,23 @@ def _announce_agent(ray: psutil.Popen) -> None:
                 partial.replace(file)
 
 
-def _serve(folder: Path, cpus: int | None, peer: str, head: str | None) -> str | None:
+def _wait_for_death(ray: psutil.Popen) -> None:
+    with contextlib.suppress(psutil.NoSuchProcess):
+        vital = [child for child in ray.children() if child.name() in VITAL]
+        while ray.poll() is None and all(p.status() != psutil.STATUS_ZOMBIE for p in vital):
+            _pause(1)
+
+
+def _serve(
+    folder: Path, cpus: int | None, peer: str, head: str | None, dashboard_port: int | None
+) -> str | None:
     """Run the node until it is stopped. Returns Ray's output if it did not start."""
     # With this file in its home, the dashboard does not probe cloud metadata addresses.
     (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
     gcs, dashboard, client, dashboard_metrics, autoscaler_metrics, *agents = free_ports(9)
+    taken = gcs, client, dashboard_metrics, autoscaler_metrics, *agents
+    if dashboard_port and dashboard_port not in taken and _is_free(dashboard_port, reuse=True):
+        dashboard = dashboard_port
     environment = {
         **PATIENCE,
         **os.environ,
@@ -200,8 +239,7 @@ def _serve(folder: Path, cpus: int | None, peer: str, head: str | None) -> str |
                 return f"{log.read_text(errors='replace')}\nIts dashboard did not answer."
         ready = {"address": f"{ip}:{gcs}", "host": socket.gethostname(), "port": dashboard}
         print(READY_MARK + json.dumps(ready), flush=True)
-        while ray.poll() is None:
-            _pause(1)
+        _wait_for_death(ray)
     return None
 
 
@@ -215,16 +253,21 @@ def main() -> None:
     parser.add_argument("--cpus", type=int)
     parser.add_argument("--peer", default=LOOPBACK, help="another node of the cluster")
     parser.add_argument("--head", help="the address to join; without it, this is the head")
+    parser.add_argument("--dashboard-port", type=int, help="used if it is free")
     arguments = parser.parse_args()
+    raise_file_limit()
     signal.signal(signal.SIGTERM, _request_stop)
     with contextlib.suppress(StopRequested):
         # A port that was free may be taken before Ray binds it.
         for _ in range(ATTEMPTS):
             with private_folder() as folder:
-                failure = _serve(Path(folder), arguments.cpus, arguments.peer, arguments.head)
+                failure = _serve(Path(folder), **vars(arguments))
             if failure is None:
                 return
-        sys.exit(f"Ray did not start on {socket.gethostname()}:\n{str(failure)[-4000:]}")
+            arguments.dashboard_port = None
+        words = str(failure)[-4000:]
+        print(f"Ray did not start on {socket.gethostname()}:\n{words}", file=sys.stderr)
+        sys.exit(FAILED_TO_START)
 
 
 if __name__ == "__main__":
