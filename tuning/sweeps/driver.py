@@ -8,10 +8,11 @@ import logging
 import os
 import shutil
 import signal
+import threading
 import time
 import warnings
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import ray
@@ -19,13 +20,14 @@ from pyarrow.fs import LocalFileSystem
 from ray import tune
 
 from tuning.sweeps.asha import SearchScheduler
+from tuning.sweeps.deaths import RETRIES, Deaths
 from tuning.sweeps.folder import State, SweepFolder
 from tuning.sweeps.searches import SearchRecord
 from tuning.sweeps.trainable import SweepTrial
 from tuning.sweeps.trial import Trial
 
-#: How often a trial is started again after its process or node has died.
-RETRIES = 3
+#: The releases of Ray whose Tune is known to keep a trial's actor where `_Watch` looks for it.
+KNOWN_INTERNALS = ("2.61.",)
 PAUSE_SECONDS = 60
 STARVED_SECONDS = 60
 TUNE_SETTINGS = {
@@ -43,36 +45,56 @@ def run_trials(folder: SweepFolder, on_tick: Callable[[], None]) -> None:
 
     on_tick is called about once a second.
     """
-    for key, value in TUNE_SETTINGS.items():
-        os.environ.setdefault(key, value)
-    # Failures are noted in the folder, and shown from there.
-    for name in ("ray.tune", "ray.air", "ray.train"):
-        logging.getLogger(name).setLevel(logging.CRITICAL)
-    trials = folder.unsettled()
-    tuned = [trial for trial in trials if trial.search and not trial.candidate]
-    later = {trial.name for trial in tuned}
-    if not _tune(folder, [trial for trial in trials if trial.name not in later], on_tick):
-        return
-    searches = {str(trial.search) for trial in tuned}
-    decided = {search for search in searches if SearchRecord(folder, search).decide()}
-    for trial in tuned:
-        if trial.search not in decided:
-            folder.note(trial, state=State.FAILED, error="no candidate of its search finished")
-    _tune(folder, [trial for trial in tuned if trial.search in decided], on_tick)
+    with _tune_settings():
+        trials = folder.runnable()
+        tuned = [trial for trial in trials if trial.search and not trial.candidate]
+        later = {trial.name for trial in tuned}
+        if not _run_all(folder, {trial.name for trial in trials} - later, on_tick):
+            return
+        searches = {str(trial.search) for trial in tuned}
+        decided = {search for search in searches if SearchRecord(folder, search).decide()}
+        for trial in tuned:
+            if trial.search not in decided:
+                folder.note(trial, state=State.FAILED, error="no candidate of its search finished")
+        _run_all(folder, later, on_tick)
 
 
-def _tune(folder: SweepFolder, trials: list[Trial], on_tick: Callable[[], None]) -> bool:
+@contextmanager
+def _tune_settings() -> Iterator[None]:
+    """Tune takes these only process-wide, and the process may be a user's: so they are undone."""
+    with ExitStack() as stack:
+        for key in TUNE_SETTINGS.keys() - os.environ.keys():
+            os.environ[key] = TUNE_SETTINGS[key]
+            stack.callback(os.environ.pop, key, None)
+        # Failures are noted in the folder, and shown from there.
+        for logger in map(logging.getLogger, ("ray.tune", "ray.air", "ray.train")):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL)
+        stack.enter_context(warnings.catch_warnings(action="ignore"))
+        yield
+
+
+def _run_all(folder: SweepFolder, names: set[str], on_tick: Callable[[], None]) -> bool:
     """Returns whether every trial had its turn."""
-    if not trials or folder.stop_requested:
-        return not folder.stop_requested
+    deaths = {name: Deaths(folder) for name in names}
+    trials = [trial for trial in folder.runnable() if trial.name in names]
+    while trials and not folder.stop_requested:
+        watch = _Watch(folder, trials, deaths, on_tick)
+        _tune(folder, trials, watch)
+        if watch.starved:
+            return False
+        trials = [trial for trial in folder.runnable() if trial.name in watch.dropped]
+    return not folder.stop_requested
+
+
+def _tune(folder: SweepFolder, trials: list[Trial], watch: "_Watch") -> None:
     # With the longest first, no core waits for one long trial at the end.
     by_name = {trial.name: trial for trial in sorted(trials, key=lambda t: -t.cpu_seconds)}
     bundles = {name: trial.bundles for name, trial in by_name.items()}
-    watch = _Watch(folder, by_name, on_tick)
     scratch = folder.path / ".tune"
     with ExitStack() as stack:
         stack.callback(shutil.rmtree, scratch, ignore_errors=True)
-        stack.enter_context(warnings.catch_warnings(action="ignore"))
+        stack.callback(watch.give_back_warning)
         tune.Tuner(
             SweepTrial,
             param_space={
@@ -93,20 +115,29 @@ def _tune(folder: SweepFolder, trials: list[Trial], on_tick: Callable[[], None])
                 verbose=0,
                 stop=watch,
                 callbacks=[watch],
-                failure_config=tune.FailureConfig(max_failures=RETRIES),
+                # Tune would count a trial's deaths over its whole life, so `watch` counts them.
+                failure_config=tune.FailureConfig(max_failures=-1),
                 checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
             ),
         ).fit()
-    return not (watch.starved or folder.stop_requested)
 
 
 class _Watch(tune.Callback, tune.Stopper):
-    """Notes trials whose process died, names their tasks, and ends the run when it should."""
+    """Notes trials whose process died, names their tasks, and ends the run when it should.
+
+    dropped: the trials whose process died as it started, which Tune does not try again.
+    """
 
     def __init__(
-        self, folder: SweepFolder, trials: dict[str, Trial], on_tick: Callable[[], None]
+        self,
+        folder: SweepFolder,
+        trials: list[Trial],
+        deaths: dict[str, Deaths],
+        on_tick: Callable[[], None],
     ) -> None:
-        self._folder, self._trials, self._on_tick = folder, trials, on_tick
+        self._folder, self._deaths, self._on_tick = folder, deaths, on_tick
+        self._trials = {trial.name: trial for trial in trials}
+        self.dropped: set[str] = set()
         self._warning_handler = signal.getsignal(signal.SIGUSR1)
         self._ticked_at = self._busy_at = time.monotonic()
         self._stop_asked_at: float | None = None
@@ -117,23 +148,34 @@ class _Watch(tune.Callback, tune.Stopper):
         return {}  # Tune pickles its callbacks, for a restore that never happens here.
 
     def setup(self, *_: Any, **__: Any) -> None:
-        # Tune has just taken USR1, and would answer it by stopping without checkpoints.
-        signal.signal(signal.SIGUSR1, self._warning_handler)
+        self.give_back_warning()
+
+    def give_back_warning(self) -> None:
+        """In the main thread Tune takes USR1, and would answer it with no checkpoints."""
+        in_main_thread = threading.current_thread() is threading.main_thread()
+        if in_main_thread and self._warning_handler is not None:
+            signal.signal(signal.SIGUSR1, self._warning_handler)
 
     def on_trial_start(self, iteration: int, trials: list[Any], trial: Any, **_: Any) -> None:
+        if not ray.__version__.startswith(KNOWN_INTERNALS):
+            return
         # The dashboard lists work by task name, which would be `train` for every trial.
         actor = trial.temporary_state.ray_actor
         unnamed = vars(actor).setdefault("unnamed_train", actor.train)
         actor.train = unnamed.options(name=trial.config["trial"])
 
     def on_trial_error(self, iteration: int, trials: list[Any], trial: Any, **_: Any) -> None:
-        details = str(trial.get_error() or "")
-        if self._stop_asked_at is None:
+        self.dropped.add(trial.config["trial"])
+        self.on_trial_recover(iteration, trials, trial)
+
+    def on_trial_recover(self, iteration: int, trials: list[Any], trial: Any, **_: Any) -> None:
+        ours = self._trials[trial.config["trial"]]
+        if self._stop_asked_at is None and self._deaths[ours.name].too_many([ours]):
             self._folder.note(
-                self._trials[trial.config["trial"]],
+                ours,
                 state=State.FAILED,
-                error=f"its process died {RETRIES + 1} times; it may be out of memory",
-                traceback=details,
+                error=f"its process died {RETRIES + 1} times in a row; it may be out of memory",
+                traceback=str(trial.get_error() or ""),
             )
 
     def on_step_end(self, iteration: int, trials: list[Any], **_: Any) -> None:

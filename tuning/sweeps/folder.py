@@ -32,6 +32,8 @@ class State(enum.StrEnum):
 
 #: The states of a trial that will not run again.
 SETTLED = (State.FINISHED, State.STOPPED)
+#: Those of a trial that will not run again until the sweep is.
+OVER = (*SETTLED, State.FAILED)
 
 
 @dataclass(frozen=True)
@@ -163,6 +165,10 @@ class SweepFolder:
     def unsettled(self) -> list[Trial]:
         """The trials that running the sweep would run, failed ones included."""
         return [status.trial for status in self.statuses() if status.state not in SETTLED]
+
+    def runnable(self) -> list[Trial]:
+        """The trials that this run has yet to end. Freezing gives failed ones another turn."""
+        return [status.trial for status in self.statuses() if status.state not in OVER]
 
     def request_stop(self) -> None:
         """Ask the driver and every trial, on whichever node, to checkpoint and stop."""

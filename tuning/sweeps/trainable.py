@@ -3,12 +3,21 @@
 import sys
 from typing import Any
 
-from ray import tune
-from ray.exceptions import RayActorError
+from ray import exceptions, tune
 
-from tuning.sweeps.folder import SweepFolder
+from tuning.sweeps.folder import State, SweepFolder
 from tuning.sweeps.gauges import FIGURES, Gauges
 from tuning.sweeps.worker import TrialWorker
+
+#: How a trial hears that one of its other processes, or their node, has died.
+LOSSES = (
+    exceptions.RayActorError,
+    exceptions.LocalRayletDiedError,
+    exceptions.NodeDiedError,
+    exceptions.ObjectLostError,
+    exceptions.RpcError,
+    exceptions.WorkerCrashedError,
+)
 
 
 class SweepTrial(tune.Trainable):
@@ -31,7 +40,9 @@ class SweepTrial(tune.Trainable):
         name = self.config["trial"]
         if self._worker is None:
             trial = next(trial for trial in self._folder.trials if trial.name == name)
-            self._worker = TrialWorker(self._folder, trial, passing=(RayActorError,))
+            if self._folder.progress(trial).state == State.FAILED:  # The driver has given it up.
+                return {"steps": 0, "done": True}
+            self._worker = TrialWorker(self._folder, trial, passing=LOSSES)
         figures, done = self._worker.advance(), self._worker.done
         shown = {key: figures[key] for key in FIGURES if key in figures}
         self._gauges.show(name, shown)
