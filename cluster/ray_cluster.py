@@ -81,6 +81,34 @@ def joined_cluster(address: str) -> Iterator[str | None]:
         yield context.dashboard_url and f"http://{context.dashboard_url}"
 
 
+@contextlib.contextmanager
+def connection(address: str, own: bool) -> Iterator[str | None]:
+    """Connect a process that does nothing else to a cluster. Yields its dashboard's address."""
+    import ray
+
+    environment, options = one_thread_each(), {}
+    if own:
+        # The nodes run with a stand-in home; workers need the real one, for licences and caches.
+        environment["HOME"] = str(Path.home())
+        options["_node_ip_address"] = address.rpartition(":")[0]
+    try:
+        context = ray.init(
+            address,
+            logging_level=logging.ERROR,
+            log_to_driver=False,
+            runtime_env={"env_vars": environment},
+            **options,
+        )
+    except ray.exceptions.AuthenticationError as error:
+        raise ClusterError(f"Ray at {address}: {error}") from None
+    # Ray has taken TERM, and would answer it with a stack dump.
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    try:
+        yield context.dashboard_url and f"http://{context.dashboard_url}"
+    finally:
+        ray.shutdown()
+
+
 def why_unreachable(address: str) -> str | None:
     """What is wrong with a cluster's address. Ray itself would retry for minutes."""
     if address == "auto":

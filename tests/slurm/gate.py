@@ -1,6 +1,7 @@
 """The tests' side of `gated_problem.py`: small real trials, held after a chosen iteration."""
 
 import json
+import time
 from pathlib import Path
 
 from envs.atomic import write_json
@@ -33,11 +34,22 @@ class Gate:
     def open(self):
         write_json(self._file, {})
 
-    def move(self, job, iteration, fleets):
+    def limit(self, runs):
+        """runs: for each fleet, its run folder and the iteration to wait after."""
         limits = json.loads(self._file.read_text())
-        for fleet in fleets:
-            limits[str(fleet)] = {"run": str(job.trial(fleet).run.path), "iteration": iteration}
+        for fleet, (run, iteration) in runs.items():
+            limits[str(fleet)] = {"run": str(run), "iteration": iteration}
         write_json(self._file, limits)
+
+    def held(self):
+        """The fleets whose trials are waiting at the gate now."""
+        for mark in self._file.parent.glob("held-*"):
+            mark.unlink()
+        time.sleep(0.6)
+        return {int(mark.name.split("-")[1]) for mark in self._file.parent.glob("held-*")}
+
+    def move(self, job, iteration, fleets):
+        self.limit({fleet: (job.trial(fleet).run.path, iteration) for fleet in fleets})
 
     def hold(self, job, iteration, fleets):
         """Let the trials train up to the iteration, and wait until they have."""

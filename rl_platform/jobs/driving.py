@@ -1,0 +1,151 @@
+"""Keeping a sweep's trials running, through the death of Tune's driver or of Ray's head.
+
+Ray ends a connected process when its head dies, and reads its token and settings once. So Tune runs
+in a process of its own, and the caller (a command, a job or a notebook) only watches over it.
+"""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+
+from cluster.dashboard import Dashboard, access_folder
+from cluster.errors import ClusterError
+from cluster.own_cluster import OwnCluster, new_token, start_helper
+from cluster.ray_cluster import why_unreachable
+from envs.errors import InputError
+from rl_platform.console import notes
+from rl_platform.jobs.display import progress_display
+from tuning.sweeps.deaths import RETRIES, Deaths
+from tuning.sweeps.folder import SweepFolder
+from tuning.sweeps.trial import Trial
+
+
+def drive(
+    folder: SweepFolder,
+    *,
+    cpus: int | None = None,
+    address: str | None = None,
+    connected: bool = False,
+    slurm_hosts: Sequence[str] = (),
+    login_host: str | None = None,
+) -> None:
+    """Run what is left of a claimed folder, until that is done or the folder is asked to stop.
+
+    It runs on the cluster at `address`, on the one that this process is `connected` to, or else
+    on one of its own. It works in any thread.
+    """
+    left = len(folder.runnable())
+    notes.print(f"Sweep {folder.name}: {left} of {len(folder.trials)} trials to run.")
+    if not left:
+        return
+    with ExitStack() as stack:
+        refresh = stack.enter_context(progress_display(folder))
+        if connected:
+            run_connected(folder, refresh)
+            return
+        token = None if address else stack.enter_context(new_token(access_folder(folder.path)))
+        deaths = Deaths(folder)
+        while True:
+            with ExitStack() as attempt:
+                cluster = token and attempt.enter_context(_cluster(token, cpus, slurm_hosts))
+                dead = _attempt(folder, cluster, address, login_host, refresh)
+            if dead is None or folder.stop_requested or not folder.runnable():
+                return
+            if address and (cause := why_unreachable(address)):
+                raise ClusterError(f"Ray at {address} has gone: {cause}")
+            if deaths.too_many(folder.trials):
+                raise ClusterError(
+                    f"{dead} died, and {RETRIES} restarts brought no progress; "
+                    "the machine or the job may be out of memory"
+                )
+            notes.print(f"{dead} died. Starting again from the checkpoints.")
+
+
+def run_connected(folder: SweepFolder, on_tick: Callable[[], None]) -> None:
+    """Run the trials on the cluster that this process is connected to."""
+    import ray
+
+    from tuning.sweeps.driver import run_trials
+
+    run_trials(folder, on_tick)
+    if folder.runnable() and not folder.stop_requested:
+        cpus, gpus = (ray.cluster_resources().get(name, 0) for name in ("CPU", "GPU"))
+        if cause := oversized(folder.runnable(), cpus, gpus, "the cluster"):
+            notes.print(cause)
+
+
+def oversized(trials: Sequence[Trial], cpus: float, gpus: float | None, what: str) -> str | None:
+    """Why one of the trials does not fit in `what`, if one does not."""
+    for trial in trials:
+        for resource, available in (("CPU", cpus), ("GPU", gpus)):
+            if available is not None and (needed := trial.needs(resource)) > available:
+                return f"{trial.arm} needs {needed:g} {resource}s, and {what} has {available:g}"
+    return None
+
+
+def _cluster(token: Path, cpus: int | None, slurm_hosts: Sequence[str]) -> closing[OwnCluster]:
+    last = Dashboard.load(token.parent)
+    return closing(OwnCluster(token, cpus, slurm_hosts, last.port if last else None))
+
+
+def _attempt(
+    folder: SweepFolder,
+    cluster: OwnCluster | None,
+    address: str | None,
+    login_host: str | None,
+    refresh: Callable[[], None],
+) -> str | None:
+    """Run one driver to its end. Returns what died, if anything did."""
+    # The driver spends the seconds that Ray takes to start on its imports.
+    with closing(_Driver(folder, cluster)) as driver:
+        while cluster and cluster.tend() and not cluster.is_ready and not driver.has_ended(0.2):
+            if folder.stop_requested:
+                return None
+        if cluster is None or cluster.is_ready:
+            driver.connect(cluster.address if cluster else str(address))
+        if cluster and cluster.is_ready:
+            cluster.dashboard.save(access_folder(folder.path))
+            notes.print(cluster.dashboard.instructions(login_host))
+        while not driver.has_ended(1):
+            if cluster and not cluster.tend():
+                return "Ray's head"
+            refresh()
+        return None if driver.succeeded() else "The driver"
+
+
+class _Driver:
+    """The other side of `tune_process`."""
+
+    def __init__(self, folder: SweepFolder, cluster: OwnCluster | None) -> None:
+        command = [sys.executable, "-m", "rl_platform.jobs.tune_process", os.fspath(folder.path)]
+        self._process = start_helper(
+            [*command, "own" if cluster else "joined"], cluster.environment if cluster else None
+        )
+
+    def connect(self, address: str) -> None:
+        with suppress(BrokenPipeError):
+            print(address, file=self._process.stdin, flush=True)
+
+    def has_ended(self, patience: float) -> bool:
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(patience)
+        return self._process.returncode is not None
+
+    def succeeded(self) -> bool:
+        """Raises the error that it ended with, if it is one that a restart would not cure."""
+        assert self._process.stdout
+        answer = self._process.stdout.read().splitlines()
+        if not answer:
+            return False
+        outcome = json.loads(answer[-1])
+        if outcome["error"]:
+            raise (InputError if outcome["bad_input"] else ClusterError)(outcome["error"])
+        return True
+
+    def close(self) -> None:
+        with suppress(BrokenPipeError), self._process:
+            self._process.kill()
