@@ -44,14 +44,6 @@ class CheckedPolicy(Policy):
         return f"line {exits[0] if len(exits) == 1 else compiled.co_firstlineno}"
 
 
-def checked(made: Any, code: Code, model: CountModel) -> Any:
-    if isinstance(made, Policy):
-        return CheckedPolicy(made, code, model)
-    # An agent's actions come from the sampler, so only its own calls need to be watched.
-    made.code = code
-    return made
-
-
 def _as_action(given: Any) -> Action:
     if not isinstance(given, tuple) or len(given) != 2:
         raise InfeasibleActionError(

@@ -3,6 +3,7 @@
 import inspect
 import typing
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
@@ -16,7 +17,7 @@ from envs.scenario import Scenario
 from envs.settings import Settings
 from envs.user_code import Code
 from policies.base import LabelledPolicy, Policy
-from policies.checked import checked
+from policies.checked import CheckedPolicy
 from policies.presets import flat_values
 
 #: From a preset's name and the model to the default `steps` and settings.
@@ -41,6 +42,8 @@ class Method:
     settings: type[MethodSettings] = MethodSettings
     trained: bool = False
     presets: Presets = flat_values
+    #: Whether a trained policy is shown beside it, if it needs no training itself.
+    baseline: bool = True
 
     @property
     def code(self) -> Code | None:
@@ -57,10 +60,13 @@ class Method:
         settings.check_fits(scenario.model)
         maker = self.load()
         keywords = {"settings": settings} if _settings_class(maker) else dict(settings)
-        if self.code is None:
-            return maker(scenario, **keywords)
-        with self.code.running():
-            return checked(maker(scenario, **keywords), self.code, scenario.model)
+        with self.code.running() if self.code else nullcontext():
+            made = maker(scenario, **keywords)
+            if hasattr(made, "as_agent"):
+                return made.as_agent(self.code)
+        if self.code and isinstance(made, Policy):
+            return CheckedPolicy(made, self.code, scenario.model)
+        return made
 
 
 def prepared(scenario: Scenario) -> Scenario:

@@ -65,4 +65,4 @@ def load_agent(folder: Path, scenario: Scenario) -> Agent:
             "size of its inputs or outputs"
         )
     agent.load_state_dict({name: torch.tensor(part) for name, part in weights.items()})
-    return agent
+    return agent.eval()

@@ -2,49 +2,29 @@
 
 from collections.abc import Mapping
 from difflib import get_close_matches
-from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import numpy as np
-from pydantic import Field, JsonValue
 
-from envs.errors import InputError, unknown_name
+from envs.errors import InputError
 from envs.model import Action, State
-from envs.settings import ProblemSettings
+from envs.problem_module import PythonSettings, module_file, problem_class
 from envs.tabular.definition import KEYS, read_tables
 from envs.tabular.model import TabularModel
 from envs.tabular.problem import Problem
 from envs.tabular.reader import SUM_TOLERANCE, read_number
-from envs.user_code import read_source, run_source, running
+from envs.user_code import running
 
 HOOKS = ("count_reward", "count_reward_limit", "count_major_transitions")
-
-
-class PythonSettings(ProblemSettings):
-    parameters: dict[str, JsonValue] = Field({}, description="arguments of the class's constructor")
-
-
-def embed_module(data: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """Replace the module's path by its name and its source."""
-    if not isinstance(data.get("module"), str):
-        return data
-    path = folder / Path(data["module"]).expanduser()
-    return {**data, "module": {"file": path.name, "source": read_source(path)}}
 
 
 class PythonModel(TabularModel):
     """A tabular problem whose platform reward and major transitions may depend on the counts."""
 
     def __init__(self, settings: PythonSettings, data: Mapping[str, Any]) -> None:
-        module = data.get("module")
-        if not isinstance(module, dict) or not all(
-            isinstance(module.get(key), str) for key in ("file", "source")
-        ):
-            raise InputError("module: expected the path of a Python file")
-        self._data, self._file = data, module["file"]
+        self._data, self._file = data, module_file(data)
         with running(self._file):
-            kind = _problem_class(run_source(module["source"], self._file), data.get("class"))
+            kind = problem_class(data, Problem)
             self.problem = kind(**settings.parameters)
             _refuse_misspellings(self.problem)
             self.counts_drive_major = kind.count_major_transitions is not (
@@ -112,21 +92,6 @@ class PythonModel(TabularModel):
         step = State(counts.sum(axis=2), {"state": first}, first), Action(first, counts)
         self.platform_reward(*step)
         self.major_probabilities(*step)
-
-
-def _problem_class(module: ModuleType, name: Any) -> type[Problem]:
-    classes = {
-        key: value
-        for key, value in vars(module).items()
-        if isinstance(value, type) and issubclass(value, Problem) and value is not Problem
-    }
-    if not classes:
-        raise InputError("defines no subclass of rl_platform.Problem")
-    if name is None and len(classes) > 1:
-        raise InputError(f"defines {', '.join(classes)}; name one under the scenario's key class")
-    if name is not None and str(name) not in classes:
-        raise InputError(unknown_name("class", name, classes))
-    return classes[str(name)] if name is not None else next(iter(classes.values()))
 
 
 def _refuse_misspellings(problem: Problem) -> None:

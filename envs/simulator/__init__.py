@@ -1,0 +1,1 @@
+"""Problems that do not fit in tables: the class that users implement, and its model."""

@@ -1,0 +1,19 @@
+"""`myp` for simulators."""
+
+import numpy as np
+
+from envs.model import Action, State
+from envs.scenario import Scenario
+from policies.allocation import allocate
+from policies.base import Policy
+
+
+class Myopic(Policy):
+    """Serve by falling immediate reward, under the first major action or the middle of its box."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.model = scenario.model
+
+    def act(self, state: State, rng: np.random.Generator) -> Action:
+        major = self.model.major_action(np.tile(self.model.major_parameter_start, (len(state), 1)))
+        return allocate(self.model, state, self.model.participant_rewards(state, major), major)
