@@ -1,8 +1,11 @@
 """Everything that defines a run, resolved and checked before torch or Ray is imported."""
 
-from collections.abc import Mapping
+import logging
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from functools import cache
+from pathlib import Path
+from typing import Any, Self, get_args
 
 from pydantic import Field
 
@@ -10,8 +13,8 @@ from envs.episodes import largest_batch
 from envs.errors import InputError, unknown_name
 from envs.scenario import Scenario
 from envs.settings import FleetSize, Settings
-from envs.user_code import Code
-from policies.method import MethodSettings
+from envs.user_code import Code, is_reference
+from policies.method import Method, MethodSettings
 from policies.methods import Reference, find_method
 from tuning.evaluation import check_evaluation
 from tuning.settings import TrainingSettings
@@ -99,6 +102,28 @@ def setting_names(scenario: Scenario, method: Reference) -> set[str]:
     return names | {*found.settings.model_fields}
 
 
+def frozen_settings(method: Method, values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """`values`, with each setting that names a user's class frozen. Paths start from `folder`."""
+    frozen = dict(values)
+    for key, setting in method.settings.model_fields.items():
+        if Code in get_args(setting.annotation) and is_reference(values.get(key)):
+            try:
+                frozen[key] = Code.freeze(values[key], folder)
+            except InputError as error:
+                raise InputError(f"{key}: {error}") from None
+    return frozen
+
+
+def settings_then(method: Method, flat: Mapping[str, Any]) -> dict[str, Any]:
+    """The training's and the method's settings, from what this or an earlier release resolved."""
+    kinds = (TrainingSettings, method.settings) if method.trained else (method.settings,)
+    values: dict[str, Any] = {}
+    for kind in kinds:
+        defaults = {k: s.default for k, s in kind.model_fields.items() if not s.is_required()}
+        values |= _those_of(kind, {**defaults, **kind.earlier_values(), **flat})
+    return values
+
+
 def plan_run(
     scenario: Scenario,
     method: Reference,
@@ -111,7 +136,8 @@ def plan_run(
     """Resolve a run. `changes` may hold settings of the scenario, the training and the network."""
     found = find_method(method, scenario)
     name = str(found.code or method)
-    changes, known = dict(changes or {}), setting_names(scenario, found.code or name)
+    changes = frozen_settings(found, changes or {}, Path())
+    known = setting_names(scenario, found.code or name)
     for key in changes:
         if key not in known:
             raise InputError(f"{scenario.source}, {name}: {unknown_name('setting', key, known)}")
@@ -128,11 +154,17 @@ def plan_run(
         if not 1 <= steps <= MAX_STEPS:
             raise InputError(f"steps: must be from 1 to {MAX_STEPS:,}, not {steps:,}")
         training = TrainingSettings.parse(_those_of(TrainingSettings, values), "training")
-        _check_sizes(training, scenario)
+        _check_sizes(training, scenario, changes)
     agent = None
     if found.trained or found.settings.model_fields:
         agent = found.settings.parse(_those_of(found.settings, values), name)
         agent.check_fits(scenario.model)
+        try:
+            agent.model_dump(mode="json")
+        except ValueError:
+            raise InputError(
+                f"{name}: settings must be numbers, text, or lists and mappings of those"
+            ) from None
     steps = (steps or 0) if training else 0
     return RunSpec(scenario, name, seed, steps, training, agent, evaluated, found.code)
 
@@ -141,12 +173,23 @@ def _those_of(kind: type[Settings], values: Mapping[str, Any]) -> dict[str, Any]
     return {key: value for key, value in values.items() if key in kind.model_fields}
 
 
-def _check_sizes(training: TrainingSettings, scenario: Scenario) -> None:
+@cache
+def _warn_once(message: str) -> None:
+    logging.getLogger("rl_platform").warning(message)
+
+
+def _check_sizes(training: TrainingSettings, scenario: Scenario, given: Collection[str]) -> None:
     most = largest_batch(scenario.model)
     if training.batch > most:
         raise InputError(
             f"training: environments x rollout_steps is {training.batch:,}; "
             f"{scenario.source} allows at most {most:,}"
+        )
+    if training.minibatch > training.batch and "minibatch" in given:
+        _warn_once(
+            f"warning: minibatch is {training.minibatch:,}, but an iteration has only "
+            f"{training.batch:,} steps (environments x rollout_steps). Every minibatch of that "
+            "size or more gives the same training."
         )
     if training.env_runners > training.environments:
         raise InputError("training: env_runners: more than there are environments to share")

@@ -2,15 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Annotated, Any, Self
 
-from pydantic import ConfigDict, Field, field_validator
+import numpy as np
+from pydantic import ConfigDict, Field, InstanceOf, field_validator
 
 from envs.documents import read_document
 from envs.errors import InputError, unknown_name
 from envs.formats import Format
 from envs.settings import FleetSize, Settings
+from envs.user_code import Code, is_reference
 from tuning.sweeps.search_space import Search
 
 DEFINITION_FORMAT = Format("rl-platform/sweep-definition", 1)
@@ -24,19 +26,24 @@ OWN_KEYS = {"fleet": "fleets", "seed": "seeds", "method": "methods", "steps": "s
 class Variant(Settings):
     """A method under a label, with settings and steps of its own."""
 
-    method: str
+    method: str | InstanceOf[Code]
     label: str = Field(min_length=1, max_length=100)
     settings: dict[str, Any] = {}
     steps: int | None = Field(None, ge=1)
 
     @classmethod
-    def from_entry(cls, entry: Any, source: str) -> Self:
-        values = {"method": entry} if isinstance(entry, str) else entry
+    def from_entry(cls, entry: Any, source: str, folder: Path) -> Self:
+        values = {"method": entry} if isinstance(entry, str | Code) else entry
         if not isinstance(values, dict):
             raise InputError(f"{source}: expected a method's name, or keys and values")
-        if isinstance(values.get("method"), str):
-            method = values["method"].strip().lower()
+        if is_reference(method := values.get("method")):
+            code = _frozen(method, source, folder)
+            values = {"label": code.name, **values, "method": code}
+        elif isinstance(method, str):
+            method = method.strip().lower()
             values = {"label": method, **values, "method": method}
+        elif "method" in values:
+            raise InputError(f"{source}: method: expected a name or a class (got {method!r:.60})")
         return cls.parse(values, source)
 
 
@@ -72,14 +79,14 @@ class Section(Settings):
         return _as_list(value)
 
     @classmethod
-    def read(cls, document: Any, source: str) -> Self:
+    def read(cls, document: Any, source: str, folder: Path) -> Self:
         values = _mapping(document, source)
         for key in ("settings", "grid", "evaluation"):
             if key in values:
                 values[key] = _mapping(values[key], f"{source}: {key}")
         if values.get("methods") is not None:
             values["methods"] = [
-                Variant.from_entry(entry, f"{source}: methods[{index}]")
+                Variant.from_entry(entry, f"{source}: methods[{index}]", folder)
                 for index, entry in enumerate(_as_list(values["methods"]))
             ]
         if values.get("search") is not None:
@@ -141,7 +148,7 @@ class Block:
 
 @dataclass(frozen=True)
 class Definition:
-    """A sweep as its author wrote it. folder: where its scenario paths start."""
+    """A sweep as its author wrote it. folder: where its paths start."""
 
     header: Header
     blocks: Sequence[Block]
@@ -155,12 +162,19 @@ def bundled_sweeps() -> dict[str, Path]:
 
 
 def load_definition(
-    reference: str | Path, *, quick: bool = False, changes: Mapping[str, Any] | None = None
+    reference: str | Path | Mapping[str, Any],
+    *,
+    quick: bool = False,
+    changes: Mapping[str, Any] | None = None,
 ) -> Definition:
-    """Read a bundled sweep or a sweep file. changes: those of `--set`."""
-    path, source = _locate(str(reference))
-    document = DEFINITION_FORMAT.body(read_document(path), source, by_hand=True)
-    top, overrides = dict(document), dict(changes or {})
+    """Read a bundled sweep, a sweep file or a file's content. changes: those of `--set`."""
+    if isinstance(reference, Mapping):
+        path, source, content = Path("sweep"), "the sweep", _as_in_a_file(reference)
+    else:
+        path, source = _locate(str(reference))
+        content = read_document(path)
+    document = DEFINITION_FORMAT.body(content, source, by_hand=True)
+    top, overrides = dict(document), _as_in_a_file(changes or {})
     record = {"file": document, "quick": quick, "set": dict(overrides)}
     about = {key: top.pop(key) for key in Header.model_fields if key in top}
     about |= {key: overrides.pop(key) for key in Header.model_fields if key in overrides}
@@ -173,8 +187,8 @@ def load_definition(
         if key not in (known := [*Section.model_fields, *Header.model_fields, "blocks", "quick"]):
             raise InputError(f"{source}: {unknown_name('key', key, known)}")
     small = _mapping(top.pop("quick", None), f"{source}: quick")
-    shared, blocks = _read_level(top, source)
-    quick_shared, quick_blocks = _read_level(small, f"{source}: quick")
+    shared, blocks = _read_level(top, source, path.parent)
+    quick_shared, quick_blocks = _read_level(small, f"{source}: quick", path.parent)
     for name in quick_blocks:
         if name not in blocks:
             raise InputError(f"{source}: quick: blocks: {unknown_name('block', name, blocks)}")
@@ -203,19 +217,20 @@ def _locate(reference: str) -> tuple[Path, str]:
 
 
 def _read_level(
-    values: dict[str, Any], source: str
+    values: dict[str, Any], source: str, folder: Path
 ) -> tuple[tuple[str, Section], dict[str, tuple[str, Section]]]:
     blocks = {}
     for name, body in _mapping(values.pop("blocks", None), f"{source}: blocks").items():
         where = f"{source}: blocks: {name}"
-        blocks[name] = where, Section.read(body, where)
-    return (source, Section.read(values, source)), blocks
+        blocks[name] = where, Section.read(body, where, folder)
+    return (source, Section.read(values, source, folder)), blocks
 
 
 def _section_from_changes(changes: Mapping[str, Any]) -> Section:
     values: dict[str, Any] = {}
     for key, value in changes.items():
         group, dot, inner = key.partition(".")
+        value = _from_working_directory(value)
         if dot and group in ("evaluation", "grid", "settings"):
             values.setdefault(group, {})[inner] = _as_list(value) if group == "grid" else value
         elif key in ("scenario", "methods", "fleets", "seeds", "steps"):
@@ -227,7 +242,38 @@ def _section_from_changes(changes: Mapping[str, Any]) -> Section:
     # A path on the command line starts from the working directory, not from the sweep file.
     if isinstance(values.get("scenario"), str) and Path(values["scenario"]).is_file():
         values["scenario"] = str(Path(values["scenario"]).absolute())
-    return Section.read(values, "--set")
+    return Section.read(values, "--set", Path())
+
+
+def _from_working_directory(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_from_working_directory(item) for item in value]
+    parts = _as_list(value) if isinstance(value, str) else []
+    if parts and all(Path(part.rpartition(".py:")[0] + ".py").is_file() for part in parts):
+        return ",".join(str(Path(part).absolute()) for part in parts)
+    return value
+
+
+def _frozen(reference: Any, source: str, folder: Path) -> Code:
+    try:
+        return Code.freeze(reference, folder)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+def _as_in_a_file(value: Any) -> Any:
+    """Python's values as a file would give them, but with classes frozen."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _as_in_a_file(item) for key, item in value.items()}
+    if isinstance(value, range) and len(value) > MAX_TRIALS:
+        raise InputError(f"the sweep: {value} has more than {MAX_TRIALS:,} values")
+    if isinstance(value, list | tuple | range):
+        return [_as_in_a_file(item) for item in value]
+    if isinstance(value, type):
+        return Code.freeze(value)
+    return str(value) if isinstance(value, PurePath) else value
 
 
 def _mapping(value: Any, source: str) -> dict[str, Any]:

@@ -2,13 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 from envs.errors import InputError
 from envs.scenario import store_scenario
+from policies.methods import find_method
 from tuning.locks import LockHeldError, holding
+from tuning.run_spec import settings_then
 from tuning.sweeps.folder import SETTLED, SWEEP_FORMAT, State, SweepFolder
+from tuning.sweeps.frozen_runs import store_code
 from tuning.sweeps.plan import Plan, as_stored, as_text
 from tuning.sweeps.trial import Trial
 
@@ -26,8 +30,11 @@ def _merged_trials(plan: Plan, folder: SweepFolder) -> list[Trial]:
         _refuse_foreign_folder(folder.path)
         return list(plan.trials)
     differences: dict[str, list[str]] = {}
+    kept: dict[tuple[str, int | None], dict[str, Any]] = {}
     for old in folder.trials:
-        for difference in _differences(old, plan):
+        changed, defaults = _differences(old, plan)
+        kept[old.arm, old.fleet] = kept[old.arm, None] = defaults
+        for difference in changed:
             differences.setdefault(difference, []).append(old.name)
     if differences:
         lines = [
@@ -40,7 +47,17 @@ def _merged_trials(plan: Plan, folder: SweepFolder) -> list[Trial]:
             "For anything else, choose another --out."
         )
     known = {trial.name for trial in folder.trials}
-    return [*folder.trials, *(trial for trial in plan.trials if trial.name not in known)]
+    new = [trial for trial in plan.trials if trial.name not in known]
+    return [
+        *folder.trials,
+        *(_with(t, kept.get((t.arm, t.fleet), kept.get((t.arm, None), {}))) for t in new),
+    ]
+
+
+def _with(trial: Trial, defaults: dict[str, Any]) -> Trial:
+    """New seeds and fleets take the defaults that their arm began with, to stay comparable."""
+    settings = trial.settings | defaults
+    return replace(trial, settings=settings, steps=settings["steps"])
 
 
 @contextmanager
@@ -70,6 +87,8 @@ def freeze(plan: Plan, path: Path) -> SweepFolder:
         (folder.path / part).mkdir(exist_ok=True)
     for fingerprint, scenario in plan.scenarios.items():
         store_scenario(folder.scenario_path(fingerprint), scenario)
+    for code in plan.code:
+        store_code(folder, code)
     body = {
         **plan.definition.header.model_dump(),
         "definition": as_stored(plan.definition.record),
@@ -85,18 +104,30 @@ def freeze(plan: Plan, path: Path) -> SweepFolder:
     return frozen
 
 
-def _differences(old: Trial, plan: Plan) -> list[str]:
+def _differences(old: Trial, plan: Plan) -> tuple[list[str], dict[str, Any]]:
+    """What the user changed, and the old values of the defaults that a release changed."""
     if old.arm not in plan.arms:
-        return [f"{old.arm}: in the folder, but no longer in the sweep"]
-    *candidates, new = plan.arms[old.arm].trials(old.fleet, [old.seed])
+        return [f"{old.arm}: in the folder, but no longer in the sweep"], {}
+    arm = plan.arms[old.arm]
+    *candidates, new = arm.trials(old.fleet, [old.seed])
     if old.candidate:
         new = next((trial for trial in candidates if trial.name == old.name), new)
-    before, after = old.settings, new.settings
-    return [
-        f"{key}: was {as_text(before.get(key)):.200}, now {as_text(after.get(key)):.200}"
-        for key in {**before, **after}
-        if before.get(key) != after.get(key)
-    ]
+    method = find_method(arm.variant.method, arm.scenario)
+    problem = type(arm.scenario.settings).stored({}, old.name).model_dump(mode="json")
+    then = settings_then(method, old.settings)
+    before, after = as_stored(problem | then) | old.settings, new.settings
+    defaults = {*then, *(["steps"] if arm.steps is None else [])} - {*old.changes, *new.changes}
+    changed = [key for key in {**before, **after} if before.get(key) != after.get(key)]
+    return (
+        [_difference(k, before.get(k), after.get(k)) for k in changed if k not in defaults],
+        {key: before[key] for key in changed if key in defaults},
+    )
+
+
+def _difference(key: str, before: Any, after: Any) -> str:
+    if key.endswith(" source") and before and after:
+        return f"the source of the {key.removesuffix(' source')} has been edited"
+    return f"{key}: was {as_text(before):.200}, now {as_text(after):.200}"
 
 
 def _refuse_foreign_folder(path: Path) -> None:

@@ -12,8 +12,9 @@ from typing import Any
 
 from envs.errors import InputError, unknown_name
 from envs.scenario import Scenario, bundled_scenarios, load_scenario
+from envs.user_code import Code
 from policies.methods import find_method, problem_methods
-from tuning.run_spec import RunSpec, plan_run, setting_names
+from tuning.run_spec import RunSpec, frozen_settings, plan_run, setting_names
 from tuning.sweeps.costs import estimated_cpu_seconds
 from tuning.sweeps.definition import (
     FIRST_SEARCH_SEED,
@@ -35,6 +36,7 @@ class Arm:
     """One variant at one point of a block's grid: its trials differ in fleet and seed alone.
 
     search: the block's search, cut down to the settings that this variant takes.
+    folder: where the paths of code start.
     """
 
     name: str
@@ -46,6 +48,9 @@ class Arm:
     steps: int | None
     evaluation: dict[str, Any]
     search: Search | None
+    folder: Path
+    #: The users' code that its trials run, by digest.
+    code: dict[str, Code] = field(default_factory=dict, repr=False)
     _planned: dict[int, list[Trial]] = field(default_factory=dict, repr=False)
 
     def trials(self, fleet: int, seeds: Sequence[int]) -> list[Trial]:
@@ -67,15 +72,19 @@ class Arm:
         changes = {**self.changes, **draw, "fleet": fleet}
         method, label = self.variant.method, self.variant.label
         try:
+            changes = frozen_settings(find_method(method, self.scenario), changes, self.folder)
             spec = plan_run(
                 self.scenario, method, steps=self.steps, changes=changes, evaluation=self.evaluation
             )
         except InputError as error:
             raise InputError(f"{self.block.source}: {label}: {error}") from None
+        for value in (spec.code, *dict(spec.agent or ()).values()):
+            if isinstance(value, Code):
+                self.code[value.digest] = value
         settings = {
             **{key: value for key, value in spec.flat().items() if key != "seed"},
             "scenario data": _digest(dict(self.scenario.data)),
-            "search": self.search and self.search.model_dump(),
+            "search": self.search and _search_record(self.search),
         }
         name = f"{self.name}_n{fleet}"
         return Trial(
@@ -83,10 +92,10 @@ class Arm:
             arm=self.name,
             block=self.block.name,
             label=label,
-            method=method,
+            method=spec.method,
             fleet=fleet,
             seed=0,
-            varied=as_stored({**self.varied, **draw}),
+            varied=as_stored({key: changes[key] for key in (*self.varied, *draw)}),
             scenario=self.scenario.fingerprint,
             steps=spec.steps,
             changes=as_stored(changes),
@@ -108,9 +117,16 @@ class Plan:
     def scenarios(self) -> dict[str, Scenario]:
         return {arm.scenario.fingerprint: arm.scenario for arm in self.arms.values()}
 
+    @property
+    def code(self) -> list[Code]:
+        return [*{d: code for arm in self.arms.values() for d, code in arm.code.items()}.values()]
+
 
 def plan_sweep(
-    reference: str | Path, *, quick: bool = False, changes: Mapping[str, Any] | None = None
+    reference: str | Path | Mapping[str, Any],
+    *,
+    quick: bool = False,
+    changes: Mapping[str, Any] | None = None,
 ) -> Plan:
     """Every trial of a bundled sweep or a sweep file, or an `InputError`."""
     definition = load_definition(reference, quick=quick, changes=changes)
@@ -122,7 +138,7 @@ def plan_sweep(
     for block in definition.blocks:
         section, scenario = block.resolved, scenarios[block.name]
         seeds = list(dict.fromkeys(section.seeds))
-        for arm in _arms(block, section, scenario):
+        for arm in _arms(block, section, scenario, definition.folder):
             if arm.name.lower() in arms:
                 raise InputError(
                     f"{block.source}: two sets of trials would be named '{arm.name}'; "
@@ -145,7 +161,7 @@ def as_stored(value: Any) -> Any:
 
 def as_text(value: Any) -> str:
     """A setting's value as a sweep file would spell it."""
-    return value if isinstance(value, str) else json.dumps(value, default=str)
+    return str(value) if isinstance(value, str | Code) else json.dumps(value, default=str)
 
 
 def _scenario(block: Block, folder: Path) -> Scenario:
@@ -175,7 +191,8 @@ def _refuse_unused_keys(blocks: Sequence[Block], scenarios: Mapping[str, Scenari
         scenario = scenarios[block.name]
         # Methods that --quick or --set left out count too: their settings are no mistake.
         methods = {v.method for _, section in block.sections for v in section.methods or ()}
-        fitting = [m for m in methods if m in problem_methods(scenario.problem)]
+        ours = problem_methods(scenario.problem)
+        fitting = [method for method in methods if isinstance(method, Code) or method in ours]
         names = set().union(*(setting_names(scenario, method) for method in fitting))
         for source, section in block.sections:
             sections[source] = section
@@ -187,17 +204,23 @@ def _refuse_unused_keys(blocks: Sequence[Block], scenarios: Mapping[str, Scenari
                 raise InputError(f"{source}: no method here takes '{key}' ({cause})")
 
 
-def _arms(block: Block, section: Section, scenario: Scenario) -> Iterator[Arm]:
+def _arms(block: Block, section: Section, scenario: Scenario, folder: Path) -> Iterator[Arm]:
     for variant in section.methods or ():
-        trained = find_method(variant.method, scenario).trained
+        method = find_method(variant.method, scenario)
         free = setting_names(scenario, variant.method) - variant.settings.keys()
         fixed = {key: value for key, value in section.settings.items() if key in free}
-        search = _search_for(section, free, block.source) if trained else None
+        tunable = free if method.trained else free & method.settings.model_fields.keys()
+        search = _search_for(section, tunable, block.source) if tunable else None
+        if search and not method.trained:  # There is no training for ASHA to cut short.
+            search = search.model_copy(update={"asha": None})
         axes = {key: values for key, values in sorted(section.grid.items()) if key in free}
         if math.prod(map(len, axes.values())) > MAX_TRIALS:
             raise InputError(f"{block.source}: grid: a sweep has at most {MAX_TRIALS:,} trials")
         for point in itertools.product(*axes.values()):
-            varied = dict(zip(axes, point, strict=True))
+            try:
+                varied = frozen_settings(method, dict(zip(axes, point, strict=True)), folder)
+            except InputError as error:
+                raise InputError(f"{block.source}: grid: {error}") from None
             yield Arm(
                 name=_arm_name(block.name, variant.label, varied),
                 block=block,
@@ -205,9 +228,10 @@ def _arms(block: Block, section: Section, scenario: Scenario) -> Iterator[Arm]:
                 variant=variant,
                 varied=varied,
                 changes={**fixed, **varied, **variant.settings},
-                steps=(variant.steps or section.steps) if trained else None,
+                steps=(variant.steps or section.steps) if method.trained else None,
                 evaluation=section.evaluation,
                 search=search,
+                folder=folder,
             )
 
 
@@ -219,6 +243,10 @@ def _search_for(section: Section, free: set[str], source: str) -> Search | None:
             raise InputError(f"{source}: '{key}' is searched, so it cannot also be set")
     space = {key: value for key, value in section.search.space.items() if key in free}
     return section.search.model_copy(update={"space": space}) if space else None
+
+
+def _search_record(search: Search) -> dict[str, Any]:
+    return search.model_dump(exclude={"space"}) | {"space": as_stored(search.space)}
 
 
 def _arm_name(block: str, label: str, varied: Mapping[str, Any]) -> str:

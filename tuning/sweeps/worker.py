@@ -6,10 +6,10 @@ import traceback
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
+from envs.errors import InputError
 from tuning.locks import holding
-from tuning.run_spec import plan_run
 from tuning.sweeps.folder import SETTLED, State, SweepFolder
-from tuning.sweeps.searches import winning_settings
+from tuning.sweeps.frozen_runs import trial_spec
 from tuning.sweeps.trial import Trial
 
 if TYPE_CHECKING:
@@ -50,7 +50,8 @@ class TrialWorker:
         except self._passing:
             raise
         except Exception as error:
-            cause = f"{type(error).__name__}: {error}".strip().splitlines()[0]
+            kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+            cause = f"{kind}{error}".strip().splitlines()[0]
             self._end(State.FAILED, error=cause, traceback=traceback.format_exc())
         return {"steps": 0, **self._latest}
 
@@ -68,15 +69,7 @@ class TrialWorker:
             self.done = True
             return
         folder.note(trial, state=State.RUNNING)
-        spec = plan_run(
-            folder.scenario(trial),
-            trial.method,
-            seed=trial.seed,
-            steps=trial.steps or None,
-            changes={**trial.changes, **winning_settings(folder, trial)},
-            evaluation=trial.evaluation,
-        )
-        self._run = Run(spec, folder.run_path(trial))
+        self._run = Run(trial_spec(folder, trial), folder.run_path(trial))
         self._resources.callback(self._run.close)
         self._latest = {"steps": self._run.steps_done}
         self._saved_at = time.monotonic()
