@@ -12,13 +12,21 @@ if TYPE_CHECKING:
     from envs.errors import InputError as InputError
     from envs.model import Action as Action
     from envs.model import State as State
+    from envs.simulator.base import Simulator as Simulator
     from envs.tabular.problem import Problem as Problem
+    from policies.agents.trainable import TrainablePolicy as TrainablePolicy
+    from policies.allocation import allocate as allocate
     from policies.base import Policy as Policy
+    from rl_platform.checking import check as check
     from rl_platform.deciding.decider import Decider as Decider
     from rl_platform.deciding.decider import load_policy as load_policy
     from rl_platform.evaluating import evaluate as evaluate
     from rl_platform.reports.frame import load_results as load_results
     from rl_platform.solving import solve as solve
+    from rl_platform.sweeping import report as report
+    from rl_platform.sweeping import sweep as sweep
+    from rl_platform.taxi.calibrating import calibrate as calibrate
+    from rl_platform.training import train as train
 
 _EXPORTS = {
     "Action": "envs.model",
@@ -26,11 +34,19 @@ _EXPORTS = {
     "InputError": "envs.errors",
     "Policy": "policies.base",
     "Problem": "envs.tabular.problem",
+    "Simulator": "envs.simulator.base",
     "State": "envs.model",
+    "TrainablePolicy": "policies.agents.trainable",
+    "allocate": "policies.allocation",
+    "calibrate": "rl_platform.taxi.calibrating",
+    "check": "rl_platform.checking",
     "evaluate": "rl_platform.evaluating",
     "load_policy": "rl_platform.deciding.decider",
     "load_results": "rl_platform.reports.frame",
+    "report": "rl_platform.sweeping",
     "solve": "rl_platform.solving",
+    "sweep": "rl_platform.sweeping",
+    "train": "rl_platform.training",
 }
 
 __all__ = sorted(_EXPORTS)

@@ -1,5 +1,6 @@
-"""Arguments that several of the public functions share."""
+"""What several of the public functions take from their caller."""
 
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,3 +12,8 @@ def with_fleet(settings: Mapping[str, Any] | None, fleet: int | None) -> dict[st
     if fleet is not None and changes.setdefault("fleet", fleet) != fleet:
         raise InputError(f"fleet={fleet} and settings['fleet']={changes['fleet']} disagree")
     return changes
+
+
+def connected_to_ray() -> bool:
+    """Whether the user's program has a Ray of its own. Asking imports nothing."""
+    return "ray" in sys.modules and sys.modules["ray"].is_initialized()

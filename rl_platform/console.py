@@ -1,10 +1,13 @@
 """Where the commands write: results to standard output, and all else to standard error."""
 
+from functools import partial
+
 from rich.console import Console
 
 # Markup is off so that users' text stays text.
-out = Console(markup=False, highlight=False, emoji=False)
-notes = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+_plain = partial(Console, markup=False, highlight=False, emoji=False, force_jupyter=False)
+out = _plain()
+notes = _plain(stderr=True, soft_wrap=True)
 
 
 def duration(seconds: float) -> str:

@@ -1,10 +1,10 @@
-"""Training one run in this process, with progress, checkpoints and a clean stop."""
+"""`rl_platform.train`: one run in this process, with progress, checkpoints and a clean stop."""
 
-import shlex
-import sys
 import threading
 import time
+from collections.abc import Mapping
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,40 +12,101 @@ from cluster.dashboard import access_folder
 from cluster.ray_cluster import own_cluster
 from cluster.resources import NodeResources
 from envs.errors import InputError
+from envs.scenario import load_scenario
+from rl_platform.arguments import connected_to_ray, with_fleet
 from rl_platform.console import duration, notes
 from rl_platform.signals import stopping_on_signals
+from tuning.evaluation.untrained import best_untrained
 from tuning.locks import LockHeldError, holding
 from tuning.run import Run
 from tuning.run_folder import RunFolder
-from tuning.run_spec import RunSpec
+from tuning.run_spec import RunSpec, plan_run
 
 CHECKPOINT_SECONDS = 60
+#: Values closer than this share are level.
+ROUNDING = 1e-4
 
 
-def train_run(spec: RunSpec, path: Path) -> list[dict[str, Any]] | None:
-    """The finished run's evaluations, or None if a signal stopped it at a checkpoint."""
+def train(
+    scenario: str | Path,
+    method: str | type = "cp-direct",
+    *,
+    out: str | Path,
+    fleet: int | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+    settings: Mapping[str, Any] | None = None,
+) -> dict[str, Any]:
+    """Train a policy into the run folder `out`, or go on with the same run there, and evaluate it.
+
+    Returns what `rl-platform train --json` prints. `settings` changes those of the scenario, the
+    training and the method. An interrupt leaves a checkpoint, from which the same call resumes.
+    """
+    result = train_run(scenario, method, Path(out), steps, seed, with_fleet(settings, fleet))
+    if result is None:
+        raise KeyboardInterrupt(f"stopped; the same call resumes {out}")
+    return result
+
+
+def train_run(
+    scenario: str | Path,
+    method: str | type,
+    path: Path,
+    steps: int | None,
+    seed: int,
+    changes: dict[str, Any],
+    command: str | None = None,
+) -> dict[str, Any] | None:
+    """The result, or None if a signal stopped it. `command`: the one that this process runs."""
+    folder, given = RunFolder(path), [*changes, *(["steps"] if steps is not None else [])]
+    plan = partial(plan_run, load_scenario(scenario), method, seed=seed)
+    spec = plan(steps=steps, changes=changes)
+    if spec.training is None:
+        raise InputError(f"method '{spec.method}' needs no training; use `evaluate`")
+    if kept := folder.defaults_then(spec, given):
+        spec = plan(steps=kept.pop("steps", steps), changes=kept | changes)
     assert spec.training is not None
     actors = spec.training.env_runners + spec.training.learners
-    if actors and actors > (cpus := NodeResources.here(None).cpus):
+    own_ray = bool(actors) and not connected_to_ray()
+    if own_ray and actors > (cpus := NodeResources.here(None).cpus):
         raise InputError(f"env_runners and learners need {actors} CPUs; this machine has {cpus}")
-    folder, stop = RunFolder(path), threading.Event()
-    folder.open_for(spec, shlex.join(["rl-platform", *sys.argv[1:]]))
+    if own_ray and command is None:
+        raise InputError("env_runners and learners run on your Ray: call ray.init() first")
+    folder.open_for(spec, command, given)
     if folder.finished:
         notes.print(f"{path} holds this run, finished.")
-        return folder.evaluations()
+    elif not _complete(spec, path, own_ray, embedded=command is None):
+        return None
+    evaluation = folder.evaluations()[0]
+    rival = best_untrained(spec.scenario, evaluation)
+    if rival and rival["lead"] < -ROUNDING * abs(rival["objective"]):
+        sure = rival["lead_interval"] and rival["lead_interval"][1] < 0
+        notes.print(
+            f"warning: {rival['method']}, with no training, is ahead by {-rival['lead']:.3g}"
+            f"{'' if sure else ', which may be chance'}. Use it, or train for more steps."
+        )
+    return {"method": spec.method, **evaluation, "best_untrained": rival}
+
+
+def _complete(spec: RunSpec, path: Path, own_ray: bool, embedded: bool) -> bool:
+    stop = threading.Event()
     with ExitStack() as stack:
         try:
             stack.enter_context(holding(path / ".lock"))
         except LockHeldError:
             raise InputError(f"{path}: another process is training this run") from None
-        if actors:
+        if own_ray:
             notes.print(stack.enter_context(own_cluster(access_folder(path))).instructions(None))
         notes.print(f"Training {spec.method} on {spec.scenario.name}, up to {spec.steps:,} steps.")
+        if embedded:
+            import torch
+
+            stack.callback(torch.set_num_threads, torch.get_num_threads())
         run = Run(spec, path)
         stack.callback(run.close)
-        with stopping_on_signals(stop.set):
+        with stopping_on_signals(stop.set, embedded):
             _train(run, stop)
-        return run.finish() if run.trained else None
+        return run.trained and bool(run.finish())
 
 
 def _train(run: Run, stop: threading.Event) -> None:

@@ -2,6 +2,8 @@
 
 import json
 import platform
+import re
+from collections.abc import Collection
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -46,8 +48,13 @@ class RunFolder:
     def finished(self) -> bool:
         return self._evaluations.is_file()
 
-    def open_for(self, spec: RunSpec, command: str | None = None) -> None:
-        """Start this run here, or check that it is the one that is here already."""
+    def open_for(
+        self, spec: RunSpec, command: str | None = None, given: Collection[str] = ()
+    ) -> None:
+        """Start this run here, or check that it is the one that is here already.
+
+        given: the settings that the user chose; the others were defaults.
+        """
         if self.exists:
             self._refuse_another_run(spec)
             return
@@ -61,11 +68,25 @@ class RunFolder:
             "scenario": spec.scenario.name,
             "scenario_settings": spec.scenario.settings.model_dump(mode="json"),
             "command": command,
+            "given": sorted(given),
             "versions": {"python": platform.python_version(), **_versions()},
         }
         RUN_FORMAT.write(self._run, spec.to_json() | origin)
 
+    def defaults_then(self, spec: RunSpec, given: Collection[str]) -> dict[str, Any]:
+        """The defaults that the run here began with, where `spec` has a later release's."""
+        body = RUN_FORMAT.read(self._run) if self.exists else {}
+        if body.get("method") != spec.method or spec.code is not None:
+            return {}
+        stored, now = self.spec(), spec.flat()
+        # Version 1 kept no list, but its command shows what was chosen.
+        chosen = body.get("given", re.findall(r"\w+(?==)|(?<=--)steps", body.get("command") or ""))
+        then = {"steps": stored.steps, **dict(stored.training or ()), **dict(stored.agent or ())}
+        flat = stored.flat()
+        return {k: v for k, v in then.items() if flat[k] != now[k] and k not in {*chosen, *given}}
+
     def spec(self) -> RunSpec:
+        """It runs the code that a user's method or problem is made of."""
         if not self.exists:
             raise InputError(f"{self.path}: not a run folder; it has no run.json")
         body = RUN_FORMAT.read(self._run)
@@ -109,7 +130,13 @@ class RunFolder:
     def _refuse_another_run(self, spec: RunSpec) -> None:
         stored = self.spec()
         old, new = stored.flat(), spec.flat()
-        differences = [f"{k}: {old.get(k)} here, not {new[k]}" for k in new if old.get(k) != new[k]]
+        differences = [
+            f"the {key} has been edited"
+            if key.endswith(" source")
+            else f"{key}: {old.get(key)} here, not {new[key]}"
+            for key in new
+            if old.get(key) != new[key]
+        ]
         if not differences and stored.scenario.fingerprint != spec.scenario.fingerprint:
             differences = ["the scenario's data differs"]
         if differences:

@@ -1,22 +1,15 @@
 """`calibrate`: from trip records to a taxi scenario."""
 
-import re
 import shlex
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
-from envs.errors import InputError, unknown_name
+from envs.errors import InputError
 from rl_platform.cli.options import FleetOption, JsonOption, SetOption, changed_settings, print_json
-from rl_platform.cli.transfers import Transfers
-from rl_platform.console import notes, out
-
-if TYPE_CHECKING:
-    from envs.calibration.zones import ZoneMap
-
-REPORTED = ("rows", "trips_used", "days", "dropped", "trips_per_day", "warnings")
+from rl_platform.console import out
 
 
 class Durations(StrEnum):
@@ -79,114 +72,52 @@ def calibrate(
     as_json: JsonOption = False,
 ) -> None:
     """Make a taxi scenario from trip records or from an hourly origin-destination table."""
-    from envs.calibration import calibrate as steps
-    from envs.calibration.download import TLC_SOURCE, fetch, monthly_names
-    from envs.calibration.output import check_target, write_scenario
-    from envs.calibration.selection import Selection, date_range
-    from envs.calibration.sources import list_files
+    from rl_platform.taxi.calibrating import calibrate as make_scenario
 
-    if not paths and not download:
-        raise InputError("give trip files, or months to fetch such as --download 2025-07:2025-11")
-    if service and not download:
-        raise InputError("--service chooses what --download fetches; give both")
-    files = list_files(paths or [])
-    check_target(target, [*files, *filter(None, (zone_map, adjacency))], overwrite)
-    months = (
-        monthly_names(*date_range(download, "--download"), service or "yellow") if download else []
-    )
-    columns = _columns(column or [])
-    city = _zone_map(zone_map, adjacency, columns)
-    recipe = steps.Recipe(
-        zone_map=city,
-        zones=_zones(zones, borough, city, whole_map=zone_map is not None),
-        selection=Selection.parse(
-            weekday or "tue", hours, step_minutes, dates or (None if files else download)
-        ),
+    result = make_scenario(
+        paths or [],
+        out=target,
+        zones=zones,
+        borough=borough,
+        weekday=weekday,
+        hours=hours,
+        dates=dates,
+        step_minutes=step_minutes,
         scale=scale,
-        observed_durations=durations == Durations.OBSERVED,
+        durations=durations.value,
         speed=speed,
-        columns=columns,
-        date_order=date_order,
+        download=download,
+        service=service,
+        zone_map=zone_map,
+        adjacency=adjacency,
+        columns=_columns(column or []),
+        date_order=date_order and date_order.value,
         timezone=timezone,
+        description=description,
+        source=source,
         settings=changed_settings(assignments, fleet),
+        overwrite=overwrite,
     )
-    with Transfers() as shown:
-        files += [fetch(name, shown.download(name)) for name in months]
-        result = steps.calibrate(files, recipe, shown.reading(files))
-    provenance = result.provenance
-    if "weekdays" not in provenance and (weekday or dates):
-        notes.print("An hourly table has no dates, so --weekday and --dates do not apply")
-    if source or not paths:
-        provenance["source"] = source or f"{TLC_SOURCE}: {service or 'yellow'}, {download}"
-    about = f"Taxi pricing and dispatch in {len(recipe.zones)} zones, {provenance['hours']}"
-    write_scenario(target, result, description or about)
-
-    for warning in provenance["warnings"]:
-        notes.print(f"warning: {warning}")
-    summary = {
-        "scenario": str(target),
-        "zones": list(recipe.zones),
-        "steps": result.city.steps,
-        "fleet": result.settings.fleet,
-    }
     if as_json:
-        print_json(summary | {key: provenance[key] for key in REPORTED})
+        print_json(result)
     else:
-        _print_summary(summary | provenance)
+        _print_summary(result)
 
 
 def _columns(assignments: list[str]) -> dict[str, str]:
-    from envs.calibration.columns import DEMAND_ROLES, ZONE_ROLES
-
-    roles, columns = [*DEMAND_ROLES, *ZONE_ROLES], {}
+    columns = {}
     for assignment in assignments:
         role, _, name = (part.strip() for part in assignment.partition("="))
         if not name:
             raise InputError(f"--column {assignment}: expected ROLE=NAME, such as origin=from_zone")
-        if role.lower() not in roles:
-            raise InputError(f"--column {assignment}: {unknown_name('role', role, roles)}")
         columns[role.lower()] = name
     return columns
-
-
-def _zone_map(path: Path | None, adjacency: Path | None, columns: dict[str, str]) -> "ZoneMap":
-    from envs.calibration.zones import ZoneMap
-
-    if path is None:
-        if adjacency is not None:
-            raise InputError("--adjacency lists the adjacent pairs of a --zone-map; give both")
-        return ZoneMap.tlc()
-    from envs.calibration.zone_files import read_zone_map
-
-    return read_zone_map(path, adjacency, columns)
-
-
-def _zones(text: str | None, borough: str | None, city: "ZoneMap", whole_map: bool) -> list[int]:
-    from envs.scenario import bundled_scenarios, load_scenario
-
-    if text and borough:
-        raise InputError("give --zones or --borough, not both")
-    if not text:
-        if not (borough or whole_map):
-            raise InputError("choose the zones: --zones 161,162,163,164 or --borough Manhattan")
-        return city.connected_zones(borough.split(",") if borough else [])
-    words = re.findall(r"[^\s,;]+", text)
-    if words and all(re.fullmatch(r"\d{1,16}", word) for word in words):
-        ids = [int(word) for word in words]
-        if len(set(ids)) < len(ids):
-            raise InputError(f"--zones {text:.200}: zone {max(ids, key=ids.count)} is listed twice")
-        return ids
-    if text.lower() in bundled_scenarios() or (len(text) < 256 and Path(text).is_file()):
-        model = load_scenario(text).model
-        if hasattr(model, "city"):
-            return list(model.city.zones)
-    raise InputError(f"--zones {text:.200}: expected ids such as 161,162, or a taxi scenario")
 
 
 def _print_summary(result: dict[str, Any]) -> None:
     lines = [f"{result['rows']:>13,} rows", f"{result['trips_used']:>13,} used"]
     lines += [f"{count:>13,} dropped: {reason}" for reason, count in result["dropped"].items()]
-    if "weekdays" in result:
+    if result["weekdays"]:
         lines.append(
             f"Days: {result['days']:,} ({result['weekdays']}), "
             f"from {result['first_day']} to {result['last_day']}"

@@ -7,6 +7,7 @@ import typer
 
 from envs.errors import InputError
 from rl_platform.cli.calibrate import calibrate
+from rl_platform.cli.check import check
 from rl_platform.cli.decide import decide
 from rl_platform.cli.describe import describe
 from rl_platform.cli.evaluate import evaluate
@@ -28,6 +29,7 @@ app = typer.Typer(
 COMMANDS = (
     describe,
     calibrate,
+    check,
     solve,
     train,
     evaluate,

@@ -16,7 +16,8 @@ SourceArgument = Annotated[
     str, typer.Argument(metavar="RUN|SCENARIO", help="A run folder, or a scenario with --method.")
 ]
 MethodOption = Annotated[
-    str | None, typer.Option("--method", help="An untrained method; `describe` lists them.")
+    str | None,
+    typer.Option("--method", help="An untrained method that `describe` lists, or FILE.py:NAME."),
 ]
 FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="A sweep's folder.")]
 FleetOption = Annotated[

@@ -49,7 +49,7 @@ def sweep(
         return
     if folder is None:
         raise InputError("--out is missing: name a folder for the results")
-    done = run_sweep(plan, folder, cpus, address)
+    done, _ = run_sweep(plan, folder, cpus, address)
     unfinished = [trial.name for trial in done.unsettled()]
     if as_json:
         print_json({"results": result_rows(done), "unfinished": unfinished})

@@ -1,10 +1,13 @@
 """`train`: one run, from its settings to its evaluation."""
 
+import shlex
+import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from rl_platform import console
 from rl_platform.cli.evaluate import print_evaluation
 from rl_platform.cli.options import (
     FleetOption,
@@ -24,7 +27,7 @@ def train(
         Path, typer.Option("--out", metavar="RUN", help="A new folder, or a run to resume.")
     ],
     method: Annotated[
-        str, typer.Option("--method", help="A method that learns; `describe` lists them.")
+        str, typer.Option("--method", help="One that learns: see `describe`, or FILE.py:NAME.")
     ] = "cp-direct",
     steps: Annotated[
         int | None, typer.Option("--steps", help="By default, enough for the method and problem.")
@@ -35,22 +38,28 @@ def train(
     as_json: JsonOption = False,
 ) -> None:
     """Train a policy on one core, store it and evaluate it. Run it again to resume."""
-    from envs.errors import InputError
-    from envs.scenario import load_scenario
     from rl_platform.training import train_run
-    from tuning.run_spec import plan_run
 
     changes = changed_settings(assignments, fleet)
-    spec = plan_run(load_scenario(scenario), method, seed=seed, steps=steps, changes=changes)
-    if spec.training is None:
-        raise InputError(f"method '{method}' needs no training; use `evaluate --method {method}`")
-    evaluations = train_run(spec, out)
-    if evaluations is None:
+    command = shlex.join(["rl-platform", *sys.argv[1:]])
+    result = train_run(scenario, method, out, steps, seed, changes, command)
+    if result is None:
         notes.print(f"Stopped. The same command resumes {out}.")
         raise typer.Exit(1)
-    result = {"method": method, **evaluations[0]}
     if as_json:
         print_json(result)
-    else:
-        print_evaluation(result)
-        notes.print(f"The run is in {out}.")
+        return
+    print_evaluation(result)
+    if rival := result["best_untrained"]:
+        console.out.print(_rival_line(rival), soft_wrap=True)
+    notes.print(f"The run is in {out}.")
+
+
+def _rival_line(rival: dict[str, Any]) -> str:
+    share, (low, high) = rival["share_of_bound"], rival["lead_interval"] or (0, 0)
+    of_bound = "" if share is None else f" ({share:.2%} of the bound)"
+    interval = f" (95% interval {low:+.3g} to {high:+.3g})" if low < high else ""
+    return (
+        f"The best method without training is {rival['method']}, with {rival['objective']:,.4g}"
+        f"{of_bound}. Training gained {rival['lead']:+.3g}{interval}."
+    )

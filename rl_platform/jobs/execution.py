@@ -2,13 +2,14 @@
 
 import shlex
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 from cluster.dashboard import Dashboard, access_folder
 from cluster.ray_cluster import joined_cluster, own_cluster, why_unreachable
 from cluster.resources import NodeResources
 from envs.errors import InputError
+from rl_platform.arguments import connected_to_ray
 from rl_platform.console import notes
 from rl_platform.jobs.display import progress_display
 from rl_platform.jobs.job_record import refuse_active_job
@@ -19,10 +20,18 @@ from tuning.sweeps.plan import Plan
 from tuning.sweeps.trial import Trial
 
 
-def run_sweep(plan: Plan, path: Path, cpus: int | None, address: str | None) -> SweepFolder:
-    """Run what is left of the sweep, on a local Ray or on the cluster at `address`."""
-    trials = pending_trials(plan, SweepFolder(path))
-    if address is None:
+def run_sweep(
+    plan: Plan, path: Path, cpus: int | None, address: str | None, embedded: bool = False
+) -> tuple[SweepFolder, bool]:
+    """Run what is left of the sweep, and say whether a signal stopped it.
+
+    It runs on the Ray that this process is connected to, the one at `address`, or a local one.
+    """
+    trials, connected = pending_trials(plan, SweepFolder(path)), connected_to_ray()
+    if connected:
+        if cpus is not None or address is not None:
+            raise InputError("this process is connected to Ray, so cpus and address do not apply")
+    elif address is None:
         refuse_oversized(trials, NodeResources.here(cpus).cpus, None, "this sweep (see --cpus)")
     elif cpus is not None:
         raise InputError("--cpus sizes a local Ray, so it does not go with --address")
@@ -31,13 +40,15 @@ def run_sweep(plan: Plan, path: Path, cpus: int | None, address: str | None) -> 
     refuse_active_job(path)
     with claimed(path):
         folder = freeze(plan, path)
-        with stopping_on_signals(folder.request_stop):
-            if address is None:
+        with stopping_on_signals(folder.request_stop, embedded) as received:
+            if connected:
+                drive(folder, nullcontext())
+            elif address is None:
                 drive(folder, own_cluster(access_folder(folder.path), cpus=cpus))
             else:
                 drive(folder, joined_cluster(address))
         conclude(folder)
-    return folder
+    return folder, bool(received)
 
 
 def drive(
