@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 OUT ?= runs/quickstart
 
-.PHONY: install run test test-slow test-slurm test-browser lint bench
+.PHONY: install run test test-slow test-slurm soak-slurm test-browser lint bench
 
 install: $(INSTALLED)
 
@@ -25,6 +25,10 @@ test-slow: $(INSTALLED)
 test-slurm: $(INSTALLED)
 	$(if $(LOCAL_SLURM),,$(error Set LOCAL_SLURM to a script that runs a two-node Slurm))
 	$(BIN)/pytest -q -m slurm tests/slurm
+
+soak-slurm: $(INSTALLED)
+	$(if $(LOCAL_SLURM),,$(error Set LOCAL_SLURM to a script that runs a two-node Slurm))
+	$(BIN)/python -m tests.slurm.soak
 
 test-browser: $(INSTALLED)
 	$(BIN)/pytest -q -m browser

@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 from tuning.evaluation import evaluate_policy
 from tuning.run_folder import RunFolder
 from tuning.run_spec import RunSpec
+from tuning.validation import record_validation
 
 if TYPE_CHECKING:
     from tuning.training import Training
@@ -69,6 +70,8 @@ class Run:
                     )
                     for rule in spec.evaluation.disaggregations or [None]
                 ]
+                if spec.training is None and fleet == spec.scenario.settings.fleet:
+                    record_validation(self.folder.path, scenario, policy)
         self.folder.write_evaluations(evaluations)
         shutil.rmtree(self.folder.path / "checkpoints", ignore_errors=True)
         return evaluations

@@ -25,7 +25,7 @@ def best_untrained(scenario: Scenario, trained: Mapping[str, Any]) -> dict[str, 
     lead, lead_interval: by how much the trained policy is ahead of it, and the paired 95% interval.
     """
     model, scores, policies = scenario.model, {}, {}
-    episodes = min(max(CHOOSING_PAIRS // int(np.prod(model.rules.shape)), 4), 200)
+    episodes = min(max(CHOOSING_PAIRS // int(np.prod(model.rules.shape)), 4), 64)
     for name, method in problem_methods(scenario.problem).items():
         if method.trained or not method.baseline:
             continue

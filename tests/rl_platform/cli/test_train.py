@@ -35,7 +35,11 @@ def trained(tmp_path_factory):
 
 def test_a_run_holds_its_settings_metrics_and_policy(trained):
     folder, result = trained
-    assert "warn" not in result.stderr.lower()
+    # After so few steps a rule is ahead, and nothing else is worth a warning.
+    rival = json.loads(result.stdout)["best_untrained"]
+    assert rival["lead"] < 0 and rival["share_of_bound"] > 0.98
+    assert f"warning: {rival['method']}, with no training, is ahead" in result.stderr
+    assert result.stderr.lower().count("warn") == 1
     assert 0 < json.loads(result.stdout)["share_of_bound"] <= 1
     run = json.loads((folder / "run.json").read_text())
     assert (run["version"], run["training"]["clip"], run["method"]) == (2, 0.2, "cp-drl")
