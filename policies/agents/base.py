@@ -75,6 +75,8 @@ class Agent(nn.Module, ABC):
         return AgentPolicy(self)
 
     def infer(self, state: State, rng: np.random.Generator) -> Tensors:
+        if self.training:  # Layers such as dropout act only in a learner's updates.
+            self.eval()
         with torch.inference_mode():
             return self(as_tensors(self.observe(state, rng)))
 

@@ -18,7 +18,7 @@ from ray.rllib.policy.sample_batch import MultiAgentBatch, SampleBatch
 from envs.gym import CountEnv
 from envs.model import State
 from policies.agents.base import Agent, Arrays
-from policies.rllib import AgentModule
+from policies.rllib.module import AgentModule, agent_recipe
 from tuning.ppo.learner import CountLearner
 from tuning.ppo.runner import CountEnvRunner, Rollout
 from tuning.ray_internals import SelfContainedTrainable
@@ -140,12 +140,7 @@ class CountPPO(PPO, SelfContainedTrainable):
 def build_algorithm(spec: RunSpec) -> CountPPO:
     training = spec.training
     assert training is not None and spec.agent is not None
-    module = {
-        "scenario": spec.scenario.to_json(),
-        "method": spec.reference,
-        "settings": spec.agent.model_dump(),
-        "seed": spec.seed,
-    }
+    module = agent_recipe(spec.scenario, spec.reference, spec.agent, spec.seed)
     run = {
         "training": training.model_dump(),
         "seed": spec.seed,

@@ -11,10 +11,8 @@ from ray.rllib.core.learner.torch.torch_learner import TorchLearner
 from torch import Tensor
 
 from policies.agents.base import Arrays, Tensors
+from policies.rllib.distribution import MAX_LOG_RATIO
 from tuning.settings import TrainingSettings
-
-#: Keeps a ratio finite when a minibatch meets draws that have become very unlikely.
-MAX_LOG_RATIO = 20.0
 
 
 def clipped_objective(log_ratio: Tensor, advantages: Tensor, clip: float) -> Tensor:
@@ -48,21 +46,32 @@ class CountLearner(TorchLearner):
     def update(
         self, *, training_data: Any, iteration: int, progress: float, **kwargs: Any
     ) -> dict[str, float]:
+        seed = [self.config.learner_config_dict["seed"], 0, iteration + 1, 0]
+        rng = np.random.default_rng(seed)
+        # Dropout draws from torch's stream, which a checkpoint does not hold.
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(int(rng.spawn(1)[0].integers(2**63)))
+            return self._learn(training_data.batch[DEFAULT_MODULE_ID], progress, rng)
+
+    def _learn(
+        self, columns: Arrays, progress: float, rng: np.random.Generator
+    ) -> dict[str, float]:
         started, settings = time.process_time(), self.settings
         for group, rate in zip(self._optimizer.param_groups, self._rates, strict=True):
             group["lr"] = rate * (1 - progress) if settings.decay else rate
         batch = {
             name: torch.from_numpy(np.require(part, requirements="W")).to(self.device)
-            for name, part in training_data.batch[DEFAULT_MODULE_ID].items()
+            for name, part in columns.items()
         }
-        rng = np.random.default_rng([self.config.learner_config_dict["seed"], 0, iteration + 1, 0])
         per_epoch = max(settings.batch // settings.minibatch, 1)
         orders = (rng.permutation(len(batch["log_prob"])) for _ in range(settings.epochs))
         figures = []
         for rows in (rows for order in orders for rows in np.array_split(order, per_epoch)):
             chosen = torch.from_numpy(rows).to(self.device)
             part = {name: column.index_select(0, chosen) for name, column in batch.items()}
-            forwarded = self.module[DEFAULT_MODULE_ID].forward_train({Columns.OBS: part})
+            forwarded = self.module[DEFAULT_MODULE_ID].forward_train(
+                {Columns.OBS: {"inputs": part}}
+            )
             loss = self.compute_loss_for_module(batch=part, fwd_out=forwarded)
             seen = self._figures
             figures.append(seen)
@@ -81,8 +90,9 @@ class CountLearner(TorchLearner):
         self, *, batch: Tensors, fwd_out: dict[str, Any], **kwargs: Any
     ) -> Tensor:
         settings, module = self.settings, self._agent_module
-        log_ratio = module.distribution(fwd_out).logp(batch) - batch["log_prob"]
-        value_loss = torch.nn.functional.mse_loss(fwd_out[Columns.VF_PREDS], batch["value_targets"])
+        law = module.distribution(fwd_out)
+        log_ratio = law.log_parts(batch) - batch["log_prob"]
+        value_loss = torch.nn.functional.mse_loss(law.outputs["value"], batch["value_targets"])
         value_loss = value_loss / module.agent.value_scale**2
         objective = clipped_objective(log_ratio, batch["advantages"], settings.clip)
         with torch.no_grad():

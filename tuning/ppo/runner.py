@@ -13,7 +13,7 @@ from ray.rllib.env.env_runner import EnvRunner
 from envs.episodes import Episodes
 from envs.model import Noise, State
 from policies.agents.base import Arrays, Trajectory, as_tensors
-from policies.rllib import AgentModule
+from policies.rllib.module import AgentModule
 from tuning.settings import TrainingSettings
 
 
@@ -54,7 +54,7 @@ class CountEnvRunner(EnvRunner):
         started = time.process_time()
         if weights is not None:
             self.module.set_state(weights)
-        agent = self.module.agent
+        agent = self.module.eval().agent
         seed = [self._run_seed, 0, iteration + 1, slots[0] + 1]
         world, rng = np.random.default_rng(seed).spawn(2)
         episodes = Episodes(agent.model, Noise.from_seed(world), state or len(slots))
@@ -88,17 +88,19 @@ class CountEnvRunner(EnvRunner):
         sampling = simulation = 0.0
         for step in range(steps):
             inputs = agent.observe(episodes.state, rng)
-            forwarded = self.module.forward_exploration({Columns.OBS: as_tensors(inputs)})
+            forwarded = self.module.forward_exploration(
+                {Columns.OBS: {"inputs": as_tensors(inputs)}}
+            )
             law = self.module.distribution(forwarded)
             before = time.process_time()
-            action, draws = law.sample(state=episodes.state, rng=rng)
+            action, draws = law.draw(episodes.state, rng)
             sampled = time.process_time()
             transition = episodes.step(action)
             sampling += sampled - before
             simulation += time.process_time() - sampled
             row = inputs | draws | {
-                "log_prob": law.logp(as_tensors(inputs | draws)).numpy(),
-                "values": forwarded[Columns.VF_PREDS].numpy(),
+                "log_prob": law.log_parts(as_tensors(draws)).numpy(),
+                "values": law.outputs["value"].numpy(),
                 "rewards": transition.objective,
                 "ended": transition.ended,
             }  # fmt: skip

@@ -1,0 +1,1 @@
+"""An agent in RLlib's terms: a module, an action distribution, and an environment for them."""

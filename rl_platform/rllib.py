@@ -1,0 +1,43 @@
+"""Train our networks and sampler with RLlib's own PPO or APPO, and keep the result as a run."""
+
+from pathlib import Path
+from typing import Any, TypeVar
+
+from rl_platform.own_packages import check_not_hidden
+
+check_not_hidden()
+
+from ray.rllib.algorithms import Algorithm, AlgorithmConfig  # noqa: E402
+
+from envs.scenario import load_scenario  # noqa: E402
+from tuning.ppo.stock import configure_stock, export_run  # noqa: E402
+
+__all__ = ["configure", "export"]
+
+_Config = TypeVar("_Config", bound=AlgorithmConfig)
+
+
+def configure(
+    config: _Config,
+    scenario: str | Path,
+    method: str | type = "cp-drl",
+    *,
+    seed: int | None = None,
+    **settings: Any,
+) -> _Config:
+    """Set the environment and the module of a `PPOConfig` or `APPOConfig`, and return it.
+
+    scenario: a bundled name or a file. method: a trained one, ours or your own. settings: the
+    scenario's and the method's. seed: of the weights and the episodes; else the config's, or 0.
+    Hyperparameters that are at RLlib's defaults get ours, so set yours after this call.
+    """
+    configure_stock(config, load_scenario(scenario), method, seed, settings)
+    return config
+
+
+def export(algorithm: Algorithm, out: str | Path, *, episodes: int | None = None) -> dict[str, Any]:
+    """Store the learner's present weights as a finished run, and return the run's evaluation.
+
+    out: a new or empty folder. episodes: those of the evaluation. Training can go on afterwards.
+    """
+    return export_run(algorithm, Path(out), episodes)
