@@ -36,7 +36,7 @@ RLLIB_FORMAT = Format("rl-platform/rllib", 1)
 DEFAULTS: dict[type, dict[str, Any]] = {
     PPOConfig: {
         "num_envs_per_env_runner": 32,
-        "train_batch_size": 2048,
+        "train_batch_size": 1024,
         "minibatch_size": 256,
         "num_epochs": 4,
         "lr": 1e-3,
