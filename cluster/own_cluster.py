@@ -11,7 +11,7 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from cluster.dashboard import Dashboard
 from cluster.errors import ClusterError
@@ -169,12 +169,32 @@ class _Node:
 def start_helper(command: list[str], environment: dict[str, str] | None) -> subprocess.Popen[str]:
     """Start a process of ours that ends when its standard input closes."""
     # In a session of its own, Ctrl-C does not reach it before the trials have checkpointed.
-    return subprocess.Popen(
+    process = subprocess.Popen(
         command,
         cwd=INSTALLED_IN,
         env=environment,
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
+        stderr=None if _is_real_stderr() else subprocess.PIPE,
         text=True,
+        errors="replace",
         start_new_session=True,
     )
+    if lines := process.stderr:
+        process.stderr = None  # It is the thread's to close.
+        threading.Thread(target=_relay, args=(lines,), daemon=True).start()
+    return process
+
+
+def _is_real_stderr() -> bool:
+    """In a notebook it is not, and a child's words would go to the server's log."""
+    try:
+        return sys.stderr.fileno() == 2
+    except (AttributeError, OSError, ValueError):
+        return False
+
+
+def _relay(lines: IO[str]) -> None:
+    with lines:
+        for line in lines:
+            print(line, end="", file=sys.stderr, flush=True)

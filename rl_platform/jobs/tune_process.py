@@ -12,7 +12,7 @@ import sys
 import threading
 
 from cluster.errors import ClusterError
-from cluster.ray_cluster import connection
+from cluster.ray_cluster import joined_cluster
 from envs.errors import InputError
 from rl_platform.console import notes
 from rl_platform.jobs.driving import run_connected
@@ -35,7 +35,7 @@ def main(path: str, own: bool) -> None:
     threading.Thread(target=_end_with_parent, daemon=True).start()
     outcome = {"error": "", "bad_input": False}
     try:
-        with connection(address, own) as dashboard:
+        with joined_cluster(address, own) as dashboard:
             if dashboard and not own:
                 notes.print(f"Dashboard: {dashboard} (on the cluster's head)")
             run_connected(SweepFolder(path), lambda: None)

@@ -4,6 +4,7 @@ import socket
 import stat
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -40,6 +41,14 @@ def test_a_port_in_use_is_not_offered(monkeypatch):
         assert node.free_ports(1) == [free]
         with pytest.raises(OSError, match="no free ports"):
             node.free_ports(2)
+
+
+@pytest.mark.parametrize(("version", "written"), [("2.61.0", ["4321"]), ("2.62.0", [])])
+def test_rays_own_port_file_is_written_only_for_a_known_release(tmp_path, version, written):
+    flags = [f"--session_dir={tmp_path}", "--node_id=a", "--dashboard-agent-listen-port=4321"]
+    raylet = SimpleNamespace(name=lambda: "raylet", cmdline=lambda: flags)
+    node.announce_agent(SimpleNamespace(children=lambda: [raylet], cmdline=list), version)
+    assert [file.read_text() for file in tmp_path.iterdir()] == written
 
 
 def test_the_tunnel_ends_on_the_compute_nodes_loopback(monkeypatch):

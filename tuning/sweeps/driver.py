@@ -19,6 +19,7 @@ import ray
 from pyarrow.fs import LocalFileSystem
 from ray import tune
 
+from tuning.ray_internals import name_tasks
 from tuning.sweeps.asha import SearchScheduler
 from tuning.sweeps.deaths import RETRIES, Deaths
 from tuning.sweeps.folder import State, SweepFolder
@@ -26,8 +27,6 @@ from tuning.sweeps.searches import SearchRecord
 from tuning.sweeps.trainable import SweepTrial
 from tuning.sweeps.trial import Trial
 
-#: The releases of Ray whose Tune is known to keep a trial's actor where `_Watch` looks for it.
-KNOWN_INTERNALS = ("2.61.",)
 PAUSE_SECONDS = 60
 STARVED_SECONDS = 60
 TUNE_SETTINGS = {
@@ -157,12 +156,7 @@ class _Watch(tune.Callback, tune.Stopper):
             signal.signal(signal.SIGUSR1, self._warning_handler)
 
     def on_trial_start(self, iteration: int, trials: list[Any], trial: Any, **_: Any) -> None:
-        if not ray.__version__.startswith(KNOWN_INTERNALS):
-            return
-        # The dashboard lists work by task name, which would be `train` for every trial.
-        actor = trial.temporary_state.ray_actor
-        unnamed = vars(actor).setdefault("unnamed_train", actor.train)
-        actor.train = unnamed.options(name=trial.config["trial"])
+        name_tasks(trial, trial.config["trial"])
 
     def on_trial_error(self, iteration: int, trials: list[Any], trial: Any, **_: Any) -> None:
         self.dropped.add(trial.config["trial"])
