@@ -15,7 +15,8 @@ from tuning.locks import is_held
 from tuning.run_folder import RunFolder
 from tuning.sweeps.trial import Trial
 
-SWEEP_FORMAT = Format("rl-platform/sweep", 1)
+#: Since version 2, trials may refer to users' code that is frozen in `code/`.
+SWEEP_FORMAT = Format("rl-platform/sweep", 2)
 PROGRESS_FORMAT = Format("rl-platform/trial-progress", 1)
 
 
