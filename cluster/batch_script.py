@@ -1,5 +1,6 @@
 """The sbatch script that keeps a resumable command going through time limits and crashes."""
 
+import itertools
 import re
 import shlex
 from collections.abc import Sequence
@@ -13,6 +14,9 @@ REQUEUE_CODE = 75
 CANCEL_CODE = 76
 WARNING_SECONDS = 180
 RESTARTS = 3
+MEMORY_OPTIONS = ("mem", "mem-per-cpu", "mem-per-gpu")
+#: The waits before each new try of one of Slurm's commands, in seconds.
+PAUSES = (1, 3, 9)
 
 SUPERVISOR = """\
 # Slurm sends USR1 to this shell before the time limit, and TERM when the job is cancelled.
@@ -23,6 +27,15 @@ trap 'echo $? >>"$records/${{SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}}.exit"' EXIT
 records=$PWD
 {environment}
 export {threads}
+# The user's defaults for these commands could make them pass over this job.
+unset "${{!SCANCEL_@}}" "${{!SCONTROL_@}}" "${{!SRUN_@}}" SLURM_CLUSTERS
+insist() {{
+    for pause in {pauses}; do
+        "$@" || [[ -n $cancelled ]] && return
+        sleep "$pause"
+    done
+    "$@"
+}}
 status={requeue_code}
 for attempt in {{1..{attempts}}}; do
     [[ -n $warned$cancelled ]] && break
@@ -36,15 +49,15 @@ for attempt in {{1..{attempts}}}; do
     echo "The driver was ended by signal $((status - 128))."
 done
 
-[[ -n $warned ]] && ((status > 128)) && status={requeue_code}
+((status > 128)) && {when_killed}status={requeue_code}
 if [[ -n $cancelled ]]; then
     status={cancel_code}
 elif ((status == {cancel_code})); then
-    scancel "{job}"
+    insist scancel "{job}"
 elif ((status == {requeue_code})); then
     if ((${{SLURM_RESTART_COUNT:-0}} < {requeues})); then
         echo "Going back into the queue."
-        scontrol requeue "{job}" && trap - EXIT && exit 0
+        insist scontrol requeue "{job}" && trap - EXIT && exit 0
     fi
     echo "Not requeued. Submit it again to go on."
 fi
@@ -56,14 +69,16 @@ exit "$status"
 class JobRequest:
     """cpus, memory and gpus are per node. array: the number of tasks, or 0 for a single job.
 
-    setup is shell code, and options are sbatch's own; both go into the script as they are.
+    At most one of memory and memory_per_cpu is given. setup is shell code, and options are
+    sbatch's own; both go into the script as they are.
     """
 
     name: str
     seconds: int
     nodes: int
     cpus: int
-    memory: str
+    memory: str | None = None
+    memory_per_cpu: str | None = None
     gpus: str | None = None
     account: str | None = None
     partition: str | None = None
@@ -107,6 +122,9 @@ def batch_script(request: JobRequest, command: Sequence[str]) -> str:
         requeue_code=REQUEUE_CODE,
         cancel_code=CANCEL_CODE,
         requeues=request.requeues,
+        pauses=" ".join(map(str, PAUSES)),
+        # A task that is killed again and again is too large. A driver is light, so its node is ill.
+        when_killed="[[ -n $warned ]] && " if request.array else "",
         # The last task's own id is also the whole array's.
         job="${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID" if request.array else "$SLURM_JOB_ID",
     )
@@ -115,7 +133,35 @@ def batch_script(request: JobRequest, command: Sequence[str]) -> str:
     return "\n".join([shell, *(f"#SBATCH {line}" for line in _directives(request)), "", body])
 
 
+def directives_of(script: str) -> list[str]:
+    """A batch script's options, as arguments of sbatch."""
+    head = itertools.takewhile(lambda line: line.startswith("#"), script.splitlines())
+    lines = [line.removeprefix("#SBATCH ") for line in head if line.startswith("#SBATCH ")]
+    return [word for line in lines for word in option_words(line)]
+
+
+def option_words(line: str) -> list[str]:
+    """As sbatch reads a directive: with a shell's quotes, and a comment from any # outside them."""
+    return shlex.split(line, comments=True)
+
+
+def option_value(arguments: Sequence[str], name: str, letter: str | None = None) -> str | None:
+    """The value that the last of sbatch's arguments to do so gives an option."""
+    value = None
+    for word, following in itertools.zip_longest(arguments, arguments[1:]):
+        if word == f"--{name}" or (letter and word == f"-{letter}"):
+            value = following
+        elif word.startswith(f"--{name}="):
+            value = word.partition("=")[2]
+        elif letter and word.startswith(f"-{letter}"):
+            value = word[2:]
+    return value
+
+
 def _directives(request: JobRequest) -> list[str]:
+    given = [word for option in request.options for word in option_words(option)]
+    # sbatch refuses two ways to ask for memory, so the user's own replaces ours.
+    own_memory = any(option_value(given, name) for name in MEMORY_OPTIONS)
     minutes, seconds = divmod(request.seconds, 60)
     limit = f"%{request.array_limit}" if request.array_limit else ""
     values = {
@@ -127,7 +173,8 @@ def _directives(request: JobRequest) -> list[str]:
         "nodes": request.nodes,
         "ntasks-per-node": 1,
         "cpus-per-task": request.cpus,
-        "mem": request.memory,
+        "mem": None if own_memory else request.memory,
+        "mem-per-cpu": None if own_memory else request.memory_per_cpu,
         "gpus-per-node": request.gpus,
         "output": log_pattern(bool(request.array)),
         "open-mode": "append",

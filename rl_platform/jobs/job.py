@@ -7,23 +7,21 @@ import sys
 
 from cluster import slurm
 from cluster.batch_script import CANCEL_CODE, REQUEUE_CODE
-from cluster.dashboard import access_folder
-from cluster.ray_cluster import own_cluster
 from envs.errors import InputError
 from rl_platform.console import notes
 from rl_platform.jobs.display import print_outcome
-from rl_platform.jobs.execution import conclude, drive
-from rl_platform.jobs.job_record import JobRecord, slurm_folder
+from rl_platform.jobs.driving import drive
+from rl_platform.jobs.execution import conclude
+from rl_platform.jobs.job_record import RECORD, UNCONFIRMED, JobRecord, slurm_folder
 from rl_platform.signals import stopping_on_signals
 from tuning.locks import holding
-from tuning.sweeps.folder import SETTLED, State, SweepFolder
+from tuning.sweeps.folder import OVER, State, SweepFolder
 from tuning.sweeps.freezing import claimed
 from tuning.sweeps.trial import Trial
 from tuning.sweeps.worker import TrialWorker
 
 #: A job can start before `submit` has let go of the folder.
-CLAIM_SECONDS = 120
-OVER = (*SETTLED, State.FAILED)
+CLAIM_SECONDS = 600
 
 
 def run_driver(folder: SweepFolder, record: JobRecord) -> int:
@@ -32,8 +30,7 @@ def run_driver(folder: SweepFolder, record: JobRecord) -> int:
     with stopping_on_signals(folder.request_stop) as received:
         # Slurm sends TERM to Ray at the same moment, so there is nothing left to save.
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
-        cluster = own_cluster(access_folder(folder.path), slurm_hosts=hosts)
-        drive(folder, cluster, record.login_host)
+        drive(folder, slurm_hosts=hosts, login_host=record.login_host)
     code = _exit_code(folder, folder.trials, warned=bool(received))
     if code != REQUEUE_CODE:
         conclude(folder)
@@ -69,14 +66,27 @@ def _exit_code(folder: SweepFolder, trials: list[Trial], warned: bool) -> int:
     return 1 if State.FAILED in states else 0
 
 
+def own_record(folder: SweepFolder) -> JobRecord:
+    """This job's record. It writes that itself if `submit` never heard from sbatch."""
+    own_id = os.environ.get("SLURM_ARRAY_JOB_ID") or os.environ.get("SLURM_JOB_ID", "")
+    unconfirmed = JobRecord.read(folder.path, UNCONFIRMED)
+    record = JobRecord.read(folder.path, RECORD)
+    if record and own_id in (record.id, ""):
+        return record
+    if record and not unconfirmed and record.state(folder.path).active:
+        raise InputError(f"{folder.path}: job {record.id} is running this sweep, so this one ends")
+    if (record := unconfirmed or record) is None:
+        raise InputError(f"{folder.path}: has no job; start one with `submit`")
+    cluster = record.cluster and os.environ.get("SLURM_CLUSTER_NAME", record.cluster)
+    return record.confirm(folder.path, slurm.Job(own_id, cluster))
+
+
 def main() -> int:
     folder = SweepFolder(sys.argv[1])
     task = os.environ.get("SLURM_ARRAY_TASK_ID")
     try:
+        record = own_record(folder)
         with claimed(folder.path, shared=task is not None, patience=CLAIM_SECONDS):
-            record = JobRecord.load(folder.path)
-            if record is None:
-                raise InputError(f"{folder.path}: has no job; start one with `submit`")
             if task is None:
                 return run_driver(folder, record)
             return run_array_task(folder, record.tasks[int(task)])

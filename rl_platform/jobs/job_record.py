@@ -1,16 +1,22 @@
 """The Slurm job that a sweep folder was last submitted as."""
 
 from collections import Counter
-from dataclasses import asdict, dataclass
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Self
 
 from cluster import slurm
-from cluster.batch_script import CANCEL_CODE
+from cluster.batch_script import CANCEL_CODE, directives_of, option_value
+from cluster.errors import ClusterError
 from envs.errors import InputError
 from envs.formats import Format
 
-JOB_FORMAT = Format("rl-platform/job", 1)
+#: Version 1 has no `cluster`.
+JOB_FORMAT = Format("rl-platform/job", 2)
+RECORD = "job.json"
+#: The record of a job whose id is not known yet. sbatch's answer can be lost, and `submit` killed.
+UNCONFIRMED = "submitting.json"
 
 
 def slurm_folder(sweep: Path) -> Path:
@@ -18,25 +24,64 @@ def slurm_folder(sweep: Path) -> Path:
     return sweep / "slurm"
 
 
+def script_path(sweep: Path) -> Path:
+    return slurm_folder(sweep) / "job.sh"
+
+
 @dataclass(frozen=True)
 class JobRecord:
-    """tasks: the names of each array task's trials; empty for a job with a Ray cluster."""
+    """tasks: the names of each array task's trials; empty for a job with a Ray cluster.
+
+    cluster: the job's, if not the default one. Until it is confirmed, those that it was sent to.
+    """
 
     id: str
     name: str
     login_host: str
     tasks: list[list[str]]
+    cluster: str | None = None
+
+    @property
+    def job(self) -> slurm.Job:
+        return slurm.Job(self.id, self.cluster)
 
     def save(self, sweep: Path) -> None:
-        JOB_FORMAT.write(slurm_folder(sweep) / "job.json", asdict(self))
+        JOB_FORMAT.write(slurm_folder(sweep) / (RECORD if self.id else UNCONFIRMED), asdict(self))
+
+    def confirm(self, sweep: Path, job: slurm.Job) -> Self:
+        record = replace(self, id=job.id, cluster=job.cluster)
+        record.save(sweep)
+        forget_unconfirmed(sweep)
+        return record
 
     @classmethod
     def load(cls, sweep: Path) -> Self | None:
-        path = slurm_folder(sweep) / "job.json"
-        if not path.is_file():
-            return None
+        with suppress(OSError):  # The record of an earlier job is still worth showing.
+            cls.adopt(sweep)
+        return cls.read(sweep, RECORD)
+
+    @classmethod
+    def adopt(cls, sweep: Path) -> None:
+        """Look in the queue for a job that was submitted and never confirmed."""
+        unconfirmed = cls.read(sweep, UNCONFIRMED)
+        if unconfirmed and (jobs := slurm.find(script_path(sweep), unconfirmed.cluster)):
+            unconfirmed.confirm(sweep, jobs[0])
+
+    @classmethod
+    def read(cls, sweep: Path, name: str) -> Self | None:
+        path = slurm_folder(sweep) / name
         try:
-            return cls(**JOB_FORMAT.read(path))
+            body = JOB_FORMAT.read(path)
+        except InputError:
+            if not path.is_file():
+                return None
+            raise
+        if "cluster" not in body and script_path(sweep).is_file():
+            asked = option_value(directives_of(script_path(sweep).read_text()), "clusters")
+            # Among several, its id could be another job's.
+            body["cluster"] = asked if asked and asked != "all" and "," not in asked else None
+        try:
+            return cls(**body)
         except TypeError as error:
             raise InputError(f"{path}: damaged ({error})") from None
 
@@ -45,7 +90,7 @@ class JobRecord:
 
     def state(self, sweep: Path) -> slurm.JobState:
         """From Slurm while it remembers, and then from the exit codes that the script left."""
-        if known := slurm.job_state(self.id, self.name):
+        if known := slurm.job_state(self.job, self.name, script_path(sweep)):
             return known
         exits = slurm_folder(sweep) / f"{self.id}.exit"
         codes = exits.read_text().split() if exits.exists() else []
@@ -53,10 +98,21 @@ class JobRecord:
         return slurm.JobState(dict(Counter(meanings.get(code, "FAILED") for code in codes)))
 
 
+def forget_unconfirmed(sweep: Path) -> None:
+    (slurm_folder(sweep) / UNCONFIRMED).unlink(missing_ok=True)
+
+
 def refuse_active_job(sweep: Path) -> None:
     """A job that waits in the queue holds no lock yet, but the folder is its own."""
-    record = JobRecord.load(sweep)
-    if record and record.state(sweep).active:
+    try:
+        JobRecord.adopt(sweep)
+        record = JobRecord.read(sweep, RECORD)
+        state = record.state(sweep) if record else slurm.JobState({})
+    except ClusterError as error:
+        raise ClusterError(f"{sweep}: cannot tell whether its job has ended: {error}") from None
+    if record and state.completing:
+        raise InputError(f"{sweep}: Slurm is still ending job {record.id}; try again in a moment")
+    if record and state.active:
         raise InputError(
             f"{sweep}: Slurm job {record.id} is running this sweep, or waiting to; "
             "see `status` and `cancel`"

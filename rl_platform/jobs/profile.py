@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, ConfigDict, Field, field_validator
 
 import cluster
-from cluster.batch_script import parse_time
+from cluster.batch_script import option_words, parse_time
 from envs.documents import read_document
 from envs.errors import InputError, unknown_name
 from envs.formats import Format
@@ -17,6 +17,13 @@ from envs.settings import Settings
 PROFILE_FORMAT = Format("rl-platform/profile", 1)
 BUNDLED = Path(cluster.__file__).parent / "profiles"
 SHORTEST_SECONDS = 120
+#: The sbatch options with which a sweep's job cannot work, and what to do in their place.
+REFUSED_OPTIONS = {
+    "--array": "use `submit --array`",
+    "--test-only": "use `submit --dry-run`",
+    "--wait": "use `status`",
+    "--wrap": "use `setup`",
+}
 
 
 def _shaped(pattern: str, example: str) -> AfterValidator:
@@ -42,9 +49,10 @@ class Profile(Settings):
     time: str = "3:00:00"
     nodes: int = Field(1, ge=1, le=1000)
     cpus: int = Field(4, ge=1, le=10_000)
-    memory: Memory = "6G"
+    memory: Memory | None = "6G"
+    memory_per_cpu: Memory | None = None
     gpus: Gpus | None = None
-    task_memory: Memory = "1G"
+    task_memory: Memory | None = "1G"
     max_tasks: int = Field(1000, ge=1)
     max_running_tasks: int | None = Field(None, ge=1)
     requeues: int = Field(50, ge=0, le=10_000)
@@ -59,6 +67,29 @@ class Profile(Settings):
         if parse_time(value) < SHORTEST_SECONDS:
             raise ValueError(f"Slurm reads '{value}' as under 2 minutes; write H:MM:SS")
         return value
+
+    @field_validator("memory", "memory_per_cpu", "task_memory", mode="before")
+    @classmethod
+    def _read_none(cls, value: Any) -> Any:
+        return None if str(value).strip().lower() in ("", "none", "null") else value
+
+    @field_validator("options")
+    @classmethod
+    def _check_options(cls, options: tuple[str, ...]) -> tuple[str, ...]:
+        for word in (word for option in options for word in option_words(option)):
+            if instead := REFUSED_OPTIONS.get(name := word.partition("=")[0]):
+                raise ValueError(f"{name} cannot go here; {instead}")
+        return options
+
+    def memory_request(self, array: bool) -> tuple[str | None, str | None]:
+        """The `memory` and `memory_per_cpu` of the job, or of one of an array's tasks."""
+        whole, per_cpu = self.memory, self.memory_per_cpu
+        if array and "task_memory" in self.model_fields_set:
+            # A task has one core, so its size can be given in the way that the site wants.
+            whole, per_cpu = self.task_memory, per_cpu and self.task_memory
+        elif array:
+            whole = whole and self.task_memory
+        return (None, per_cpu.upper()) if per_cpu else (whole and whole.upper(), None)
 
     @field_validator("modules", "options", mode="before")
     @classmethod
@@ -79,5 +110,10 @@ def load_profile(reference: str, changes: Mapping[str, Any]) -> Profile:
             raise InputError(f"{path}: no such profile file")
         raise InputError(unknown_name("profile", reference, bundled))
     values = PROFILE_FORMAT.body(read_document(path), reference, by_hand=True)
-    Profile.parse(values, reference)
+    for given, source in ((values, reference), (changes, "the command line")):
+        part = Profile.parse(given, source)
+        if part.memory_per_cpu and part.memory and "memory" in given:
+            raise InputError(f"{source}: give memory or memory_per_cpu, not both")
+    if "memory" in changes:
+        values.pop("memory_per_cpu", None)
     return Profile.parse({**values, **changes}, "the command line")

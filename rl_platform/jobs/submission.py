@@ -7,11 +7,28 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from cluster import slurm
-from cluster.batch_script import JobRequest, batch_script, job_name, parse_time
+from cluster.batch_script import (
+    PAUSES,
+    JobRequest,
+    batch_script,
+    directives_of,
+    option_value,
+    parse_time,
+)
+from cluster.errors import ClusterError, NoAnswerError
+from cluster.partitions import why_too_large
+from cluster.reasons import keys_to_change, why_hopeless
 from envs.atomic import write_text
 from envs.errors import InputError
 from rl_platform.jobs.execution import refuse_oversized
-from rl_platform.jobs.job_record import JobRecord, refuse_active_job, slurm_folder
+from rl_platform.jobs.job_record import (
+    RECORD,
+    JobRecord,
+    forget_unconfirmed,
+    refuse_active_job,
+    script_path,
+    slurm_folder,
+)
 from rl_platform.jobs.profile import Profile
 from tuning.locks import is_held
 from tuning.sweeps.folder import SweepFolder
@@ -20,6 +37,10 @@ from tuning.sweeps.plan import Plan
 from tuning.sweeps.trial import Trial
 
 CANCEL_SECONDS = 90
+POLL_SECONDS = 2
+#: A site's epilog can take minutes, which `cancel` does not sit out.
+CLEANING_POLLS = 8
+HOW_TO_CHANGE = "Change the profile, or use --slurm KEY=VALUE."
 
 
 def job_script(plan: Plan, path: Path, profile: Profile, array: bool) -> str | None:
@@ -36,12 +57,14 @@ def job_script(plan: Plan, path: Path, profile: Profile, array: bool) -> str | N
         refuse_oversized(trials, 1, gpus, "an array task")
     else:
         refuse_oversized(trials, profile.nodes * profile.cpus, profile.nodes * gpus, "the job")
+    memory, memory_per_cpu = profile.memory_request(array)
     request = JobRequest(
         name=plan.definition.header.name,
         seconds=parse_time(profile.time),
         nodes=1 if array else profile.nodes,
         cpus=1 if array else profile.cpus,
-        memory=(profile.task_memory if array else profile.memory).upper(),
+        memory=memory,
+        memory_per_cpu=memory_per_cpu,
         gpus=profile.gpus if gpus else None,
         account=profile.account,
         partition=profile.partition,
@@ -59,47 +82,106 @@ def job_script(plan: Plan, path: Path, profile: Profile, array: bool) -> str | N
 
 def submit_sweep(plan: Plan, path: Path, profile: Profile, array: bool) -> JobRecord | None:
     """Freeze the sweep and queue its job. None if the sweep is already complete."""
-    job_script(plan, path, profile, array)  # Bad input is refused before the folder is made.
+    # Bad input is refused before the folder is made.
+    script = job_script(plan, path, profile, array)
     if not slurm.is_installed():
         raise InputError("sbatch is not on PATH: submit from a login node, or run `sweep` here")
     refuse_active_job(path)
+    if script and (cause := why_too_large(directives_of(script))):
+        raise InputError(f"{cause}. {HOW_TO_CHANGE}")
     with claimed(path):
         refuse_active_job(path)
         script = job_script(plan, path, profile, array)
         if script is None:
             return None
         folder = freeze(plan, path)
-        file = slurm_folder(folder.path) / "job.sh"
-        file.parent.mkdir(exist_ok=True)
-        write_text(file, script)
-        record = JobRecord(
-            id=slurm.submit(file, array),
-            name=job_name(folder.name),
+        slurm_folder(folder.path).mkdir(exist_ok=True)
+        write_text(script_path(folder.path), script)
+        options = directives_of(script)
+        unconfirmed = JobRecord(
+            id="",
+            name=str(option_value(options, "job-name", "J")),
             login_host=profile.login_host or socket.getfqdn(),
             tasks=_tasks(folder.unsettled(), profile) if array else [],
+            cluster=slurm.clusters_asked(options),
         )
-        record.save(folder.path)
+        record = _queue(folder.path, unconfirmed)
+        _withdraw_if_hopeless(folder.path, record, options)
     return record
+
+
+def _queue(sweep: Path, unconfirmed: JobRecord) -> JobRecord:
+    """Submit the script exactly once, though sbatch may accept it and still report a failure."""
+    unconfirmed.save(sweep)
+    script, pauses = script_path(sweep), list(PAUSES)
+    while True:
+        try:
+            return unconfirmed.confirm(sweep, slurm.submit(script))
+        except NoAnswerError as error:
+            doubt = (
+                f"{error}\nThe job may be in the queue: `status` or `submit` will find it there."
+            )
+        except ClusterError as error:
+            forget_unconfirmed(sweep)
+            if keys := keys_to_change(str(error)):
+                raise InputError(f"{error}\nCheck {keys}. {HOW_TO_CHANGE}") from None
+            raise
+        if not pauses:
+            raise ClusterError(doubt)
+        time.sleep(pauses.pop(0))
+        try:
+            if jobs := slurm.find(script, unconfirmed.cluster):
+                return unconfirmed.confirm(sweep, jobs[0])
+        except ClusterError:
+            raise ClusterError(doubt) from None
+
+
+def _withdraw_if_hopeless(sweep: Path, record: JobRecord, options: Sequence[str]) -> None:
+    try:
+        state = record.state(sweep)
+    except ClusterError:
+        return
+    if state.states.keys() != {"PENDING"}:
+        return
+    cause = why_hopeless(state.place)
+    if cause or "PartitionNodeLimit" in state.place:  # Which can also mean that nodes are down.
+        cause = why_too_large(options, state.partition) or cause
+    if cause:
+        slurm.cancel(record.job)
+        raise InputError(
+            f"Slurm would never start this job {state.place}: {cause}. {HOW_TO_CHANGE}"
+        )
 
 
 def cancel_sweep(folder: SweepFolder) -> bool:
     """Have the trials checkpoint and stop, and wait for that. False if nothing was running."""
-    record = JobRecord.load(folder.path)
+    JobRecord.adopt(folder.path)
+    record = JobRecord.read(folder.path, RECORD)
 
-    def job_is_active() -> bool:
-        return record is not None and record.state(folder.path).active
+    def job_state() -> slurm.JobState:
+        return record.state(folder.path) if record else slurm.JobState({})
 
-    if not job_is_active() and not is_held(folder.lock):
+    if not (state := job_state()).active and not is_held(folder.lock):
         return False
-    deadline = time.monotonic() + CANCEL_SECONDS
-    while (queued := job_is_active()) or is_held(folder.lock):
+    if record and state.active:
+        # A twin, which sbatch accepted late, would take over.
+        for job in slurm.find(script_path(folder.path), record.cluster):
+            if job.id != record.id:
+                slurm.cancel(job)
+    deadline, cleaning = time.monotonic() + CANCEL_SECONDS, 0
+    while (held := is_held(folder.lock)) or state.active:
         folder.request_stop()  # Again each time: a job that is just starting clears it.
         late = time.monotonic() > deadline
-        if record and queued:
-            slurm.cancel(record.id, pending_only=not late)
+        if record and state.active:
+            # A job that is completing may be on its way back into the queue.
+            slurm.cancel(record.job, pending_only=not (late or state.completing))
+        cleaning += state.completing and not held
+        if cleaning > CLEANING_POLLS:
+            break
         if time.monotonic() > deadline + CANCEL_SECONDS:
             raise TimeoutError(f"{folder.path}: asked to stop, but still running")
-        time.sleep(2)
+        time.sleep(POLL_SECONDS)
+        state = job_state()
     return True
 
 

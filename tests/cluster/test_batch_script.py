@@ -129,8 +129,17 @@ def test_an_array_task_requeues_itself_alone(tmp_path):
     assert job.outcome() == (0, ["scontrol requeue 7_2"])
 
 
-def test_a_killed_command_is_started_again_but_not_for_ever(tmp_path):
-    assert Job(tmp_path, "echo x >>starts; kill -KILL $$").outcome() == (137, [])
+def test_a_busy_controller_is_asked_again_whatever_the_users_defaults(tmp_path):
+    busy_once = '[ -e calls ]; was=$?; echo "$1$SCANCEL_PARTITION" >>calls; exit $was'
+    setup = f"scancel() ({busy_once}); sleep() {{ :; }}; export SCANCEL_PARTITION=x"
+    job = Job(tmp_path, f"exit {CANCEL_CODE}", request=replace(REQUEST, setup=setup))
+    assert job.outcome() == (CANCEL_CODE, ["7", "7"])
+
+
+@pytest.mark.parametrize(("array", "outcome"), [(0, (0, ["scontrol requeue 7"])), (3, (137, []))])
+def test_a_killed_command_is_started_again_but_not_for_ever(tmp_path, array, outcome):
+    job = Job(tmp_path, "echo x >>starts; kill -KILL $$", request=replace(REQUEST, array=array))
+    assert job.outcome() == outcome
     assert (tmp_path / "starts").read_text().count("x") == 4
 
 

@@ -1,8 +1,13 @@
 """Driving the test cluster, and the command on it, as a user at its login host would."""
 
 import json
+import os
+import shutil
 import subprocess
+import sys
+import tempfile
 import time
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -30,6 +35,35 @@ def wait_for(condition, what, pause=0.2):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(pause)
     return found
+
+
+def results(status):
+    curve = [(row["steps"], row["objective"], row["kl"]) for row in status.run.metrics()]
+    scores = [evaluation["objective"] for evaluation in status.run.evaluations()]
+    return curve, scores, (status.run.path / "policy.safetensors").read_bytes()
+
+
+@contextmanager
+def local_slurm():
+    """A real two-node Slurm on this machine, brought up by the script that LOCAL_SLURM names."""
+    script = Path(os.environ["LOCAL_SLURM"]).absolute()
+    # Short, for Slurm's sockets.
+    root = Path(tempfile.mkdtemp(prefix="slurm-", dir="/tmp"))
+    root.chmod(0o755)
+    (root / "work").mkdir()
+    environment = {
+        **os.environ,
+        "STATE": str(root / "state"),
+        "VENV": sys.prefix,
+        "SHARE_RW": f"{root / 'work'} {Path(__file__).parents[2]}",
+    }
+    subprocess.run([script, "up"], env=environment, check=True)
+    try:
+        yield Slurm(script, environment, root / "work")
+    finally:
+        subprocess.run([script, "down"], env=environment, check=True)
+        if not os.environ.get("KEEP_SLURM_FILES"):
+            shutil.rmtree(root)
 
 
 @dataclass
@@ -73,6 +107,17 @@ class Slurm:
         ids = list(self.processes(host, containing))
         assert ids
         self.run("bash", "-c", 'kill -KILL "$@"', "kill", *ids, host=host, code=None)
+
+    def lose(self, host):
+        self.kill(host)
+        self.run("scontrol", "update", f"nodename={host}", "state=down", "reason=test")
+
+    def bring_back(self, host):
+        # A node that fails takes its /tmp with it.
+        for name in self.ray_files(host):
+            self.run("rm", "-rf", f"/tmp/{name}", host=host)
+        # This fails where the node has come back by itself.
+        self.run("scontrol", "update", f"nodename={host}", "state=resume", code=None)
 
     def leftovers(self):
         """The processes that outlive the last job by more than a minute."""
@@ -126,7 +171,7 @@ class Job:
     def is_over(self):
         return self.states() <= {"COMPLETED", "FAILED", "CANCELLED", "NODE_FAIL", "TIMEOUT"}
 
-    def wait_until(self, condition, what):
+    def wait_until(self, condition, what, pause=0.2):
         """Fails at once, with the log, if the job ends first."""
         asked = time.monotonic()
 
@@ -137,7 +182,7 @@ class Job:
                 assert not self.is_over(), f"the job ended before {what}:\n{self.log}"
             return condition()
 
-        return wait_for(check, what)
+        return wait_for(check, what, pause)
 
     def wait(self):
         wait_for(self.is_over, f"job {self.id} to end", pause=1)

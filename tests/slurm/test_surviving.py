@@ -5,7 +5,7 @@ import json
 import pytest
 
 from tests.slurm.gate import BATCH, ITERATIONS, Gate
-from tests.slurm.harness import NODES
+from tests.slurm.harness import NODES, results
 from tuning.sweeps.folder import State
 
 pytestmark = pytest.mark.slurm
@@ -31,12 +31,6 @@ def result_file(status):
     return file.stat().st_mtime_ns, file.read_bytes()
 
 
-def results(status):
-    curve = [(row["steps"], row["objective"], row["kl"]) for row in status.run.metrics()]
-    scores = [evaluation["objective"] for evaluation in status.run.evaluations()]
-    return curve, scores, (status.run.path / "policy.safetensors").read_bytes()
-
-
 def warn(slurm, job, gate, seen):
     gate.hold(job, 2, GATED)
     seen["first result"] = result_file(job.trial(FREE))
@@ -60,20 +54,21 @@ def kill_the_driver(slurm, job, gate):
     )
 
 
+def kill_the_head(slurm, job, gate):
+    gate.hold(job, 8, GATED)
+    slurm.kill("n1", "/gcs_server ")
+    job.wait_until(lambda: "Ray's head died" in job.log, "the restart of Ray")
+
+
 def lose_a_node(slurm, job, gate, seen):
     gate.hold(job, 9, GATED)
     (seen["lost"],) = [fleet for fleet in GATED if job.trial(fleet).progress.host == "n2"]
-    slurm.kill("n2")
-    slurm.run("scontrol", "update", "nodename=n2", "state=down", "reason=test")
+    slurm.lose("n2")
     try:
         gate.open()
         seen["end"] = job.wait()
     finally:
-        # This fails where the node has come back by itself.
-        slurm.run("scontrol", "update", "nodename=n2", "state=resume", code=None)
-        # A node that fails takes its /tmp with it.
-        for name in slurm.ray_files("n2"):
-            slurm.run("rm", "-r", f"/tmp/{name}", host="n2")
+        slurm.bring_back("n2")
 
 
 @pytest.fixture(scope="module")
@@ -94,6 +89,7 @@ def story(slurm, gate):
     try:
         warn(slurm, job, gate, seen)
         kill_the_driver(slurm, job, gate)
+        kill_the_head(slurm, job, gate)
         lose_a_node(slurm, job, gate, seen)
     finally:
         slurm.run("scancel", "--quiet", job.id)
@@ -138,10 +134,14 @@ def test_a_killed_driver_loses_nothing_but_a_half_written_checkpoint(story):
     assert [resumed_at(story["job"], fleet)[2] for fleet in GATED] == [5, 6]
 
 
+def test_the_death_of_rays_head_loses_nothing(story):
+    assert [resumed_at(story["job"], fleet)[3] for fleet in GATED] == [8, 8]
+
+
 def test_a_lost_nodes_trial_goes_on_elsewhere_and_the_other_is_undisturbed(story):
     job = story["job"]
     for fleet in GATED:
-        assert resumed_at(job, fleet)[3:] == ([9] if fleet == story["lost"] else [])
+        assert resumed_at(job, fleet)[4:] == ([9] if fleet == story["lost"] else [])
         assert job.trial(fleet).progress.host == "n1"
 
 
