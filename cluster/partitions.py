@@ -13,10 +13,10 @@ MEGABYTES = {"K": 2**-10, "": 1, "M": 1, "G": 2**10, "T": 2**20}
 
 
 class Nodes(NamedTuple):
-    """`count` nodes of one kind in one partition. seconds: that partition's time limit."""
+    """`number` nodes of one kind in one partition. seconds: that partition's time limit."""
 
     partition: str
-    count: int
+    number: int
     cpus: int
     megabytes: int
     gpus: int
@@ -54,7 +54,7 @@ def why_too_large(options: Sequence[str], placed_in: str | None = None) -> str |
                 f"{where} can give it is {most}{unit}"
             )
     nodes = _number(option_value(options, "nodes", "N"))
-    most = max(sum(k.count for k in kinds if k.partition == kind.partition) for kind in kinds)
+    most = max(sum(k.number for k in kinds if k.partition == kind.partition) for kind in kinds)
     if nodes > most:
         return f"nodes: the job asks for {nodes}, and {where} has {most} that are large enough"
     limit = max(kind.seconds for kind in kinds)

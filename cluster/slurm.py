@@ -199,7 +199,7 @@ def _run(
     except subprocess.TimeoutExpired:
         raise NoAnswerError(f"{command[0]} did not answer in {COMMAND_SECONDS} s") from None
     if result.returncode:
-        words = result.stderr.strip() or f"{command[0]} failed"
+        words = result.stderr.strip() or result.stdout.strip() or f"{command[0]} failed"
         passing = result.returncode < 0 or PASSING_ERRORS.search(words)
         raise (NoAnswerError if passing else ClusterError)(words)
     return result.stdout

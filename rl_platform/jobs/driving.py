@@ -9,7 +9,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing, nullcontext, suppress
 from pathlib import Path
 
 from cluster.dashboard import Dashboard, access_folder
@@ -50,8 +50,7 @@ def drive(
         token = None if address else stack.enter_context(new_token(access_folder(folder.path)))
         deaths = Deaths(folder)
         while True:
-            with ExitStack() as attempt:
-                cluster = token and attempt.enter_context(_cluster(token, cpus, slurm_hosts))
+            with _cluster(token, cpus, slurm_hosts) if token else nullcontext() as cluster:
                 dead = _attempt(folder, cluster, address, login_host, refresh)
             if dead is None or folder.stop_requested or not folder.runnable():
                 return
