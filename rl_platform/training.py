@@ -13,7 +13,6 @@ from cluster.ray_cluster import own_cluster
 from cluster.resources import NodeResources
 from envs.errors import InputError
 from envs.scenario import load_scenario
-from envs.user_code import Code
 from rl_platform.arguments import connected_to_ray, with_fleet
 from rl_platform.console import duration, notes
 from rl_platform.signals import stopping_on_signals
@@ -66,18 +65,13 @@ def train_run(
         raise InputError(f"method '{spec.method}' needs no training; use `evaluate`")
     if kept := folder.defaults_then(spec, given):
         spec = plan(steps=kept.pop("steps", steps), changes=kept | changes)
-    assert spec.training is not None and spec.agent is not None
+    assert spec.training is not None
     actors = spec.training.env_runners + spec.training.learners
     own_ray = bool(actors) and not connected_to_ray()
     if own_ray and actors > (cpus := NodeResources.here(None).cpus):
         raise InputError(f"env_runners and learners need {actors} CPUs; this machine has {cpus}")
     if own_ray and command is None:
         raise InputError("env_runners and learners run on your Ray: call ray.init() first")
-    if not folder.exists and _runs_users_network(spec):
-        from policies.storage import build_agent
-
-        # A mistake in it must not leave a run that the corrected code could not resume.
-        build_agent(spec.scenario, spec.reference, spec.agent)
     folder.open_for(spec, command, given)
     if folder.finished:
         notes.print(f"{path} holds this run, finished.")
@@ -92,10 +86,6 @@ def train_run(
             f"{'' if sure else ', which may be chance'}. Use it, or train for more steps."
         )
     return {"method": spec.method, **evaluation, "best_untrained": rival}
-
-
-def _runs_users_network(spec: RunSpec) -> bool:
-    return any(isinstance(part, Code) for part in (spec.code, *dict(spec.agent or ()).values()))
 
 
 def _complete(spec: RunSpec, path: Path, own_ray: bool, embedded: bool) -> bool:

@@ -3,6 +3,7 @@
 import json
 import platform
 import re
+import shutil
 from collections.abc import Collection
 from importlib import metadata
 from pathlib import Path
@@ -48,6 +49,11 @@ class RunFolder:
     def finished(self) -> bool:
         return self._evaluations.is_file()
 
+    @property
+    def begun(self) -> bool:
+        """Whether it holds any result of training or evaluation."""
+        return self.finished or bool(self.metrics()) or any(self.path.glob("checkpoints/*"))
+
     def open_for(
         self, spec: RunSpec, command: str | None = None, given: Collection[str] = ()
     ) -> None:
@@ -56,8 +62,13 @@ class RunFolder:
         given: the settings that the user chose; the others were defaults.
         """
         if self.exists:
-            self._refuse_another_run(spec)
-            return
+            if not self._is_correction(spec):
+                self._refuse_another_run(spec)
+                return
+            self._run.unlink()
+            for leftover in ("metrics.jsonl", "validation.json"):
+                (self.path / leftover).unlink(missing_ok=True)
+            shutil.rmtree(self.path / "tensorboard", ignore_errors=True)
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path}: is a file; a run needs a folder")
         self.path.mkdir(parents=True, exist_ok=True)
@@ -76,7 +87,7 @@ class RunFolder:
     def defaults_then(self, spec: RunSpec, given: Collection[str]) -> dict[str, Any]:
         """The defaults that the run here began with, where `spec` has a later release's."""
         body = RUN_FORMAT.read(self._run) if self.exists else {}
-        if body.get("method") != spec.method or spec.code is not None:
+        if body.get("method") != spec.method or spec.code is not None or not self.begun:
             return {}
         stored, now = self.spec(), spec.flat()
         # Version 1 kept no list, but its command shows what was chosen.
@@ -127,6 +138,18 @@ class RunFolder:
 
         return load_agent(self.path, scenario).policy()
 
+    def _is_correction(self, spec: RunSpec) -> bool:
+        """A run whose users' code failed at once gives way to other code, as nothing is lost."""
+        if self.begun:
+            return False
+        stored, now = RUN_FORMAT.read(self._run), spec.to_json()
+        codes = [
+            [body.get("code"), *(v for v in (body.get("agent") or {}).values() if _is_code(v))]
+            for body in (stored, now)
+        ]
+        problem = stored_scenario(self._scenario).data.get("module")
+        return codes[0] != codes[1] or problem != spec.scenario.data.get("module")
+
     def _refuse_another_run(self, spec: RunSpec) -> None:
         stored = self.spec()
         old, new = stored.flat(), spec.flat()
@@ -143,6 +166,10 @@ class RunFolder:
             raise InputError(
                 f"{self.path}: holds another run ({'; '.join(differences[:5])}); give a new folder"
             )
+
+
+def _is_code(value: Any) -> bool:
+    return isinstance(value, dict) and "source" in value
 
 
 def _versions() -> dict[str, str]:

@@ -2,16 +2,14 @@
 
 import shlex
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
-from cluster.dashboard import Dashboard, access_folder
-from cluster.ray_cluster import joined_cluster, own_cluster, why_unreachable
+from cluster.ray_cluster import why_unreachable
 from cluster.resources import NodeResources
 from envs.errors import InputError
 from rl_platform.arguments import connected_to_ray
 from rl_platform.console import notes
-from rl_platform.jobs.display import progress_display
+from rl_platform.jobs.driving import drive, oversized
 from rl_platform.jobs.job_record import refuse_active_job
 from rl_platform.signals import stopping_on_signals
 from tuning.sweeps.folder import State, SweepFolder
@@ -41,44 +39,9 @@ def run_sweep(
     with claimed(path):
         folder = freeze(plan, path)
         with stopping_on_signals(folder.request_stop, embedded) as received:
-            if connected:
-                drive(folder, nullcontext())
-            elif address is None:
-                drive(folder, own_cluster(access_folder(folder.path), cpus=cpus))
-            else:
-                drive(folder, joined_cluster(address))
+            drive(folder, cpus=cpus, address=address, connected=connected)
         conclude(folder)
     return folder, bool(received)
-
-
-def drive(
-    folder: SweepFolder,
-    cluster: AbstractContextManager[Dashboard | str | None],
-    login_host: str | None = None,
-) -> None:
-    """Enter the cluster, unless there is nothing to do, and run the trials on it."""
-    left = len(folder.unsettled())
-    notes.print(f"Sweep {folder.name}: {left} of {len(folder.trials)} trials to run.")
-    if not left:
-        return
-    with cluster as dashboard:
-        import ray
-
-        from tuning.sweeps.driver import run_trials
-
-        if isinstance(dashboard, Dashboard):
-            notes.print(dashboard.instructions(login_host))
-        elif dashboard:
-            notes.print(f"Dashboard: {dashboard} (on the cluster's head)")
-        with progress_display(folder) as refresh:
-            run_trials(folder, refresh)
-        if folder.unsettled() and not folder.stop_requested:
-            available = ray.cluster_resources()
-            oversized = _oversized(
-                folder.unsettled(), available.get("CPU", 0), available.get("GPU", 0), "the cluster"
-            )
-            if oversized:
-                notes.print(oversized)
 
 
 def conclude(folder: SweepFolder) -> None:
@@ -98,13 +61,5 @@ def conclude(folder: SweepFolder) -> None:
 
 
 def refuse_oversized(trials: Sequence[Trial], cpus: int, gpus: int | None, what: str) -> None:
-    if cause := _oversized(trials, cpus, gpus, what):
+    if cause := oversized(trials, cpus, gpus, what):
         raise InputError(cause)
-
-
-def _oversized(trials: Sequence[Trial], cpus: float, gpus: float | None, what: str) -> str | None:
-    for trial in trials:
-        for resource, available in (("CPU", cpus), ("GPU", gpus)):
-            if available is not None and (needed := trial.needs(resource)) > available:
-                return f"{trial.arm} needs {needed:g} {resource}s, and {what} has {available:g}"
-    return None

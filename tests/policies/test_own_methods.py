@@ -164,7 +164,7 @@ def test_a_trained_method_learns_and_outlives_its_file(tmp_path):
     assert rl_platform.evaluate(tmp_path / "run")["objective"] == result["objective"]
 
 
-def test_scores_of_the_wrong_shape_are_refused_before_anything_is_written(tmp_path):
+def test_scores_of_the_wrong_shape_are_refused_and_can_be_corrected(tmp_path):
     file = tmp_path / "index.py"
     source = (EXAMPLES / "learned_index.py").read_text()
     file.write_text(source.replace("correction(features)", "correction(features)[0]"))
@@ -172,4 +172,6 @@ def test_scores_of_the_wrong_shape_are_refused_before_anything_is_written(tmp_pa
         InputError, match=r"index.py: forward: expected scores of shape \(2, 3, 2\)"
     ):
         rl_platform.train("mrp-quadratic", f"{file}:LearnedIndex", out=tmp_path / "run")
-    assert not (tmp_path / "run").exists()
+    file.write_text(source)
+    call = {"out": tmp_path / "run", "steps": 1, "settings": SHORT}
+    assert rl_platform.train("mrp-quadratic", f"{file}:LearnedIndex", **call)["episodes"]

@@ -10,6 +10,7 @@ from envs.errors import InputError
 from envs.scenario import store_scenario
 from policies.methods import find_method
 from tuning.locks import LockHeldError, holding
+from tuning.run_folder import RunFolder
 from tuning.run_spec import settings_then
 from tuning.sweeps.folder import SETTLED, SWEEP_FORMAT, State, SweepFolder
 from tuning.sweeps.frozen_runs import store_code
@@ -31,10 +32,16 @@ def _merged_trials(plan: Plan, folder: SweepFolder) -> list[Trial]:
         return list(plan.trials)
     differences: dict[str, list[str]] = {}
     kept: dict[tuple[str, int | None], dict[str, Any]] = {}
+    trials = []
     for old in folder.trials:
-        changed, defaults = _differences(old, plan)
+        new, changed, defaults = _compared(old, plan)
         kept[old.arm, old.fleet] = kept[old.arm, None] = defaults
-        for difference in changed:
+        # Correcting code that has given no result yet loses nothing.
+        corrected = changed and all(key.endswith(" source") for key in changed)
+        if corrected and not RunFolder(folder.run_path(old)).begun:
+            old, changed = _with(new, defaults), {}
+        trials.append(old)
+        for difference in changed.values():
             differences.setdefault(difference, []).append(old.name)
     if differences:
         lines = [
@@ -47,10 +54,10 @@ def _merged_trials(plan: Plan, folder: SweepFolder) -> list[Trial]:
             "For anything else, choose another --out."
         )
     known = {trial.name for trial in folder.trials}
-    new = [trial for trial in plan.trials if trial.name not in known]
+    added = [trial for trial in plan.trials if trial.name not in known]
     return [
-        *folder.trials,
-        *(_with(t, kept.get((t.arm, t.fleet), kept.get((t.arm, None), {}))) for t in new),
+        *trials,
+        *(_with(t, kept.get((t.arm, t.fleet), kept.get((t.arm, None), {}))) for t in added),
     ]
 
 
@@ -104,10 +111,10 @@ def freeze(plan: Plan, path: Path) -> SweepFolder:
     return frozen
 
 
-def _differences(old: Trial, plan: Plan) -> tuple[list[str], dict[str, Any]]:
-    """What the user changed, and the old values of the defaults that a release changed."""
+def _compared(old: Trial, plan: Plan) -> tuple[Trial, dict[str, str], dict[str, Any]]:
+    """The trial as now planned, what the user changed, and the old values of changed defaults."""
     if old.arm not in plan.arms:
-        return [f"{old.arm}: in the folder, but no longer in the sweep"], {}
+        return old, {"arm": f"{old.arm}: in the folder, but no longer in the sweep"}, {}
     arm = plan.arms[old.arm]
     *candidates, new = arm.trials(old.fleet, [old.seed])
     if old.candidate:
@@ -119,7 +126,8 @@ def _differences(old: Trial, plan: Plan) -> tuple[list[str], dict[str, Any]]:
     defaults = {*then, *(["steps"] if arm.steps is None else [])} - {*old.changes, *new.changes}
     changed = [key for key in {**before, **after} if before.get(key) != after.get(key)]
     return (
-        [_difference(k, before.get(k), after.get(k)) for k in changed if k not in defaults],
+        new,
+        {k: _difference(k, before.get(k), after.get(k)) for k in changed if k not in defaults},
         {key: before[key] for key in changed if key in defaults},
     )
 

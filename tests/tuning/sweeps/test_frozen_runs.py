@@ -35,9 +35,6 @@ def study(tmp_path):
 def test_a_grid_tunes_a_frozen_rule_and_a_failure_stays_in_its_trial(study, tmp_path):
     keys = {"methods": ["Rules.py:ReplaceWorn", "whittle"], "grid": {"level": [1, 2, 7]}}
     folder = frozen(study(**keys), tmp_path / "out")
-    (tmp_path / "own" / "Rules.py").write_text(WORN + "# Edited.")
-    with pytest.raises(InputError, match="the source of the method has been edited"):
-        frozen(study(**keys), folder.path)
     shutil.rmtree(tmp_path / "own")
     for trial in folder.trials:
         run(folder, trial)
@@ -48,6 +45,18 @@ def test_a_grid_tunes_a_frozen_rule_and_a_failure_stays_in_its_trial(study, tmp_
     assert results["ReplaceWorn_level=2_n5_s0"] == results["whittle_n5_s0"]
     again = rl_platform.evaluate(folder.run_path(folder.trials[0]), episodes=30)
     assert again["objective"]["mean"] == results["ReplaceWorn_level=1_n5_s0"]
+
+
+def test_code_may_be_corrected_until_it_has_given_a_result(study, tmp_path):
+    file = tmp_path / "own" / "Rules.py"
+    for source, state in [(WORN.replace("print", "prnit"), State.FAILED), (WORN, State.FINISHED)]:
+        file.write_text(source)
+        folder = frozen(study(), tmp_path / "out")
+        run(folder, *folder.trials)
+        assert folder.statuses()[0].state == state
+    file.write_text(WORN + "# Edited.")
+    with pytest.raises(InputError, match="the source of the method has been edited"):
+        frozen(study(), folder.path)
 
 
 def test_a_search_tunes_a_rule(study, tmp_path):
