@@ -18,12 +18,14 @@ class ActionRules:
 
     consumption: d_k(a | s) as a sparse [R * A, K] matrix; pair (s, a) is row s * A + a.
     categories: [A], each action's category, numbered in the order that the sampler serves them.
-    fallback: [R], an action that consumes nothing.
+    fallback: [R], an action that consumes nothing and is allowed.
+    forbidden: bool [R, A], the pairs that no participant may ever take; None if there are none.
     """
 
     consumption: sparse.csr_array
     categories: np.ndarray
     fallback: np.ndarray
+    forbidden: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -33,6 +35,11 @@ class ActionRules:
     @property
     def n_resources(self) -> int:
         return self.consumption.shape[1]
+
+    @cached_property
+    def allowed(self) -> np.ndarray:
+        """bool [R, A]."""
+        return np.ones(self.shape, dtype=bool) if self.forbidden is None else ~self.forbidden
 
     @cached_property
     def n_categories(self) -> int:
@@ -63,6 +70,9 @@ class ActionRules:
                 f"the action places {placed[episode, state]} participants of state {state}, "
                 f"which holds {deciding[episode, state]}"
             )
+        if self.forbidden is not None and counts[:, self.forbidden].any():
+            _, state, action = np.argwhere(counts * self.forbidden)[0]
+            raise InfeasibleActionError(f"action {action} is forbidden in state {state}")
         used = self.resource_use(counts)
         over = used > budgets * (1 + 1e-12) + 2 * BUDGET_TOLERANCE
         if over.any():

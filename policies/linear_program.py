@@ -1,7 +1,9 @@
 """Linear programs, on Gurobi or HiGHS."""
 
 import logging
-from dataclasses import dataclass
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import highspy
@@ -11,6 +13,18 @@ from scipy import sparse
 TOLERANCE = 1e-9
 #: Past this many matrix entries, HiGHS's interior point method beats its simplex.
 SIMPLEX_ENTRIES = 30_000
+#: The gap between a solution and its duals' bound that passes, relative to the solution's terms.
+GAP = 1e-8
+ROUNDING = 1e-13
+#: After a solution that does not pass, costs are capped at each of these multiples of its own.
+COST_CAPS = (1e4, 1e4, 1e8, 1e15)
+THREAD_LIMITS = ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK")
+#: Gurobi's own default stops here too.
+MOST_THREADS = 32
+
+
+class UnsolvedError(RuntimeError):
+    """HiGHS gave up."""
 
 
 class GurobiUnavailableError(Exception):
@@ -39,23 +53,63 @@ class LpSolution(NamedTuple):
 
 def maximise(program: LinearProgram, solver: str = "auto") -> LpSolution:
     """Solve on `highs`, or else try Gurobi first and say so if HiGHS has to step in."""
-    if solver == "highs":
-        return _on_highs(program)
-    try:
-        return _on_gurobi(program)
-    except GurobiUnavailableError as error:
-        logging.getLogger("rl_platform").info("%s; falling back to HiGHS", error)
-        return _on_highs(program)
+    if solver != "highs":
+        try:
+            return _checked(program, _on_gurobi)
+        except GurobiUnavailableError as error:
+            logging.getLogger("rl_platform").info("%s; falling back to HiGHS", error)
+    return _checked(program, _on_highs)
+
+
+def ceiling(program: LinearProgram, duals: np.ndarray, total: float) -> float:
+    """What any `duals` prove about the value of every feasible x whose sum is at most `total`."""
+    duals = np.concatenate([duals[: program.equalities], duals[program.equalities :].clip(min=0)])
+    terms = np.abs(program.objective) + abs(program.matrix).T @ np.abs(duals)
+    gains = program.objective - program.matrix.T @ duals - ROUNDING * terms
+    return float(program.right @ duals + total * gains.max(initial=0))
+
+
+def usable_threads() -> int:
+    """Gurobi would take every core of the machine. A trial's environment allows it one."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limits = (os.environ.get(name, "").split(",")[0] for name in THREAD_LIMITS)
+    return min([cores or 1, MOST_THREADS, *(int(n) for n in limits if n.isdecimal() and int(n))])
+
+
+def _checked(program: LinearProgram, solve: Callable[[LinearProgram], LpSolution]) -> LpSolution:
+    """The solution with the smallest duality gap, from as many units of the objective as it takes.
+
+    Solvers' tolerances are absolute, so in the unit of one huge penalty all else looks like zero.
+    The right unit is that of the terms that the solution uses. A cap on costs only relaxes the
+    problem, so the duals stay valid.
+    """
+    sizes = np.abs(program.objective)
+    unit, tried, failure = float(sizes.max()) or 1.0, [], None
+    least = max(sizes[sizes > 0].min(initial=unit), 1e-15 * program.objective.max())
+    for cap in (1, *COST_CAPS):
+        try:
+            found = solve(replace(program, objective=(program.objective / unit).clip(min=-cap)))
+        except UnsolvedError as error:
+            failure, unit = error, max(float(np.median(sizes)), least)
+            continue
+        variables, duals = found.variables.clip(min=0), unit * found.duals
+        value, used, total = program.objective @ variables, sizes @ variables, variables.sum()
+        gap = abs(ceiling(program, duals, total) - value)
+        tried.append((gap, LpSolution(float(value), variables, duals, found.solver)))
+        unit = max(used / (total or 1), least)
+        if gap <= GAP * unit * total:
+            return tried[-1][1]
+    if not tried:
+        raise UnsolvedError(failure)
+    return min(tried, key=lambda attempt: attempt[0])[1]
 
 
 def _on_highs(program: LinearProgram) -> LpSolution:
     matrix = sparse.csc_array(program.matrix)
     rows, columns = matrix.shape
-    # HiGHS's tolerances are absolute.
-    scale = float(np.abs(program.objective).max()) or 1.0
     lp = highspy.HighsLp()
     lp.num_row_, lp.num_col_ = rows, columns
-    lp.col_cost_ = -program.objective / scale
+    lp.col_cost_ = -program.objective
     lp.col_lower_, lp.col_upper_ = np.zeros(columns), np.full(columns, np.inf)
     lp.row_lower_ = np.where(np.arange(rows) < program.equalities, program.right, -np.inf)
     lp.row_upper_ = program.right
@@ -74,9 +128,9 @@ def _on_highs(program: LinearProgram) -> LpSolution:
         highs.run()
         if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
             found = highs.getSolution()
-            variables, duals = np.array(found.col_value), -scale * np.array(found.row_dual)
+            variables, duals = np.array(found.col_value), -np.array(found.row_dual)
             return LpSolution(float(program.objective @ variables), variables, duals, "highs")
-    raise RuntimeError(f"HiGHS stopped with: {highs.modelStatusToString(highs.getModelStatus())}")
+    raise UnsolvedError(f"HiGHS stopped with: {highs.modelStatusToString(highs.getModelStatus())}")
 
 
 def _on_gurobi(program: LinearProgram) -> LpSolution:
@@ -88,7 +142,10 @@ def _on_gurobi(program: LinearProgram) -> LpSolution:
     # Given at the start, OutputFlag also silences the licence banner.
     options = {"OutputFlag": 0, "FeasibilityTol": TOLERANCE, "OptimalityTol": TOLERANCE}
     try:
-        with gurobipy.Env(params=options) as env, gurobipy.Model(env=env) as model:
+        with (
+            gurobipy.Env(params=options | {"Threads": usable_threads()}) as env,
+            gurobipy.Model(env=env) as model,
+        ):
             variables = model.addMVar(columns, obj=program.objective)
             senses = np.where(np.arange(rows) < program.equalities, "=", "<")
             matrix = sparse.csr_matrix(program.matrix)

@@ -25,6 +25,8 @@ class BruteForce:
         (major, minors), tables = state, self.tables
         budgets = tables.budgets[major] + self.fleet * tables.budgets_per_participant[major]
         for actions in product(range(self.n_actions), repeat=self.fleet):
+            if tables.forbidden[minors, actions].any():
+                continue
             if (tables.consumption[:, minors, actions].sum(axis=1) <= budgets + 1e-9).all():
                 yield from ((choice, actions) for choice in range(self.n_major_actions))
 

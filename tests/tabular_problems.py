@@ -8,6 +8,7 @@ import numpy as np
 from envs.scenario import Scenario
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
+CASES = Path(__file__).parent / "cases"
 
 
 class Figures(NamedTuple):

@@ -8,7 +8,8 @@ import numpy as np
 
 from envs.errors import InputError, unknown_name
 from envs.tabular.model import Tables
-from envs.tabular.reader import OTHERWISE, Axis, TableReader, fold, read_number
+from envs.tabular.reader import OTHERWISE, TableReader, read_number
+from envs.tabular.shapes import Axis, fold
 
 MOST_NAMES = {"state": 200, "action": 50, "major_state": 200, "major_action": 50}
 MAX_RESOURCES = 20
@@ -47,8 +48,10 @@ def read_tables(definition: Mapping[str, Any], counts_drive_major: bool = False)
         uniform = [1 / len(outcomes)] * len(outcomes)
         return TableReader(outcomes).read(given.get(key, uniform), axes, key)
 
-    def numbers(key: str, axes: tuple[Axis, ...]) -> np.ndarray:
-        return TableReader().read(given.get(key, 0), axes, key)
+    def earned(key: str, may_forbid: bool = False) -> np.ndarray:
+        axes = (*everything, Axis("next_state", states.names, optional=True))
+        table = TableReader(may_forbid=may_forbid).read(given.get(key, 0), axes, key)
+        return _expected(table, transitions, axes, key)
 
     transitions = laws("transitions", everything, states)
     major_transitions = laws("major_transitions", major, majors)
@@ -56,6 +59,8 @@ def read_tables(definition: Mapping[str, Any], counts_drive_major: bool = False)
     moves = (np.count_nonzero(transitions, axis=(2, 3, 4)) * following).sum()
     _require_few(moves, "possible moves, counting each next major state")
     names, use, budgets, per_participant = _resources(given["resources"], states, actions, majors)
+    rewards = earned("rewards", may_forbid=True)
+    forbidden = _forbidden(rewards, states, actions)
     return Tables(
         state_names=tuple(map(str, states.names)),
         action_names=tuple(map(str, actions.names)),
@@ -63,18 +68,49 @@ def read_tables(definition: Mapping[str, Any], counts_drive_major: bool = False)
         major_state_names=tuple(map(str, majors.names)),
         major_action_names=tuple(map(str, major_actions.names)),
         transitions=transitions,
-        rewards=numbers("rewards", everything),
+        rewards=np.where(forbidden, 0.0, rewards),
         initial=laws("initial", (), states),
         consumption=use,
         budgets=budgets,
         budgets_per_participant=per_participant,
         major_transitions=major_transitions,
         major_initial=laws("major_initial", (), majors),
-        platform_rewards=numbers("platform_rewards", major),
-        platform_pair_rewards=numbers("platform_rewards_per_participant", everything),
+        platform_rewards=TableReader().read(
+            given.get("platform_rewards", 0), major, "platform_rewards"
+        ),
+        platform_pair_rewards=earned("platform_rewards_per_participant"),
         categories=_categories(given.get("categories"), actions),
-        fallback=_free_actions(given.get("free_action"), use, names, states, actions),
+        fallback=_free_actions(given.get("free_action"), use, forbidden, names, states, actions),
+        forbidden=forbidden,
     )
+
+
+def _expected(
+    table: np.ndarray, transitions: np.ndarray, axes: tuple[Axis, ...], key: str
+) -> np.ndarray:
+    """The mean of `table` [G, H, S, A, S] over the next state, which may be NaN if it cannot be."""
+    first, possible = table[..., 0], transitions > 0
+    same = (table == first[..., None]).all(axis=-1)
+    faults = (
+        (np.isnan(table) & possible, f"is missing; add it, or an entry '{OTHERWISE}'"),
+        (np.isinf(table) & ~same[..., None], "cannot be forbidden; only the action can"),
+    )
+    for faulty, cause in faults:
+        for place in np.argwhere(faulty):
+            state, action, following = (axes[i].names[place[i]] for i in (2, 3, 4))
+            raise InputError(f"{key}[{state}][{action}]: the next state '{following}' {cause}")
+    return np.where(same, first, (np.where(possible, table, 0) * transitions).sum(axis=-1))
+
+
+def _forbidden(rewards: np.ndarray, states: Axis, actions: Axis) -> np.ndarray:
+    marked = np.isinf(rewards)
+    for state, action in np.argwhere(marked.any(axis=(0, 1)) & ~marked.all(axis=(0, 1))):
+        raise InputError(
+            f"rewards[{states.names[state]}][{actions.names[action]}]: forbidden under only some "
+            "major states or actions; to forbid it in a major state, let it use a resource whose "
+            "budget is 0 there"
+        )
+    return marked[0, 0]
 
 
 def _require_few(size: int, what: str) -> None:
@@ -160,13 +196,19 @@ def _categories(groups: Any, actions: Axis) -> np.ndarray:
 
 
 def _free_actions(
-    chosen: Any, use: np.ndarray, resources: tuple[str, ...], states: Axis, actions: Axis
+    chosen: Any,
+    use: np.ndarray,
+    forbidden: np.ndarray,
+    resources: tuple[str, ...],
+    states: Axis,
+    actions: Axis,
 ) -> np.ndarray:
-    free = use.sum(axis=0) == 0
+    free = (use.sum(axis=0) == 0) & ~forbidden
     for state in np.flatnonzero(~free.any(axis=1)):
+        also = " and is not forbidden" if forbidden[state].any() else ""
         raise InputError(
             f"resources: the state '{states.names[state]}' has no free action; each state needs "
-            "one action that uses no resource"
+            f"one action that uses no resource{also}"
         )
     if chosen is None:
         return free.argmax(axis=1)
@@ -175,5 +217,9 @@ def _free_actions(
         raise InputError(
             f"free_action: '{chosen}' uses {resources[resource]} in the state "
             f"'{states.names[state]}'"
+        )
+    for state in np.flatnonzero(forbidden[:, action]):
+        raise InputError(
+            f"free_action: '{chosen}' is forbidden in the state '{states.names[state]}'"
         )
     return np.full(len(states), action)

@@ -72,6 +72,7 @@ class MachineReplacement(TabularModel):
             platform_pair_rewards=np.zeros((1, 1, levels, 2)),
             categories=np.zeros(2, dtype=np.int64),
             fallback=np.full(levels, OPERATE),
+            forbidden=np.zeros((levels, 2), dtype=bool),
         )
         super().__init__(settings, tables)
 

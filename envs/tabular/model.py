@@ -23,7 +23,7 @@ class Tables:
     budgets, budgets_per_participant: [G, K]; b_k(s0) is the first plus N times the second.
     major_transitions: [G, H, G]. major_initial: [G].
     platform_rewards: [G, H]; the platform also earns platform_pair_rewards [G, H, S, A] from each
-    participant. categories: [A]. fallback: [S].
+    participant. categories: [A]. fallback: [S]. forbidden: bool [S, A]; the reward is 0 there.
     """
 
     state_names: tuple[str, ...]
@@ -43,6 +43,7 @@ class Tables:
     platform_pair_rewards: np.ndarray
     categories: np.ndarray
     fallback: np.ndarray
+    forbidden: np.ndarray
 
     def digest(self) -> str:
         """A hash for caches. A module's source does not fix its tables if it reads other files."""
@@ -73,7 +74,10 @@ class TabularModel(CountModel):
         self.tables = tables
         self.n_major_states, self.n_major_actions, self.n_states, n_actions = tables.rewards.shape
         by_pair = tables.consumption.reshape(-1, self.n_states * n_actions).T
-        self.rules = ActionRules(sparse.csr_array(by_pair), tables.categories, tables.fallback)
+        forbidden = tables.forbidden if tables.forbidden.any() else None
+        self.rules = ActionRules(
+            sparse.csr_array(by_pair), tables.categories, tables.fallback, forbidden
+        )
 
     def reset(self, fleets: np.ndarray, noise: Noise) -> State:
         major = draw_categories(self.tables.major_initial, noise.major.random(len(fleets)))
@@ -109,10 +113,11 @@ class TabularModel(CountModel):
         return self.objective(self.tables.platform_pair_rewards, self.tables.rewards / fleet)
 
     def pair_scores(self, state: State, major_action: np.ndarray) -> np.ndarray:
-        """`pair_objective` in each episode, at its own fleet size, [B, S, A]."""
+        """`pair_objective` in each episode, at its own fleet size, [B, S, A]; -inf if forbidden."""
         chosen = state.major["state"], major_action
         own = self.tables.rewards[chosen] / state.fleet[:, None, None]
-        return self.objective(self.tables.platform_pair_rewards[chosen], own)
+        scores = self.objective(self.tables.platform_pair_rewards[chosen], own)
+        return np.where(self.tables.forbidden, -np.inf, scores)
 
     def rewards(self, state: State, action: Action) -> tuple[np.ndarray, np.ndarray]:
         earned = (self.participant_rewards(state, action.major) * action.counts).sum(axis=(1, 2))

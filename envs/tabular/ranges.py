@@ -8,7 +8,7 @@ from envs.tabular.model import TabularModel
 
 def ranges(model: TabularModel) -> Ranges:
     tables, fleet = model.tables, model.settings.fleet
-    own = tables.rewards
+    own = tables.rewards[:, :, model.rules.allowed]
     platform = tables.platform_rewards[:, :, None, None] + fleet * tables.platform_pair_rewards
     # A subclass that computes the platform's reward states only how high it goes.
     tabled = type(model).platform_reward is TabularModel.platform_reward

@@ -4,50 +4,36 @@ import inspect
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from itertools import product
 from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from envs.errors import InputError, unknown_name
+from envs.tabular.shapes import (
+    Axis,
+    by_state,
+    dense,
+    first_branch,
+    fits,
+    fold,
+    is_sparse_matrix,
+    list_shape,
+    require_length,
+    usual_axes,
+    varying_axes,
+)
 
 #: The key that stands for every name which its mapping leaves out.
 OTHERWISE = "otherwise"
+#: In place of a reward, these forbid the action. So does minus infinity.
+FORBIDDING = ("forbidden", "-inf", "-.inf", "-infinity")
 SUM_TOLERANCE = 1e-6
 MAX_MAGNITUDE = 1e12
 FRACTION = re.compile(r"(\d{1,15})\s*/\s*([1-9]\d{0,14})")
-
-
-def fold(name: object) -> str:
-    """Names match in any letter case."""
-    return str(name).strip().lower()
-
-
-@dataclass(frozen=True)
-class Axis:
-    """One list of names. kind: `state`, `action`, `major_state` or `major_action`."""
-
-    kind: str
-    names: tuple[Any, ...]
-
-    def __len__(self) -> int:
-        return len(self.names)
-
-    @property
-    def noun(self) -> str:
-        return self.kind.replace("_", " ")
-
-    @cached_property
-    def positions(self) -> dict[str, int]:
-        return {fold(name): position for position, name in enumerate(self.names)}
-
-    def position(self, name: object, path: str) -> int:
-        if fold(name) not in self.positions:
-            raise InputError(f"{path}: {unknown_name(self.noun, name, self.positions)}")
-        return self.positions[fold(name)]
 
 
 @dataclass(frozen=True)
@@ -56,10 +42,12 @@ class TableReader:
 
     outcomes: where each entry is a distribution, what it is over; that adds a last axis.
     amounts: whether entries are never negative, and zero where they are left out.
+    may_forbid: whether an entry may be the word forbidden, which is read as minus infinity.
     """
 
     outcomes: Axis | None = None
     amounts: bool = False
+    may_forbid: bool = False
 
     def read(self, value: Any, axes: Sequence[Axis], path: str) -> np.ndarray:
         shape = [len(axis) for axis in (*axes, self.outcomes) if axis is not None]
@@ -68,8 +56,12 @@ class TableReader:
         return table
 
     def _fill(self, table: np.ndarray, value: Any, axes: tuple[Axis, ...], path: str) -> None:
+        if sparse.issparse(value):
+            value = dense(value, path)
         if isinstance(value, np.ndarray):
             value = value.tolist()
+        if isinstance(value, list | tuple) and value and all(map(is_sparse_matrix, value)):
+            value = by_state(value, axes, path)
         if callable(value):
             self._fill_by_calls(table, value, axes, path)
         elif self._depth(value) <= 0:
@@ -81,11 +73,8 @@ class TableReader:
 
     def _depth(self, value: Any) -> int:
         """The levels of nesting above an entry, down the first branch."""
-        depth = 0
-        while isinstance(value, Mapping | list | tuple | np.ndarray) and len(value):
-            value = next(iter(value.values() if isinstance(value, Mapping) else value))
-            depth += 1
-        return depth - (self.outcomes is not None and not self._is_outcome(value))
+        sizes, entry = first_branch(value)
+        return len(sizes) - (self.outcomes is not None and not self._is_outcome(entry))
 
     def _is_outcome(self, value: Any) -> bool:
         """Whether `value` is a name that stands for a certain outcome."""
@@ -103,6 +92,9 @@ class TableReader:
             self._fill(table, entries[OTHERWISE], axes, f"{path}[{OTHERWISE}]")
             return
         known = {name for axis in axes for name in axis.positions}
+        if axes and axes[-1].optional and named == [axes[-1].kind] and named[0] not in known:
+            self._fill_along(table, entries[named[0]], axes, axes[-1:], f"{path}[{named[0]}]")
+            return
         if self.outcomes and known.isdisjoint(named) and named[0] in self.outcomes.positions:
             # A distribution with a word, such as n/a, in place of its first number.
             table[...] = self._entry(value, path)
@@ -116,6 +108,8 @@ class TableReader:
                 self._fill(parts[position, ...], entries[key], rest, f"{path}[{key}]")
             elif self.amounts:
                 parts[position] = 0
+            elif axis.kind == "next_state":
+                parts[position] = np.nan
             else:
                 raise InputError(
                     f"{path}: the {axis.noun} '{name}' is missing; add it, or an entry "
@@ -123,17 +117,24 @@ class TableReader:
                 )
 
     def _axis_of(self, keys: list[str], axes: tuple[Axis, ...], depth: int, path: str) -> Axis:
+        if not any(key in axis.positions for axis in usual_axes(axes) for key in keys):
+            for axis in axes:
+                if axis.optional and any(key in axis.positions for key in keys):
+                    for key in keys:
+                        axis.position(key, path)
+                    return axis
+        axes = usual_axes(axes)
         matches = [sum(key in axis.positions for key in keys) for axis in axes]
-        if not any(matches) and not _varying(axes):
+        if not any(matches) and not varying_axes(axes):
             raise InputError(f"{path}: wrong shape: expected {self._shape(())}, found more names")
         fitting = [axis for axis, n in zip(axes, matches, strict=True) if n == max(matches)]
         if not max(matches):
-            known = [name for axis in _varying(axes) for name in axis.positions]
+            known = [name for axis in varying_axes(axes) for name in axis.positions]
             raise InputError(f"{path}: {unknown_name('name', keys[0], known)}")
         for key in keys:
             fitting[0].position(key, path)
         # A table that spells out every axis is in the standard order.
-        if len(fitting) > 1 and depth < len(_varying(axes)):
+        if len(fitting) > 1 and depth < len(varying_axes(axes)):
             raise InputError(
                 f"{path}: '{keys[0]}' could be the {fitting[0].noun} or the {fitting[1].noun}; "
                 "rename one of them"
@@ -143,23 +144,41 @@ class TableReader:
     def _fill_in_order(
         self, table: np.ndarray, value: Sequence[Any], axes: tuple[Axis, ...], path: str
     ) -> None:
-        minor = tuple(axis for axis in axes if not axis.kind.startswith("major"))
-        forms = [minor, _varying(axes), axes]
+        usual, sizes = usual_axes(axes), first_branch(value)[0]
+        minor = tuple(axis for axis in usual if not axis.kind.startswith("major"))
+        forms = [minor, varying_axes(usual), usual]
         form = next((form for form in forms if len(form) == self._depth(value)), None)
+        if usual != axes and (form is None or not fits(sizes, form)):
+            for longer in ((*form, axes[-1]) for form in forms):
+                if fits(sizes, longer):
+                    self._fill_along(table, value, axes, longer, path)
+                    return
         if form is None:
             expected = " or ".join(dict.fromkeys(self._shape(form) for form in forms[:2] if form))
             raise InputError(
                 f"{path}: wrong shape: expected {expected or self._shape(())}, "
-                f"found {_list_shape(value)}"
+                f"found {list_shape(value)}"
             )
         axis = form[0]
-        _require_length(value, axis, path)
+        require_length(value, axis, path)
         rest = tuple(other for other in axes if other is not axis)
         parts = np.moveaxis(table, axes.index(axis), 0)
         for position, (name, item) in enumerate(zip(axis.positions, value, strict=True)):
             if len(form) > 1 and not isinstance(item, Mapping) and self._depth(item) <= 0:
                 raise InputError(f"{path}[{name}]: wrong shape: expected {self._shape(form[1:])}")
             self._fill(parts[position, ...], item, rest, f"{path}[{name}]")
+
+    def _fill_along(
+        self,
+        table: np.ndarray,
+        value: Any,
+        axes: tuple[Axis, ...],
+        given: tuple[Axis, ...],
+        path: str,
+    ) -> None:
+        """`value` has just the `given` axes, and is the same along the others."""
+        part = self.read(value, [replace(axis, optional=False) for axis in given], path)
+        table[...] = part.reshape([len(axis) if axis in given else 1 for axis in axes])
 
     def _fill_by_calls(
         self, table: np.ndarray, function: Callable[..., Any], axes: tuple[Axis, ...], path: str
@@ -189,11 +208,13 @@ class TableReader:
             return self._distribution(value, self.outcomes, path)
         if self.amounts and isinstance(value, Mapping):
             return 0.0
+        if self.may_forbid and fold(value) in FORBIDDING:
+            return -math.inf
         return read_number(value, path, negative=not self.amounts)
 
     def _distribution(self, value: Any, outcomes: Axis, path: str) -> np.ndarray:
         if isinstance(value, list | tuple):
-            _require_length(value, outcomes, path)
+            require_length(value, outcomes, path)
             value = dict(zip(outcomes.positions, value, strict=True))
         elif self._is_outcome(value):
             value = {value: 1}
@@ -233,27 +254,6 @@ def _folded(entries: Mapping[Any, Any], path: str) -> dict[str, Any]:
     if len(folded) < len(entries):
         raise InputError(f"{path}: a name is given twice, in different letter case")
     return folded
-
-
-def _varying(axes: tuple[Axis, ...]) -> tuple[Axis, ...]:
-    """Without the major axes that hold one name, which users never have to write."""
-    return tuple(axis for axis in axes if len(axis) > 1 or not axis.kind.startswith("major"))
-
-
-def _require_length(items: Sequence[Any], axis: Axis, path: str) -> None:
-    if len(items) != len(axis):
-        raise InputError(
-            f"{path}: wrong shape: expected {len(axis)} entries, one for each {axis.noun}, "
-            f"found {len(items)}"
-        )
-
-
-def _list_shape(value: Any) -> str:
-    sizes = []
-    while isinstance(value, list | tuple | np.ndarray) and len(value):
-        sizes.append(str(len(value)))
-        value = value[0]
-    return " x ".join(sizes) if len(sizes) > 1 else f"a list of {sizes[0]}"
 
 
 def _shown(value: Any) -> str:

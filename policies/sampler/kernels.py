@@ -48,7 +48,7 @@ def category_budgets(deciding: np.ndarray, shares: np.ndarray) -> np.ndarray:
 @njit(cache=True, inline="always")
 def _room(layout: Layout, pair: int, left: np.ndarray) -> int:
     """How many more participants the resources `left` allow on the pair."""
-    room = UNLIMITED
+    room = UNLIMITED if layout.allowed[pair] else 0
     for use in range(layout.use_start[pair], layout.use_start[pair + 1]):
         fits = (left[layout.resources[use]] + BUDGET_TOLERANCE) / layout.amounts[use]
         room = min(room, int(min(fits, UNLIMITED)))

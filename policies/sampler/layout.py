@@ -24,6 +24,7 @@ class Layout(NamedTuple):
     states: np.ndarray
     capped: np.ndarray
     fallback: np.ndarray
+    allowed: np.ndarray
 
     @classmethod
     def of(cls, rules: ActionRules) -> Self:
@@ -47,4 +48,5 @@ class Layout(NamedTuple):
             np.argsort(group, kind="stable"),
             capped,
             rules.fallback.astype(np.int64),
+            rules.allowed.flatten(),
         )

@@ -19,7 +19,7 @@ from policies.tabular.relaxation import fluid_bound
 def upper_bounds(scenario: Scenario) -> dict[str, float]:
     model = cast(TabularModel, scenario.model)
     key = scenario.fingerprint + model.tables.digest()
-    found = cached_arrays("tabular-bound-1", key, lambda: {"value": np.array([fluid_bound(model)])})
+    found = cached_arrays("tabular-bound-2", key, lambda: {"value": np.array([fluid_bound(model)])})
     return {"fluid": found["value"].item()}
 
 

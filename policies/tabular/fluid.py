@@ -34,7 +34,7 @@ class FluidPolicy(DeterministicPolicy):
     def __init__(self, scenario: Scenario) -> None:
         model = cast(TabularModel, scenario.model)
         key = scenario.fingerprint + model.tables.digest()
-        self._lookahead = Lookahead(model, **cached_arrays("planes-1", key, lambda: _plan(model)))
+        self._lookahead = Lookahead(model, **cached_arrays("planes-2", key, lambda: _plan(model)))
 
     def decide(self, state: State) -> Action:
         return self._lookahead.decide(state)

@@ -54,7 +54,7 @@ class EqualResources(LabelledPolicy):
 
     def __init__(self, scenario: Scenario) -> None:
         self.model = model = cast(TabularModel, scenario.model)
-        costly = model.tables.consumption.sum(axis=0) > 0
+        costly = (model.tables.consumption.sum(axis=0) > 0) & model.rules.allowed
         last = costly.shape[1] - 1 - costly[:, ::-1].argmax(axis=1)
         self.treatment = np.where(costly.any(axis=1), last, model.rules.fallback)
         use = model.tables.consumption[:, np.arange(model.n_states), self.treatment]

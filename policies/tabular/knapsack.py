@@ -13,6 +13,8 @@ from envs.rules import BUDGET_TOLERANCE
 WINDOWS = (4, 32)
 MAX_NODES = 5000
 EPSILON = 1e-10
+#: Gains that differ by more than this factor are not traded against each other.
+WIDEST_GAP = 1e5
 
 
 @njit(cache=True)
@@ -21,7 +23,8 @@ def best_counts(
 ) -> np.ndarray:
     """Feasible count actions [B, S, A]. A resource is spent only where that raises the score.
 
-    scores: of one participant, [B, S, A]. counts: [B, S]. budgets: [B, K]. consumption: [K, S, A].
+    scores: of one participant, [B, S, A], and -inf where forbidden. counts: [B, S].
+    budgets: [B, K]. consumption: [K, S, A].
     """
     episodes, n_states, n_actions = scores.shape
     resources, most = len(consumption), n_states * n_actions
@@ -63,12 +66,24 @@ def best_counts(
                 matrix[k, pair] = consumption[k, pairs[pair, 0], pairs[pair, 1]]
         for pair in range(size):
             matrix[row_of[pair], pair] = 1
-        taken = _pack(gains[:size] / gains[:size].max(), matrix, limits[:rows].copy())
+        taken = _pack(_comparable(gains[:size]), matrix, limits[:rows].copy())
         for pair in range(size):
             state, action = pairs[pair, 0], pairs[pair, 1]
             result[episode, state, action] += taken[pair]
             result[episode, state, resting[state]] -= taken[pair]
     return result
+
+
+@njit(cache=True)
+def _comparable(gains: np.ndarray) -> np.ndarray:
+    """The gains as shares of the largest, with wide gaps narrowed so that small ones count."""
+    shares = gains / gains.max()
+    if shares.min() < 100 * EPSILON:
+        order = np.argsort(gains)
+        for rank in range(len(order) - 1, 0, -1):
+            upper, lower = order[rank], order[rank - 1]
+            shares[lower] = shares[upper] * max(gains[lower] / gains[upper], 1 / WIDEST_GAP)
+    return shares
 
 
 @njit(cache=True)

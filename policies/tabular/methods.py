@@ -17,7 +17,9 @@ METHODS = {
         LabelledSettings,
         trained=True,
     ),
-    "opt": Method("the exact optimum", "policies.tabular.exact.optimal:optimal_policy"),
+    "opt": Method(
+        "the exact optimum", "policies.tabular.exact.optimal:optimal_policy", baseline=False
+    ),
     "whittle": Method("the Whittle index policy", "policies.tabular.whittle:WhittlePolicy"),
     "fluid": Method(
         "the fluid bound's plan as a feedback policy", "policies.tabular.fluid:FluidPolicy"

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from envs.rules import BUDGET_TOLERANCE
 from envs.tabular.model import TabularModel
-from policies.linear_program import LinearProgram, maximise
+from policies.linear_program import LinearProgram, ceiling, maximise
 
 #: The LP gets as many steps, and then as long a memory, as fit in this many matrix entries.
 BOUND_ENTRIES = 100_000
@@ -74,7 +74,8 @@ class Relaxation:
             _, history = nodes[node]
             major = history[-1], major_action
             # Averages would allow an action that not even one participant can afford.
-            pairs = np.flatnonzero((budgets[major[0]] + BUDGET_TOLERANCE >= use.T).all(axis=1))
+            affordable = (budgets[major[0]] + BUDGET_TOLERANCE >= use.T).all(axis=1)
+            pairs = np.flatnonzero(affordable & model.rules.allowed.ravel())
             own = columns + np.arange(len(pairs))
             flows.append((np.ones(len(pairs)), node * states + pairs // actions, own))
             moves = transitions[major].reshape(-1, states)[pairs]
@@ -91,7 +92,7 @@ class Relaxation:
         flow = sparse.coo_array((weights, (rows, owners)), shape=(len(nodes) * states, columns))
         self._matrix = sparse.vstack([flow, sparse.block_diag(limits)], format="csc")
         self._objective, self._flow_rows = np.concatenate(objective), flow.shape[0]
-        self.entries = self._matrix.nnz
+        self.entries, self._discount = self._matrix.nnz, model.settings.discount
 
     def solve(self, start: np.ndarray) -> FluidSolution:
         """start: [G, S], the chance of each major state times the shares of the fleet in it."""
@@ -99,7 +100,9 @@ class Relaxation:
         right[: start.size] = start.ravel()
         program = LinearProgram(self._objective, self._matrix, right, self._flow_rows)
         found = maximise(program, "highs")
-        return FluidSolution(found.value, found.duals[: start.size].reshape(start.shape))
+        # The shares of all nodes add up to this, so the duals prove a bound however rough they are.
+        value = ceiling(program, found.duals, start.sum() / (1 - self._discount))
+        return FluidSolution(value, found.duals[: start.size].reshape(start.shape))
 
 
 def _largest_graph(

@@ -28,7 +28,8 @@ class VanillaAgent(LogitAgent):
         assert isinstance(model, TabularModel)
         rules = model.rules
         consumption = sparse.csr_array(sparse.vstack([rules.consumption] * fleet))
-        labelled = ActionRules(consumption, rules.categories, np.tile(rules.fallback, fleet))
+        fallback, forbidden = np.tile(rules.fallback, fleet), np.tile(~rules.allowed, (fleet, 1))
+        labelled = ActionRules(consumption, rules.categories, fallback, forbidden)
         inputs = fleet * model.n_states + model.n_major_states
         super().__init__(
             model, CountSampler(labelled), inputs, fleet * rules.shape[1], settings.hidden

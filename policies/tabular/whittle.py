@@ -12,6 +12,7 @@ from policies.base import Policy
 from policies.sampler.count_sampler import CountSampler
 
 TOLERANCE = 1e-9
+ROUNDING = 1e-12
 
 
 class NotIndexableError(InputError):
@@ -28,13 +29,13 @@ def whittle_indices(
     """The price of the resource at which each state stops using it, [S].
 
     transitions: [S, 2, S] and rewards: [S, 2], passive then active. use: of being active, [S].
+    An active reward of -inf forbids that action, and gives the index -inf.
     The optimal policy is followed as the price rises. Under a fixed policy the advantage of being
     active is linear in the price, so the next change is the nearest root.
     """
     states = np.arange(len(rewards))
-    active, indices = np.ones(len(states), dtype=bool), np.zeros(len(states))
+    active, indices = np.isfinite(rewards[:, 1]), np.full(len(states), -np.inf)
     shift = discount * (transitions[:, 1] - transitions[:, 0])
-    tolerance = TOLERANCE * np.abs(rewards).max() / (1 - discount)
     while active.any():
         chosen = states, active.astype(np.int64)
         system = np.eye(len(states)) - discount * transitions[chosen]
@@ -43,9 +44,15 @@ def whittle_indices(
         leaving = np.flatnonzero(active & (extra_use > 0))
         state = leaving[np.argmin(gain[leaving] / extra_use[leaving])]
         price = gain[state] / extra_use[state]
-        for returning in np.flatnonzero(~active & (gain - price * extra_use > tolerance)):
+        # Each state is judged by the size of its own terms, whatever the others' rewards.
+        terms = np.abs(rewards).sum(axis=1) + np.abs(shift) @ np.abs(values)
+        noise = TOLERANCE * (terms + abs(price) * (use + np.abs(shift) @ spending))
+        for returning in np.flatnonzero(~active & (gain - price * extra_use > noise)):
             raise NotIndexableError(int(returning))
-        active[state], indices[state] = False, price
+        active[state], indices[state] = (
+            False,
+            price if abs(gain[state]) > ROUNDING * terms[state] else 0,
+        )
     return indices
 
 
@@ -64,10 +71,11 @@ class WhittlePolicy(Policy):
         states, fleet = np.arange(model.n_states), model.settings.fleet
         self._active = states, 1 - tables.fallback
         ordered = states[:, None], np.stack([tables.fallback, 1 - tables.fallback], axis=1)
+        rewards = np.where(tables.forbidden, -np.inf, fleet * model.pair_objective(fleet)[0, 0])
         try:
             self.indices = whittle_indices(
                 tables.transitions[0, 0][ordered],
-                fleet * model.pair_objective(fleet)[0, 0][ordered],
+                rewards[ordered],
                 tables.consumption[0][self._active],
                 model.settings.discount,
             )
@@ -77,7 +85,7 @@ class WhittlePolicy(Policy):
                 f"state '{tables.state_names[error.state]}' stops using it and then starts again; "
                 "try the method 'fluid'"
             ) from None
-        levels = (self.indices / (np.abs(self.indices).max() or 1)).round(9)
+        levels = np.array([float(f"{index:.9g}") for index in self.indices])
         self._ranks = np.where(levels > 0, 1.0 + np.unique(levels, return_inverse=True)[1], -2.0)
         self._has_ties = len(np.unique(levels[levels > 0])) < (levels > 0).sum()
 
@@ -99,5 +107,5 @@ def _is_restless_bandit(model: TabularModel) -> bool:
     return (
         model.n_major_states == model.n_major_actions == len(use) == 1
         and use.shape[2] == 2
-        and bool(use.any(axis=2).all())
+        and bool((use[0] > 0).any(axis=1).all(where=model.rules.allowed.all(axis=1)))
     )

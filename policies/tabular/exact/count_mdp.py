@@ -113,7 +113,7 @@ class CountMdp:
         # The participants themselves are one more resource, of which every action uses one.
         left = np.append(budgets, self.fleet)[None] + BUDGET_TOLERANCE
         for state, action in np.ndindex(rules.shape):
-            if action == rules.fallback[state]:
+            if action == rules.fallback[state] or not rules.allowed[state, action]:
                 continue
             use = np.append(self.model.tables.consumption[:, state, action], 1)
             options = (left[:, use > 0] / use[use > 0]).min(axis=1).astype(np.int64) + 1

@@ -9,7 +9,10 @@ from envs.tabular.model import TabularModel
 from policies.base import LabelledPolicy, Policy
 from policies.tabular.exact.count_mdp import CHEAP, Choices, CountMdp, TooLargeError
 
-PRECISION = 1e-10
+#: Of a value, relative to the rewards and values that it is made of.
+PRECISION = 1e-11
+ROUNDING = 1e-13
+MAX_ROUNDS = 1000
 KRYLOV_VECTORS = 100
 
 
@@ -31,7 +34,30 @@ def exact_value(scenario: Scenario, policy: Policy | LabelledPolicy) -> float | 
     except TooLargeError:
         return None
     rewards = np.bincount(choices.origins, chances * choices.rewards)
-    return float(mdp.initial @ discounted_sum(choices, chances, rewards, PRECISION))
+    values, discount = np.zeros(mdp.n_states), model.settings.discount
+    for _ in range(MAX_ROUNDS):
+        later = np.bincount(choices.origins, chances * choices.expected(values))
+        residual = unsettled(choices, chances, values, rewards + discount * later - values)
+        if not residual.any():
+            return float(mdp.initial @ values)
+        values += discounted_sum(choices, chances, residual, 1e-7 * (1 - discount))
+    raise ArithmeticError("the policy's values did not settle")
+
+
+def unsettled(
+    choices: Choices, chances: np.ndarray, values: np.ndarray, residual: np.ndarray
+) -> np.ndarray:
+    """The Bellman `residual` of a policy's `values`, with 0 where it is negligible.
+
+    Each state is held to the size of its own terms. So a huge reward that the policy avoids loosens
+    nothing, and the rounding errors of states that cannot avoid it do not drown the others.
+    """
+    sizes = np.abs(choices.rewards)
+    terms = np.bincount(choices.origins, chances * (sizes + choices.expected(np.abs(values))))
+    # A value of zero is only ever approached.
+    floor = sizes[sizes > 0].min(initial=1.0)
+    tolerance = max(PRECISION * (1 - choices.mdp.model.settings.discount), ROUNDING)
+    return np.where(np.abs(residual) > tolerance * (terms + floor), residual, 0.0)
 
 
 def discounted_sum(

@@ -36,6 +36,7 @@ class LabelledMdp:
 
         ranges = [range(n_states)] * fleet + [range(n_actions)] * fleet
         rows = np.array(list(product(range(majors), range(major_actions), *ranges)))
+        rows = rows[~tables.forbidden[rows[:, 2 : 2 + fleet], rows[:, 2 + fleet :]].any(axis=1)]
         used = tables.consumption[:, rows[:, 2 : 2 + fleet], rows[:, 2 + fleet :]].sum(axis=2).T
         rows = rows[(used <= model.budget_table(fleet)[rows[:, 0]] + BUDGET_TOLERANCE).all(axis=1)]
         major, major_action = rows[:, 0], rows[:, 1]

@@ -87,7 +87,9 @@ class Expectation:
     def __init__(self, lattice: Lattice, transitions: np.ndarray, counts: np.ndarray) -> None:
         """transitions: [S, A, S]. counts: [B, S, A]."""
         laws = transitions.reshape(-1, transitions.shape[-1])
-        _, first, group = np.unique(laws.round(14), axis=0, return_index=True, return_inverse=True)
+        # A tiny chance of a huge loss matters, so chances are compared digit by digit.
+        digits = np.log(laws.clip(min=1e-300)).round(13)
+        _, first, group = np.unique(digits, axis=0, return_index=True, return_inverse=True)
         members = np.zeros((len(first), len(counts)), dtype=counts.dtype)
         for pair, column in enumerate(counts.reshape(len(counts), -1).T):
             members[group[pair]] += column

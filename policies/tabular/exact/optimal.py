@@ -12,13 +12,15 @@ from envs.scenario import Scenario
 from envs.tabular.model import TabularModel
 from policies.cache import cached_arrays
 from policies.deterministic import DeterministicPolicy
-from policies.linear_program import LinearProgram, maximise
+from policies.linear_program import LinearProgram, UnsolvedError, maximise
 from policies.tabular.exact.count_mdp import LARGEST, Choices, CountMdp, Limits, TooLargeError
-from policies.tabular.exact.evaluation import PRECISION, discounted_sum
+from policies.tabular.exact.evaluation import MAX_ROUNDS, discounted_sum, unsettled
 
 #: Rows times columns of the dual LP: the most that `auto` gives to an LP solver, and the most ever.
 SMALL_LP = 1_000_000
 LARGEST_LP = 20_000_000
+#: How closely an LP solver's value must match the one that the Bellman residual proves.
+AGREEMENT = 1e-8
 
 
 class TablePolicy(DeterministicPolicy):
@@ -71,7 +73,7 @@ def cached_optimum(scenario: Scenario, limits: Limits) -> Optimum:
 
     # With the limits in the key, what counts as cheap does not depend on earlier commands.
     key = f"{scenario.fingerprint} {model.tables.digest()} {limits.work}"
-    found = cached_arrays("optimum-1", key, compute)
+    found = cached_arrays("optimum-2", key, compute)
     table = Action(found["major"], found["counts"])
     return Optimum(found["value"].item(), TablePolicy(mdp, table), "dp")
 
@@ -89,23 +91,35 @@ def _dual_lp(choices: Choices, solver: str) -> Optimum:
     mdp, size = choices.mdp, len(choices.origins)
     leaving = sparse.csc_array((np.ones(size), (choices.origins, np.arange(size))))
     flow = leaving - mdp.model.settings.discount * sparse.csc_array(choices.transition_matrix().T)
-    found = maximise(LinearProgram(choices.rewards, flow, mdp.initial, mdp.n_states), solver)
-    # A vertex occupies one action in each state that it reaches.
-    table = choices.actions(choices.best(found.variables))
-    return Optimum(found.value, TablePolicy(mdp, table), found.solver)
+    try:
+        found = maximise(LinearProgram(choices.rewards, flow, mdp.initial, mdp.n_states), solver)
+    except UnsolvedError as error:
+        logging.getLogger("rl_platform").info(f"{error}; falling back to dynamic programming")
+        return _policy_iteration(choices)
+    # The duals are the states' values, so right ones leave this next to nothing to do.
+    proven = _policy_iteration(choices, found.duals)
+    if abs(found.value - proven.value) <= AGREEMENT * (np.abs(choices.rewards) @ found.variables):
+        return proven._replace(solver=found.solver)
+    logging.getLogger("rl_platform").info(
+        f"the LP's value of {found.value:.9g} fails the Bellman equation; falling back to dynamic "
+        "programming"
+    )
+    return proven
 
 
-def _policy_iteration(choices: Choices) -> Optimum:
+def _policy_iteration(choices: Choices, start: np.ndarray | None = None) -> Optimum:
     """Stop once the Bellman residual proves that the values are optimal."""
     mdp, discount = choices.mdp, choices.mdp.model.settings.discount
-    tolerance = max(10 * PRECISION, 1e-13 / (1 - discount)) * np.abs(choices.rewards).max()
-    states, values = np.arange(mdp.n_states), np.zeros(mdp.n_states)
-    while True:
+    states, certain = np.arange(mdp.n_states), np.ones(mdp.n_states)
+    values = np.zeros(mdp.n_states) if start is None else start.copy()
+    # A reward at the end of a long chain may reach one more state in each round.
+    for _ in range(MAX_ROUNDS + mdp.n_states):
         scores = choices.rewards + discount * choices.expected(values)
         best = choices.best(scores)
-        residual, table = scores[best] - values, choices.actions(best)
-        if np.abs(residual).max() <= tolerance:
-            return Optimum(float(mdp.initial @ scores[best]), TablePolicy(mdp, table), "dp")
+        chosen = Choices(mdp, states, choices.actions(best))
+        residual = unsettled(chosen, certain, values, scores[best] - values)
+        if not residual.any():
+            return Optimum(float(mdp.initial @ scores[best]), TablePolicy(mdp, chosen.action), "dp")
         # A rough evaluation is enough, since the next round corrects what it leaves.
-        chosen = Choices(mdp, states, table)
-        values += discounted_sum(chosen, np.ones(len(states)), residual, 0.02 * (1 - discount))
+        values += discounted_sum(chosen, certain, residual, 0.02 * (1 - discount))
+    raise ArithmeticError("dynamic programming did not settle")
