@@ -25,6 +25,7 @@ class Convs(nn.ModuleList):
     """
 
     adjacency: Tensor
+    pairs: Tensor
 
     def __init__(
         self, name: str, rounds: int, edges: Edges, edge_features: int, width: int
@@ -49,6 +50,7 @@ class Convs(nn.ModuleList):
             index, weights = gcn_norm(index, weights, edges.nodes)
         adjacency = torch.zeros(edges.nodes, edges.nodes).index_put_((index[1], index[0]), weights)
         self.register_buffer("adjacency", adjacency, persistent=False)
+        self.register_buffer("pairs", adjacency.nonzero().T, persistent=False)
 
     def forward(self, nodes: Tensor, edge_features: Tensor) -> Tensor:
         graphs, _, width = shape = nodes.shape
@@ -66,7 +68,7 @@ class Convs(nn.ModuleList):
         return nodes.view(shape)
 
     def _block_diagonal(self, graphs: int) -> Tensor:
-        size, pairs = len(self.adjacency), self.adjacency.nonzero().T
+        size, pairs = len(self.adjacency), self.pairs
         first_nodes = size * torch.arange(graphs, device=pairs.device)
         weights = self.adjacency[pairs[0], pairs[1]].repeat(graphs)
         pairs = (pairs[:, None] + first_nodes[:, None]).flatten(1)

@@ -57,9 +57,9 @@ class GraphSettings(AgentSettings):
             return
         key = "conv" if self.conv else "encoder"
         if not self.uses_graph:
-            raise InputError(f"{key}: this method has no graph network; use cp-drl or cp-direct")
+            raise InputError(f"{key}: this method has no graph network; cp-drl has one")
         if model.graph is None:
             raise InputError(
                 f"{key}: this problem has no graph to pass messages on; taxi scenarios have one, "
-                "and so does a simulator that sets `graph`"
+                "and so does a simulator that sets `adjacency`"
             )

@@ -68,19 +68,17 @@ class GraphEncoder(nn.Module):
     ) -> None:
         super().__init__()
         self.graph, self.size, width = graph, settings.features, settings.gnn_width
-        links = (graph.adjacency != 0).astype(np.float32)
+        links = graph.adjacency.astype(np.float32)
         self._outgoing = links / np.maximum(links.sum(axis=1, keepdims=True), 1)
         self._incoming = links / np.maximum(links.sum(axis=0, keepdims=True), 1)
-        self._others = [
-            n for n in example if n not in (*graph.node_parts, *graph.edge_parts, "time")
-        ]
-        sizes = {name: example[name][0, 0].size for name in graph.node_parts}
+        sizes = {name: example[name].shape[2] for name in graph.node_parts}
         sizes |= dict.fromkeys(graph.edge_parts, 2)
 
         conv, self.edges = settings.conv or "SAGEConv", Edges(links)
         reads_edges = settings.encoder is not None or CONVS[conv]
         self._observes_edges = bool(reads_edges and graph.edge_parts and len(self.edges))
-        tables = [graph.adjacency] * max(len(graph.edge_parts), 1)
+        # What the edges carry when the observation has nothing on them.
+        tables = [links] * max(len(graph.edge_parts), 1)
         fixed = torch.from_numpy(self.edges.features(tables))
         self.register_buffer("fixed_edges", fixed, persistent=False)
 
@@ -93,32 +91,25 @@ class GraphEncoder(nn.Module):
         else:
             from policies.agents.convs import Convs
 
-            self.channels = nn.ModuleDict()
-            for place, (name, size) in enumerate(sizes.items()):
-                usable = name.isidentifier() and not hasattr(self.channels, name)
-                self.channels[name if usable else str(place)] = nn.Linear(size, width)
+            self.channels = nn.ModuleDict({name: nn.Linear(n, width) for name, n in sizes.items()})
             self.fuse = nn.Linear(len(sizes) * width, width)
             self.rounds = Convs(conv, settings.gnn_layers, self.edges, fixed.shape[1], width)
         self.time = Time2Vec(settings.time_width)
-        others = sum(example[name][0].size for name in self._others)
-        self.readout = nn.Linear(len(links) * width + settings.time_width + others, self.size)
+        self.readout = nn.Linear(len(links) * width + settings.time_width, self.size)
 
     def inputs(self, observation: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """`zones` [B, M, F] holds the inputs of one channel after another.
 
-        `edges` [B, E, F] is for networks that read edges, and `others` for parts off the graph.
+        `edges` [B, E, F] is for networks that read edges.
         """
-        batch, size = len(observation["time"]), self.edges.nodes
         tables = [observation[name] for name in self.graph.edge_parts]
-        parts = [observation[name].reshape(batch, size, -1) for name in self.graph.node_parts]
+        parts = [observation[name] for name in self.graph.node_parts]
         for table in tables:
             parts.append(np.einsum("bji,ji->bi", table, self._incoming)[:, :, None])
             parts.append(np.einsum("bij,ij->bi", table, self._outgoing)[:, :, None])
         inputs = {"zones": np.concatenate(parts, axis=2), "time": observation["time"]}
         if self._observes_edges:
             inputs["edges"] = self.edges.features(tables)
-        if self._others:
-            inputs["others"] = np.hstack([observation[n].reshape(batch, -1) for n in self._others])
         return inputs
 
     def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
@@ -128,8 +119,6 @@ class GraphEncoder(nn.Module):
         else:
             zones = self.rounds(self._embedded(zones), edges).relu()
         parts = [zones.flatten(1), self.time(inputs["time"])]
-        if self._others:
-            parts.append(inputs["others"])
         return self.readout(torch.cat(parts, dim=1)).relu_()
 
     def _embedded(self, zones: Tensor) -> Tensor:

@@ -95,12 +95,9 @@ def test_a_batch_is_what_the_layer_makes_of_each_graph_and_its_edges(conv):
 def test_every_layer_copes_with_no_edges_and_with_no_edge_parts(conv):
     assert encoded(encoder_for(np.zeros((1, 1), bool), conv=conv), observed(1)).isfinite().all()
 
-    seen = observed(5)
-    seen = {"values": seen["taxis"][:, :, 0], "time": seen["time"], "tariff": seen["time"]}
-    graph = Graph(one_way_streets(5) * 2.5, ("values",), ())
+    seen, graph = observed(5), Graph(one_way_streets(5), ("taxis",), ())
     encoder = GraphEncoder(seen, graph, PaperSettings(conv=conv))
-    for part in ("values", "tariff"):
-        assert not encoded(encoder, seen).equal(encoded(encoder, seen | {part: seen[part] + 1}))
+    assert not encoded(encoder, seen).equal(encoded(encoder, seen | {"taxis": seen["taxis"] + 1}))
 
 
 def test_too_many_messages_are_refused():
