@@ -87,6 +87,8 @@ def configure_stock(
             f"the class {config.__name__}" if isinstance(config, type) else type(config).__name__
         )
         raise InputError(f"config: expected PPOConfig() or APPOConfig(), not {found}")
+    if config.env is AgentEnv:
+        raise InputError(f"config: it is configured already; start from a new {kind.__name__}()")
     seed = (config.seed or 0) if seed is None else seed
     spec = _plan(scenario, method, seed, changes)
     assert spec.agent is not None
@@ -95,7 +97,8 @@ def configure_stock(
     for name, value in (DEFAULTS[kind] | {"gamma": spec.scenario.settings.discount}).items():
         if getattr(config, name) == getattr(untouched, name):
             setattr(config, name, value)
-    config.environment(AgentEnv, env_config=recipe, normalize_actions=False, clip_actions=False)
+    config.environment(AgentEnv, normalize_actions=False, clip_actions=False)
+    config.env_config = recipe  # `environment` would merge it with what is there.
     config.env_runners(gym_env_vectorize_mode="vector_entry_point")
     config.rl_module(rl_module_spec=RLModuleSpec(AgentModule, model_config=recipe))
     config.debugging(seed=seed)

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -6,7 +7,7 @@ import ray
 import torch
 from ray.rllib.algorithms.appo import APPOConfig
 from ray.rllib.algorithms.impala.torch.vtrace_torch_v2 import vtrace_torch
-from ray.rllib.algorithms.ppo import PPOConfig
+from ray.rllib.algorithms.ppo import PPO, PPOConfig
 from ray.rllib.algorithms.ppo.torch.ppo_torch_learner import PPOTorchLearner
 from ray.rllib.core import DEFAULT_MODULE_ID
 from ray.rllib.core.columns import Columns
@@ -39,11 +40,15 @@ def own_code(tmp_path, monkeypatch):
     monkeypatch.setattr("ray.tune.trainable.trainable.DEFAULT_STORAGE_PATH", str(tmp_path / "ray"))
 
 
+EXAMPLES = Path(__file__).parents[3] / "examples"
 AGENTS = [
     ("mrp-exponential", "cp-drl", {"train_fleets": "2-5"}),
     ("mrp-exponential", "own.py:Coin", {"width": 3}),
     ("mrp-quadratic", "v-drl", {}),
     ("clinic-outreach", "cp-direct", {}),
+    (EXAMPLES / "charging.yaml", "cp-direct", {}),
+    (EXAMPLES / "charging.yaml", "cp-drl", {}),
+    ("clinic-outreach", f"{EXAMPLES}/learned_index.py:LearnedIndex", {"scale": 5}),
     ("nyc-midtown", "cp-drl", {"encoder": "own.py:Encoder"}),
     # The limit is no float32, and many prices sit on it.
     ("nyc-midtown", "mlp", {"max_price": 1.1}),
@@ -155,6 +160,8 @@ def test_configure_keeps_what_the_user_has_set():
     assert (config.lr, config.total_train_batch_size, config.gamma) == (0.123, 999, 0.9)
     assert config.rl_module_spec.model_config["seed"] == 7
     assert config.env_runner_cls is None and config.learner_class is PPOTorchLearner
+    with pytest.raises(InputError, match="configured already"):
+        configure(config, "mrp-quadratic")
 
 
 @pytest.mark.parametrize(
@@ -208,12 +215,32 @@ def test_ppo_with_a_remote_runner_exports_an_ordinary_run(cluster, tmp_path, cli
     assert trained["objective"]["mean"] >= untrained["objective"]["mean"]
     assert rl_platform.evaluate("runs/after")["objective"] == trained["objective"]
     assert cli("evaluate", "runs/after", "--json").json["objective"] == trained["objective"]
-    assert rl_platform.load_policy("runs/after")
     run = json.loads((tmp_path / "runs/after/run.json").read_text())
     assert (run["steps"], run["training"]["epochs"]) == (2048, config.num_epochs)
     description = json.loads((tmp_path / "runs/after/rllib.json").read_text())
     assert (description["algorithm"], description["config"]["lr"]) == ("PPO", config.lr)
     assert np.array_equal(load_file("runs/after/policy.safetensors")["layers.2.weight"], learned)
+
+
+@pytest.mark.slow
+def test_an_exported_taxi_policy_decides(cluster, cli):
+    config = small_config("nyc-midtown", "cp-direct")
+    algorithm = config.training(train_batch_size_per_learner=32, minibatch_size=16).build_algo()
+    algorithm.train()
+    checkpoint = algorithm.save_to_path(Path("checkpoint").resolve())
+    export(algorithm, "run", episodes=2)
+    algorithm.stop()
+    restored = PPO.from_checkpoint(checkpoint)
+    export(restored, "restored", episodes=2)
+    restored.stop()
+    for name in ("policy.safetensors", "run.json"):
+        assert Path("run", name).read_bytes() == Path("restored", name).read_bytes()
+
+    taxis = [{"id": "a", "zone": 161, "steps_left": 0}]
+    state = {"step": 0, "taxis": taxis, "requests": [], "prices": [[1] * 4] * 4}
+    answer = rl_platform.load_policy("run").decide(state)
+    assert [order["id"] for order in answer["assignments"]] == ["a"]
+    assert cli("decide", "run", stdin=json.dumps(state)).json == answer
 
 
 @pytest.mark.slow
