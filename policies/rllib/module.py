@@ -54,6 +54,8 @@ def untrained_agent(recipe: Mapping[str, Any]) -> tuple[Agent, Scenario]:
 class AgentModule(TorchRLModule, ValueFunctionAPI, TargetNetworkAPI, InferenceOnlyAPI):
     """Its `model_config` is an `agent_recipe`. `policies.rllib.spaces` describes its batches."""
 
+    training: bool
+
     def setup(self) -> None:
         self.agent, scenario = untrained_agent(self.model_config)
         self.observation_space, self.action_space = agent_spaces(self.agent, scenario)

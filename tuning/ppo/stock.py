@@ -181,7 +181,7 @@ def _trained_spec(algorithm: Algorithm, episodes: int | None) -> RunSpec:
         "rollout_steps": config.total_train_batch_size // environments,
         "minibatch": config.minibatch_size or config.total_train_batch_size,
     }
-    training = TrainingSettings(restart_share=0, decay=False)
+    training = TrainingSettings.parse({"restart_share": 0, "decay": False}, "training")
     for name, value in values.items():
         # A schedule, say, has no counterpart. Only rllib.json holds that.
         with contextlib.suppress(InputError):
