@@ -13,7 +13,7 @@ MEGABYTES = {"K": 2**-10, "": 1, "M": 1, "G": 2**10, "T": 2**20}
 
 
 class Nodes(NamedTuple):
-    """`number` nodes of one kind in one partition. seconds: that partition's time limit."""
+    """`number` nodes of one kind in one partition, which limits a job's seconds and nodes."""
 
     partition: str
     number: int
@@ -21,13 +21,14 @@ class Nodes(NamedTuple):
     megabytes: int
     gpus: int
     seconds: float
+    most_nodes: float
 
 
 def why_too_large(options: Sequence[str], placed_in: str | None = None) -> str | None:
     """Which key asks for more than there is, given a job's sbatch options. None if in doubt.
 
     placed_in: the partitions of a job that Slurm has taken and says it cannot run. Before that, a
-    site may yet move the job or lift its time limit, so only the nodes' hardware counts.
+    site may yet move the job or lift its limits, so only the nodes' hardware counts.
     """
     named = placed_in or option_value(options, "partition", "p") or os.getenv("SBATCH_PARTITION")
     kinds = _nodes(slurm.clusters_asked(options))
@@ -57,6 +58,8 @@ def why_too_large(options: Sequence[str], placed_in: str | None = None) -> str |
     most = max(sum(k.number for k in kinds if k.partition == kind.partition) for kind in kinds)
     if nodes > most:
         return f"nodes: the job asks for {nodes}, and {where} has {most} that are large enough"
+    if placed_in and nodes > (allowed := max(kind.most_nodes for kind in kinds)):
+        return f"nodes: {where} allows a job {allowed}"
     limit = max(kind.seconds for kind in kinds)
     if placed_in and _seconds(option_value(options, "time", "t") or "0") > limit:
         return f"time: {where} allows {limit / 60:.0f} minutes, and the job requeues itself anyway"
@@ -67,19 +70,20 @@ def _nodes(clusters: str | None) -> list[Nodes]:
     where = [f"--clusters={clusters}"] if clusters else []
     try:
         listing = slurm.ask(
-            "sinfo", *where, "--all", "--exact", "--noheader", "--format=%R|%D|%c|%m|%G|%l"
+            "sinfo", *where, "--all", "--exact", "--noheader", "--format=%R|%D|%c|%m|%G|%l|%s"
         )
     except OSError:
         return []
     kinds = []
     for line in listing.splitlines():
-        if len(row := line.strip().split("|")) == 6:
-            partition, *sizes, resources, limit = row
+        if len(row := line.strip().split("|")) == 7:
+            partition, *sizes, resources, limit, job_size = row
             # As in gpu:4, or gpu:a100:4(S:0-1).
             counts = re.findall(r"\bgpu:(?:[^:,(]+:)*(\d+)(?=[(,]|$)", resources)
             count, cpus, megabytes = map(_number, sizes)
             gpus = sum(map(int, counts))
-            kinds.append(Nodes(partition, count, cpus, megabytes, gpus, _seconds(limit)))
+            limits = _seconds(limit), _number(job_size.rpartition("-")[2]) or float("inf")
+            kinds.append(Nodes(partition, count, cpus, megabytes, gpus, *limits))
     return kinds
 
 

@@ -22,6 +22,10 @@ WAITING = {
     ),
     "ReqNodeNotAvail|NodeDown|Nodes required": "the nodes that it needs are down or busy",
     "Partition(Down|Inactive)": "its `partition` is closed for now",
+    "PartitionConfig": (
+        "its `partition` is closed for now, or does not allow its `cpus`, `memory`, `nodes` or "
+        "`time`"
+    ),
     "PartitionNodeLimit": "its partition does not have that many `nodes` up, or does not allow it",
     "(Assoc|QOS).*Grp|QOSUsage|Association|QOS(Job|Resource|Time)Limit": (
         "your group has reached its limit; it starts when other jobs end, or the allocation is "
@@ -45,7 +49,6 @@ HOPELESS = {
     "InvalidAccount|AccountNotAllowed": "its `account` may not run here",
     "InvalidQOS|QOSNotAllowed": "the --qos in `options` may not be used here",
     "BadConstraints": "no node has its `cpus`, `memory` and the constraints in `options`",
-    "PartitionConfig": "its partition does not allow its `cpus`, `memory`, `nodes` or `time`",
 }
 #: For sbatch's refusals, the keys to change. Sites add refusals in their own words.
 REFUSALS = {

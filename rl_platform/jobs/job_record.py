@@ -94,6 +94,8 @@ class JobRecord:
             return known
         exits = slurm_folder(sweep) / f"{self.id}.exit"
         codes = exits.read_text().split() if exits.exists() else []
+        if not self.tasks:  # Earlier ones are of turns that Slurm ended, to requeue the job.
+            codes = codes[-1:]
         meanings = {"0": "COMPLETED", str(CANCEL_CODE): "CANCELLED"}
         return slurm.JobState(dict(Counter(meanings.get(code, "FAILED") for code in codes)))
 

@@ -143,8 +143,9 @@ def _withdraw_if_hopeless(sweep: Path, record: JobRecord, options: Sequence[str]
         return
     if state.states.keys() != {"PENDING"}:
         return
-    cause = why_hopeless(state.place)
-    if cause or "PartitionNodeLimit" in state.place:  # Which can also mean that nodes are down.
+    # With several partitions, Slurm's reason may hold for only one of them.
+    cause = None if "," in state.partition else why_hopeless(state.place)
+    if cause or "Partition" in state.place:  # By itself, that can mean that nodes are down.
         cause = why_too_large(options, state.partition) or cause
     if cause:
         slurm.cancel(record.job)

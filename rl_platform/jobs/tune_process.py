@@ -11,7 +11,6 @@ import signal
 import sys
 import threading
 
-from cluster.errors import ClusterError
 from cluster.ray_cluster import joined_cluster
 from envs.errors import InputError
 from rl_platform.console import notes
@@ -39,7 +38,9 @@ def main(path: str, own: bool) -> None:
             if dashboard and not own:
                 notes.print(f"Dashboard: {dashboard} (on the cluster's head)")
             run_connected(SweepFolder(path), lambda: None)
-    except (InputError, ClusterError) as error:
+    except (ConnectionError, TimeoutError):
+        raise  # A restart may cure these, but not a full disk.
+    except (InputError, OSError) as error:
         outcome = {"error": str(error), "bad_input": isinstance(error, InputError)}
     print(json.dumps(outcome), file=answers, flush=True)
 

@@ -15,9 +15,9 @@ from tuning.sweeps.folder import State, SweepFolder
 
 STORED = Path(__file__).parents[2] / "stored"
 NODES = [  # By sinfo's letters.
-    {"R": "main", "D": 2, "c": 32, "m": 64000, "G": "(null)", "l": "1:00:00"},
-    {"R": "main", "D": 8, "c": 16, "m": 256000, "G": "(null)", "l": "1:00:00"},
-    {"R": "gpu", "D": 1, "c": 8, "m": 64000, "G": "gpu:a100:4(S:0-1)", "l": "infinite"},
+    {"R": "main", "D": 2, "c": 32, "m": 64000, "G": "(null)", "l": "1:00:00", "s": "1-4"},
+    {"R": "main", "D": 8, "c": 16, "m": 256000, "G": "(null)", "l": "1:00:00", "s": "1-4"},
+    {"R": "gpu", "D": 1, "c": 8, "m": 64000, "G": "gpu:a100:4(S:0-1)", "l": "infinite", "s": "1"},
 ]
 
 
@@ -113,17 +113,18 @@ def test_a_job_that_just_fits_is_queued(site, submit, words):
 
 
 @pytest.mark.parametrize(
-    ("reason", "time", "message"),
+    ("reason", "change", "message"),
     [
-        ("PartitionConfig", "61", "time: partition main allows 60 minutes"),
-        ("QOSMaxCpuPerJobLimit", "60", "`cpus` is over the site's limit"),
+        ("PartitionConfig", "time=61", "time: partition main allows 60 minutes"),
+        ("PartitionNodeLimit", "nodes=5", "nodes: partition main allows a job 4"),
+        ("QOSMaxCpuPerJobLimit", "time=60", "`cpus` is over the site's limit"),
     ],
 )
 def test_a_job_that_slurm_takes_and_would_never_start_is_withdrawn(
-    site, submit, reason, time, message
+    site, submit, reason, change, message
 ):
     site.change(nodes=NODES, reason=reason)
-    result = submit(f"time={time}")
+    result = submit(change)
     assert (result.code, site.states) == (2, ["CANCELLED"])
     assert message in result.err
 
@@ -136,6 +137,7 @@ def test_a_job_that_slurm_takes_and_would_never_start_is_withdrawn(
         ("AssocGrpCPUMinutesLimit", "your group"),
         ("QOSMaxJobsPerUserLimit", "all your jobs together"),
         ("PartitionNodeLimit", "`nodes`"),
+        ("PartitionConfig", "closed for now"),
     ],
 )
 def test_a_job_that_may_yet_start_waits_and_says_why(site, submit, out, reason, words):
@@ -144,6 +146,18 @@ def test_a_job_that_may_yet_start_waits_and_says_why(site, submit, out, reason, 
     state = JobRecord.load(out).state(out)
     assert (state.states, state.place) == ({"PENDING": 1}, f"({reason})")
     assert words in state.reason
+
+
+def test_a_job_that_one_of_its_partitions_can_run_is_kept(site, submit):
+    site.change(nodes=NODES, reason="PartitionTimeLimit")
+    assert (submit("partition=main,gpu").code, site.states) == (0, ["PENDING"])
+
+
+def test_a_forgotten_job_ended_as_its_last_turn_did(site, submit, out):
+    submit()
+    site.change(jobs=[])
+    (out / "slurm/7.exit").write_text("76\n0\n")
+    assert JobRecord.load(out).state(out).states == {"COMPLETED": 1}
 
 
 @pytest.mark.parametrize(
