@@ -45,6 +45,10 @@ def market_of(model: TaxiModel, fleet: int) -> dual.Market:
     )
 
 
+def market_key(market: dual.Market) -> str:
+    return hashlib.sha256(b"".join(np.asarray(part).tobytes() for part in market)).hexdigest()
+
+
 def fluid_plan(scenario: Scenario) -> FluidPlan:
     """The plan at the scenario's fleet size. Its bound holds under every pricing rule."""
     assert isinstance(scenario.model, TaxiModel)
@@ -58,8 +62,7 @@ def plan_for_fleet(model: TaxiModel, fleet: int) -> FluidPlan:
         values, terms = dual.minimise(market)
         return {"bound": np.array(terms.bound), "values": values, "needed": _needed(market, terms)}
 
-    key = hashlib.sha256(b"".join(np.asarray(part).tobytes() for part in market)).hexdigest()
-    arrays = cached_arrays("taxi-fluid", key, solve)
+    arrays = cached_arrays("taxi-fluid", market_key(market), solve)
     fare_weight, _ = model.objective_weights(fleet)
     return FluidPlan(float(arrays.pop("bound")) * fare_weight, **arrays)
 

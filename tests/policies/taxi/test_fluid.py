@@ -10,6 +10,7 @@ from envs.scenario import load_scenario
 from policies.methods import untrained_policy
 from policies.rollout import mean_objective
 from policies.taxi import dual
+from policies.taxi.bounds import upper_bounds
 from policies.taxi.plan import PlanTable, fluid_plan, market_of, plan_for_fleet
 
 
@@ -87,7 +88,7 @@ def test_bounds_match_a_conic_solver(name, fleet, horizon, reference):
 )
 def test_no_policy_exceeds_the_bound(changes):
     scenario = load_scenario("nyc-midtown", changes)
-    bound = fluid_plan(scenario).bound
+    bound = min(upper_bounds(scenario).values())
     for method in ("fluid", "lif", "random"):
         values = objectives(scenario, method)
         assert values.mean() - 4 * values.std() / np.sqrt(len(values)) <= bound

@@ -1,0 +1,1 @@
+"""The taxi relaxation that keeps each zone's one step of Poisson chance."""
