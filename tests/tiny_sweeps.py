@@ -18,11 +18,14 @@ def sweep(path, definition, trials=slice(None)):
     with claimed(path / "out"):
         folder = freeze(plan_sweep(file), path / "out")
     for trial in folder.trials[trials]:
-        worker = TrialWorker(folder, trial)
-        while not worker.done:
-            worker.advance()
-        worker.close()
+        run_to_end(TrialWorker(folder, trial))
     return folder
+
+
+def run_to_end(worker):
+    while not worker.done:
+        worker.advance()
+    worker.close()
 
 
 def rows(path):

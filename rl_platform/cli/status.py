@@ -1,24 +1,42 @@
 """`status`, `dashboard` and `cancel`: a sweep, from any shell that sees its folder."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from envs.errors import InputError
 from rl_platform.cli.options import FolderArgument, JsonOption, print_json
 from rl_platform.console import notes, out
 
 if TYPE_CHECKING:
+    from cluster.dashboard import Dashboard
     from tuning.sweeps.folder import SweepFolder, TrialStatus
 
 
-def status(path: FolderArgument, as_json: JsonOption = False) -> None:
+def status(
+    path: FolderArgument,
+    watch: Annotated[
+        bool, typer.Option("--watch", help="Follow the sweep and its curves until it ends.")
+    ] = False,
+    as_json: JsonOption = False,
+) -> None:
     """Show a sweep's job, each trial's progress and the time remaining."""
+    if watch:
+        if as_json:
+            raise InputError("--json prints one object, so it does not go with --watch")
+        from rl_platform.watching import terminal
+
+        terminal.watch(path)
+        return
+
     from rl_platform.jobs.display import print_failures, print_table, progress_line, trial_rows
+    from rl_platform.jobs.job_status import job_line, job_summary
     from tuning.sweeps.summary import seconds_remaining
 
     folder = _open(path)
-    statuses, job = folder.statuses(), _job(folder)
+    statuses, job = folder.statuses(), job_summary(folder.path)
     if as_json:
         print_json(
             {
@@ -34,34 +52,43 @@ def status(path: FolderArgument, as_json: JsonOption = False) -> None:
     print_failures(folder, statuses)
     out.print(f"Sweep {folder.name}: {progress_line(statuses)}", soft_wrap=True)
     if job:
-        out.print(f"{_job_line(job)}\nLog: {job['log']}", soft_wrap=True)
+        out.print(f"{job_line(job)}\nLog: {job['log']}", soft_wrap=True)
 
 
 def dashboard(path: FolderArgument, as_json: JsonOption = False) -> None:
-    """Show how to reach a running sweep's Ray dashboard, and how to sign in."""
-    from cluster.dashboard import Dashboard, access_folder
-    from rl_platform.jobs.job_record import JobRecord
-    from tuning.locks import is_held
+    """Show how to reach a running sweep's live learning curves and its Ray dashboard."""
+    from cluster.dashboard import PROMETHEUS, access_folder
+    from rl_platform.jobs.job_status import job_line
+    from rl_platform.watching.hosting import hosted_page
+    from rl_platform.watching.watcher import Watcher
 
-    folder = _open(path)
-    record, job = JobRecord.load(folder.path), _job(folder)
-    running_job = record if job and "RUNNING" in job["states"] else None
-    found = Dashboard.load(access_folder(folder.path))
-    if running_job and running_job.tasks:
-        notes.print("Array tasks start no Ray, so there is no dashboard. Use `status`.")
+    watcher = Watcher(path)
+    folder, glance = watcher.folder, watcher.glance()
+    job, access = glance.job, access_folder(folder.path)
+    about_job = [f"{job_line(job)}."] if job else []
+    if not glance.active:
+        notes.print("No dashboard: nothing is running this sweep. See `report`.", *about_job)
         raise typer.Exit(1)
-    if found is None or not (running_job or is_held(folder.lock) is not False):
-        cause = (
-            "Ray is still starting" if running_job else "this sweep is running no Ray of its own"
-        )
-        notes.print(f"No dashboard: {cause}.", *([_job_line(job)] if job else []))
+    record, ray = watcher.submission(glance), watcher.ray(glance)
+    login_host = record.login_host if record else None
+    has_ray = not record.tasks if record else access.exists()
+    if as_json and has_ray and not ray:  # Scripts ask until `url` is Ray's.
+        notes.print("No dashboard: Ray has not started yet.", *about_job)
         raise typer.Exit(1)
-    login_host = running_job.login_host if running_job else None
+    page = hosted_page(folder.path)
     if as_json:
-        about = {"url": found.url, "host": found.host, "token_file": found.token}
-        print_json({**about, "tunnel": found.tunnel(login_host)})
-    else:
-        out.print(found.instructions(login_host), soft_wrap=True)
+        prometheus = str(access / PROMETHEUS) if ray else None
+        more = {"curves": _reach(page, login_host), "prometheus_config": prometheus}
+        print_json(_reach(ray or page, login_host) | more)
+        return
+    page = replace(page, token=ray.token) if ray else page
+    lines = [page.instructions(login_host, "Learning curves")]
+    if ray:
+        lines.append(ray.instructions(login_host))
+        lines.append(f"Prometheus's configuration: {access / PROMETHEUS}")
+    elif has_ray:
+        lines += ["Ray has not started yet. The page will link to its dashboard.", *about_job]
+    out.print("\n".join(lines), soft_wrap=True)
 
 
 def cancel(path: FolderArgument) -> None:
@@ -82,38 +109,9 @@ def _open(path: Path) -> "SweepFolder":
     return folder
 
 
-def _job(folder: "SweepFolder") -> dict[str, Any] | None:
-    from cluster.errors import ClusterError
-    from cluster.slurm import JobState
-    from rl_platform.jobs.job_record import JobRecord
-
-    record = JobRecord.load(folder.path)
-    if record is None:
-        return None
-    try:
-        state = record.state(folder.path)
-    except ClusterError as error:  # The trials' progress is worth showing without it.
-        notes.print(f"Slurm did not answer: {error}")
-        state = JobState({})
-    return {
-        "id": record.id,
-        "active": state.active,
-        "states": state.states,
-        "place": state.place if state.active else None,
-        "time_left": state.time_left if state.running else None,
-        "log": str(record.log(folder.path)),
-    }
-
-
-def _job_line(job: dict[str, Any]) -> str:
-    single = sum(job["states"].values()) == 1
-    states = [
-        name.lower() if single else f"{n} {name.lower()}" for name, n in job["states"].items()
-    ]
-    line = f"Job {job['id']}: {', '.join(states) or 'unknown to Slurm'}"
-    if job["time_left"] and single:
-        return f"{line} on {job['place']}, {job['time_left']} before its time limit"
-    return f"{line} {job['place']}" if job["place"] and not job["time_left"] else line
+def _reach(found: "Dashboard", login_host: str | None) -> dict[str, Any]:
+    about = {"url": found.url, "host": found.host, "token_file": found.token}
+    return {**about, "tunnel": found.tunnel(login_host)}
 
 
 def _trial_json(status: "TrialStatus") -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """How a sweep looks in a terminal or a log: its plan, its progress and its results."""
 
+import shlex
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -14,7 +15,7 @@ from rl_platform.console import duration, notes, out
 from tuning.sweeps.costs import EXPLANATION
 from tuning.sweeps.folder import SETTLED, State, SweepFolder, TrialStatus
 from tuning.sweeps.plan import as_text
-from tuning.sweeps.summary import count_states, result_rows, seconds_remaining
+from tuning.sweeps.summary import count_states, result_rows, seconds_remaining, share_trained
 from tuning.sweeps.trial import Trial
 
 LOG_SECONDS = 30
@@ -27,11 +28,9 @@ REFRESH_SHARE = 0.01
 
 def progress_line(statuses: Sequence[TrialStatus]) -> str:
     line = count_states(statuses)
-    trained = [status for status in statuses if status.trial.steps]
-    left = seconds_remaining(statuses)
-    if trained and any(status.state == State.RUNNING for status in statuses):
-        done = sum(s.trial.steps if s.state in SETTLED else s.progress.steps for s in trained)
-        line += f"; {min(1, done / sum(s.trial.steps for s in trained)):.0%} of training"
+    trained, left = share_trained(statuses), seconds_remaining(statuses)
+    if trained is not None and any(status.state == State.RUNNING for status in statuses):
+        line += f"; {trained:.0%} of training"
     return line if left is None else f"{line}; about {duration(left)} left"
 
 
@@ -46,7 +45,7 @@ def trial_rows(statuses: Sequence[TrialStatus]) -> list[dict[str, str]]:
                 "trial": trial.name,
                 "state": status.state,
                 "steps": f"{progress.steps:,}{target}" if trial.steps else "",
-                "training objective": _number(progress.objective),
+                "training objective": number(progress.objective),
                 "host": progress.host or "",
             }
         )
@@ -75,6 +74,8 @@ def progress_display(folder: SweepFolder) -> Iterator[Callable[[], None]]:
             notes.print(f"{time.strftime('%H:%M:%S')} {progress_line(statuses)}")
             logged_at, ended = began, now_ended
 
+    where = shlex.quote(str(folder.path))
+    notes.print(f"For its curves, run `rl-platform status --watch {where}`, or `dashboard`.")
     live = Live(console=notes, auto_refresh=False, transient=True, redirect_stdout=False)
     if notes.is_terminal:
         live.start()
@@ -133,7 +134,11 @@ def print_failures(folder: SweepFolder, statuses: Sequence[TrialStatus]) -> None
     failed = [status for status in statuses if status.state == State.FAILED]
     for status in failed[:MOST_FAILURES_SHOWN]:
         out.print(f"{status.trial.name} failed: {status.progress.error}", soft_wrap=True)
-    if failed:
+    print_traceback_hint(folder, failed)
+
+
+def print_traceback_hint(folder: SweepFolder, statuses: Sequence[TrialStatus]) -> None:
+    if failed := [status for status in statuses if status.state == State.FAILED]:
         where = folder.progress_path(failed[0].trial).parent
         out.print(f"Each failure's traceback is in {where}/TRIAL.json", soft_wrap=True)
 
@@ -167,12 +172,12 @@ def _result_cells(row: dict[str, Any], with_rule: bool) -> dict[str, str]:
         "trained at": str(row["fleet"]) if row["fleet"] != row["evaluated_fleet"] else "",
         "disaggregation": (row["disaggregation"] or "") if with_rule else "",
         "seeds": str(row["seeds"]),
-        "objective": _number(row["objective"]),
-        "±": _number((interval[1] - interval[0]) / 2) if interval else "",
+        "objective": number(row["objective"]),
+        "±": number((interval[1] - interval[0]) / 2) if interval else "",
         "share of bound": "" if share is None else f"{share:.1%}",
         "bound": "" if share is None else bound,
     }
 
 
-def _number(value: float | None) -> str:
+def number(value: float | None) -> str:
     return "" if value is None else f"{value:,.{1 if abs(value) >= 1000 else 2}f}"

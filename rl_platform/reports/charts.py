@@ -13,8 +13,10 @@ import matplotlib.style
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, NullLocator
 
+from rl_platform.reports.overlaps import set_apart, shift
 from rl_platform.reports.tables import one_line
 from tuning.evaluation.estimates import Estimate
 
@@ -44,6 +46,9 @@ STYLE = {
 WIDTH, LEFT, RIGHT, BELOW, LINE, GAP = 4.6, 0.72, 0.2, 0.52, 0.18, 0.12
 LETTERS_PER_LINE = 58
 MOST_TICKS = 10
+FOOTNOTE: dict[str, Any] = {"size": 6.5, "color": GREY, "ha": "right", "va": "bottom"}
+#: In points: how far apart the markers at one fleet size stand, and the room for all of them.
+DODGE, DODGE_ROOM = 4.5, 24
 
 
 @dataclass(frozen=True)
@@ -92,6 +97,7 @@ class Chart:
     ) -> None:
         self._name, self._title, self._subtitle, self._heights = name, title, subtitle, heights
         self._legend: dict[str, Artist] = {}
+        self._lines: dict[Line2D, Sequence[Artist]] = {}
         self.figure = Figure()
         self.panels: list[Axes] = [self.figure.add_axes((0, 0, 1, 1)) for _ in heights]
         self.axes = self.panels[-1]
@@ -102,7 +108,12 @@ class Chart:
     def explain(self, label: str, artist: Artist) -> None:
         self._legend.setdefault(label, artist)
 
-    def finish(self, xlabel: str = "", ylabel: str = "") -> Drawing:
+    def keep_visible(self, line: Line2D, *companions: Artist) -> Line2D:
+        """`line`, which runs left to right, will neither hide another such line nor be hidden."""
+        self._lines[line] = companions
+        return line
+
+    def finish(self, xlabel: str = "", ylabel: str = "", pdf: bool = True) -> Drawing:
         self.axes.set_xlabel(shortened(xlabel))
         self.axes.set_ylabel(shortened(ylabel, 40))
         labels = [shortened(label, LETTERS_PER_LINE - 6) for label in self._legend]
@@ -130,8 +141,12 @@ class Chart:
             self.figure.legend(
                 handles, labels, loc="lower center", ncols=columns, frameon=False, **spacing
             )
-        svg, pdf = self._saved("svg", "Date"), self._saved("pdf", "CreationDate")
-        return Drawing(self._name, f"{self._title}: {self._subtitle}", svg, pdf)
+        if set_apart(self._lines):
+            caveat = "lines that coincide are drawn side by side"
+            self.axes.text(1, 1.01, caveat, transform=self.axes.transAxes, **FOOTNOTE)
+        for_print = self._saved("pdf", "CreationDate") if pdf else b""
+        title = f"{self._title}: {self._subtitle}"
+        return Drawing(self._name, title, self._saved("svg", "Date"), for_print)
 
     def _saved(self, kind: str, date_key: str) -> bytes:
         content = io.BytesIO()
@@ -166,18 +181,26 @@ def against_fleet(
     if len(fleets) == 1:
         return [_at_one_fleet(name, title, subtitle, unit, series, reference, log)]
     chart = Chart(name, title, subtitle)
+    drawn: list[list[Artist]] = []
     for one in series:
         (line,) = chart.axes.plot(
             [*one.points], [e.value or 0 for e in one.points.values()], **marked(one.look)
         )
-        chart.explain(one.name, line)
-        # On a log scale an interval may reach below zero.
+        whiskers = []
+        # On a log scale an interval may reach zero.
         if not log and (bars := {n: e.interval for n, e in one.points.items() if e.interval}):
             lows, highs = zip(*bars.values(), strict=True)
-            chart.axes.vlines([*bars], lows, highs, color=colour(one.look), linewidth=1, alpha=0.7)
+            whiskers = [chart.axes.vlines([*bars], lows, highs, colour(one.look), linewidth=1)]
+        chart.explain(one.name, chart.keep_visible(line, *whiskers))
+        drawn.append([line, *whiskers])
     if reference:
         label, values = reference
-        chart.explain(label, *chart.axes.plot([*values], [*values.values()], "--", color=GREY))
+        (line,) = chart.axes.plot([*values], [*values.values()], "--", color=GREY)
+        chart.explain(label, chart.keep_visible(line))
+    for place, artists in enumerate(drawn):
+        for artist in artists:
+            shift(artist, (place - (len(drawn) - 1) / 2) * min(DODGE, DODGE_ROOM / len(drawn)))
+    chart.axes.margins(x=0.07)
     if fleets[-1] > 20 * fleets[0]:
         chart.axes.set_xscale("log")
         chart.axes.xaxis.set_minor_locator(NullLocator())
@@ -207,7 +230,7 @@ def _at_one_fleet(
             axes.plot(interval, [row, row], color=colour(one.look))
         label = shortened(one.name, LETTERS_PER_LINE - 10)
         axes.text(0.01, row - 0.25, label, transform=axes.get_yaxis_transform())
-    if reference:
+    if reference and fleet in reference[1]:
         chart.explain(reference[0], axes.axvline(reference[1][fleet], linestyle="--", color=GREY))
     axes.set_ylim(len(series) - 0.5, -0.8)
     axes.set_yticks(range(len(series)), [""] * len(series))

@@ -12,7 +12,6 @@ from envs.scenario import Scenario
 from rl_platform.reports.records import Evaluation, Record
 from rl_platform.reports.statistics import OBJECTIVE, over_seeds
 from tuning.evaluation.estimates import Estimate
-from tuning.sweeps.folder import SweepFolder
 from tuning.sweeps.plan import as_text
 from tuning.sweeps.summary import Scenarios, for_display
 from tuning.sweeps.yardsticks import Yardstick, common_yardstick, problem_settings
@@ -47,6 +46,15 @@ class Contender:
     def fleets(self) -> list[int]:
         """The sizes at which it has been evaluated."""
         return [*self._evaluations]
+
+    def trials_at(self, fleet: int) -> list[Record]:
+        """Those that have this size themselves, wherever they are evaluated."""
+        return [record for record in self.records if record.trial.fleet == fleet]
+
+    def missing(self, fleet: int) -> int:
+        """How many of its trials have yet to give their result at this size."""
+        trials = (record.trial for record in self.records if not record.evaluations)
+        return sum(fleet in (trial.evaluation.get("fleets") or [trial.fleet]) for trial in trials)
 
     def rules(self, fleet: int) -> list[str | None]:
         """Its disaggregation rules, the main one first: `random`, or else the first listed."""
@@ -84,6 +92,12 @@ class Comparison:
         counts = Counter(fleet for contender in self.contenders for fleet in contender.fleets)
         fullest = [fleet for fleet in self.fleets if counts[fleet] == max(counts.values())]
         return fullest[len(fullest) // 2]
+
+    @cached_property
+    def subject(self) -> str:
+        """What a figure says that it shows, so that it is marked wherever it is copied to."""
+        done = all(r.evaluations for contender in self.contenders for r in contender.records)
+        return self.title if done else f"{self.title} (unfinished)"
 
     def ranked(self, fleet: int) -> list[Contender]:
         """Those with results at this size, from the highest mean objective down."""
@@ -123,13 +137,13 @@ class Comparison:
     def _bounds(self) -> dict[int, Yardstick | None]:
         recorded = defaultdict(list)
         for record in (record for contender in self.contenders for record in contender.records):
+            recorded[record.trial.fleet].append((record.settings, record.bound))
             for evaluation in record.evaluations:
                 recorded[evaluation.fleet].append((record.settings, evaluation.bound))
         return {fleet: common_yardstick(own) for fleet, own in recorded.items()}
 
 
-def find_comparisons(folder: SweepFolder, records: Sequence[Record]) -> list[Comparison]:
-    scenarios = Scenarios(folder)
+def find_comparisons(scenarios: Scenarios, records: Sequence[Record]) -> list[Comparison]:
     groups: dict[tuple[str, str], tuple[dict[str, Any], list[Record]]] = {}
     for record in records:
         trial = record.trial
@@ -163,13 +177,15 @@ def spelt_out(settings: Mapping[str, Any]) -> list[str]:
 
 def _named(records: Sequence[Record], problem: Mapping[str, Any]) -> dict[str, list[Record]]:
     """The records of each contender, under a name that says no more than tells them apart."""
-    arms: dict[str, list[Record]] = defaultdict(list)
+    arms: dict[tuple[str, bool], list[Record]] = defaultdict(list)
     for record in records:
-        arms[record.trial.arm].append(record)
+        arms[record.trial.arm, record.trial.candidate].append(record)
     names = {}
     for arm, own in arms.items():
-        varied = {key: value for key, value in own[0].trial.varied.items() if key not in problem}
-        names[arm] = ", ".join([own[0].trial.label, *spelt_out(varied)])
+        first = own[0].trial
+        drawn = first.settings["search"]["space"] if first.candidate else ()
+        varied = {k: v for k, v in first.varied.items() if k not in problem and k not in drawn}
+        names[arm] = ", ".join([first.label, *spelt_out(varied), *["candidates"] * first.candidate])
     uses = Counter(names.values())
     contenders: dict[str, list[Record]] = defaultdict(list)
     for arm, own in arms.items():

@@ -1,11 +1,8 @@
 """Putting a sweep's report together."""
 
-import base64
 import logging
 from collections.abc import Callable, Sequence
 from pathlib import Path
-
-import jinja2
 
 from rl_platform.reports.charts import Drawing, chart_style
 from rl_platform.reports.comparisons import Comparison, find_comparisons, spelt_out
@@ -15,8 +12,9 @@ from rl_platform.reports.records import read_records
 from rl_platform.reports.sections import fairness, learning, parts, performance, setup
 from rl_platform.reports.sections.answer import answer
 from rl_platform.reports.tables import Table, csv_text
-from tuning.sweeps.folder import SETTLED, State, SweepFolder, TrialStatus
-from tuning.sweeps.summary import count_states
+from rl_platform.reports.templates import failure_lines, template
+from tuning.sweeps.folder import SETTLED, SweepFolder
+from tuning.sweeps.summary import Scenarios, count_states
 
 FIRST_SECTIONS = (
     performance.objective_section,
@@ -38,14 +36,13 @@ logger = logging.getLogger("rl_platform")
 
 
 def write_report(folder: Path) -> Path:
-    """Write `folder`/report from whatever the sweep has done so far, and return its page."""
     sweep = SweepFolder(folder)
     statuses = sweep.statuses()
     files = ReportFolder(sweep.path / "report")
     records, damaged = read_records(sweep, statuses)
     for error in damaged:
         logger.warning("Left out of the report: %s", error)
-    comparisons = find_comparisons(sweep, records)
+    comparisons = find_comparisons(Scenarios(sweep), records)
     with chart_style():
         sections = [build(comparisons) for build in _sections(comparisons)]
 
@@ -59,12 +56,12 @@ def write_report(folder: Path) -> Path:
     columns, rows = tidy_rows(records)
     files.add("results", {"csv": csv_text([columns, *rows]).encode(CSV_ENCODING)})
     with_results = [comparison for comparison in comparisons if comparison.fleets]
-    html = _template().render(
+    html = template("reports/page.html.j2").render(
         sweep=sweep,
         changes=spelt_out(sweep.definition["set"]),
         progress=count_states(statuses, "trials finished"),
         unfinished=any(status.state not in SETTLED for status in statuses),
-        troubles=[*_failures(statuses), *(f"Left out: {error}" for error in damaged)],
+        troubles=[*failure_lines(statuses), *(f"Left out: {error}" for error in damaged)],
         answers=[answer(comparison) for comparison in with_results],
         sections=[section for section in sections if section.drawings or section.tables],
         more_problems=len(with_results) > parts.MOST_PROBLEMS_DRAWN,
@@ -82,27 +79,3 @@ def _sections(comparisons: Sequence[Comparison]) -> list[Callable[..., parts.Sec
     own = dict.fromkeys(c.scenario.kind.part("rl_platform", "sections") for c in comparisons)
     added = [build for module in own if module for build in module.SECTIONS]
     return [*FIRST_SECTIONS, *added, *LAST_SECTIONS]
-
-
-def _template() -> jinja2.Template:
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
-    return environment.get_template("page.html.j2")
-
-
-def _failures(statuses: Sequence[TrialStatus]) -> list[str]:
-    """A line for each cause."""
-    names: dict[str | None, list[str]] = {}
-    for status in statuses:
-        if status.state == State.FAILED:
-            names.setdefault(status.progress.error, []).append(status.trial.name)
-    return [
-        f"{first}{f' and {len(rest)} more' if rest else ''} failed: {cause}"
-        for cause, (first, *rest) in names.items()
-    ]

@@ -1,6 +1,6 @@
 """What a sweep folder holds so far, trial by trial."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,10 +8,11 @@ import numpy as np
 
 from envs.errors import InputError
 from tuning.run_folder import RunFolder
-from tuning.sweeps.folder import SweepFolder, TrialStatus
+from tuning.sweeps.folder import State, SweepFolder, TrialStatus
 from tuning.sweeps.searches import winning_settings
 from tuning.sweeps.trial import Trial
 from tuning.sweeps.yardsticks import Yardstick
+from tuning.validation import recorded_validation
 
 FIGURE_KEYS = (
     "objective",
@@ -56,12 +57,19 @@ class Evaluation:
 
 @dataclass(frozen=True)
 class Record:
-    """chosen: the settings that a search picked. curve: an array for each of `CURVE_KEYS`."""
+    """chosen: the settings that a search picked. curve: an array for each of `CURVE_KEYS`.
+
+    bound: at the trial's own fleet size. level: an untrained method's objective on the episodes
+    that curves are measured on.
+    """
 
     trial: Trial
+    state: State
     chosen: dict[str, Any]
     curve: dict[str, np.ndarray]
     evaluations: list[Evaluation]
+    bound: Yardstick | None
+    level: float | None
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -82,17 +90,30 @@ def read_records(
         if status.trial.candidate:
             continue
         try:
-            records.append(_record(folder, status))
+            records.append(read_record(folder, status))
         except InputError as error:
             damaged.append(error)
-        except (KeyError, TypeError, ValueError) as error:
-            cause = f"{error} is missing" if isinstance(error, KeyError) else error
-            damaged.append(InputError(f"{status.run.path}: damaged results ({cause})"))
     return records, damaged
 
 
+def read_record(folder: SweepFolder, status: TrialStatus) -> Record:
+    try:
+        return _record(folder, status)
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise InputError(f"{status.run.path}: damaged results ({cause})") from None
+
+
+def furthest(records: Sequence[Record]) -> list[Record]:
+    """Those with the longest curve, whose mean is a curve too."""
+    length = max((len(record.curve["steps"]) for record in records), default=0)
+    return [record for record in records if len(record.curve["steps"]) == length]
+
+
 def _record(folder: SweepFolder, status: TrialStatus) -> Record:
-    rows, run = status.run.metrics(), status.run
+    run = status.run
     evaluations: dict[tuple[int, str | None], Evaluation] = {}
     for index, result in enumerate(run.evaluations()):
         figures = _flat({key: result[key] for key in FIGURE_KEYS})
@@ -110,9 +131,18 @@ def _record(folder: SweepFolder, status: TrialStatus) -> Record:
         )
         # A policy that acts on labels ignores the rule, so its evaluations repeat.
         evaluations.setdefault((evaluation.fleet, evaluation.rule), evaluation)
+    rows = run.metrics()
     curve = {key: np.array([row[key] for row in rows], dtype=float) for key in CURVE_KEYS}
+    validation = recorded_validation(run.path)
     return Record(
-        status.trial, winning_settings(folder, status.trial), curve, [*evaluations.values()]
+        trial=status.trial,
+        # It may have finished since its status was read.
+        state=State.FINISHED if evaluations else status.state,
+        chosen=winning_settings(folder, status.trial),
+        curve=curve,
+        evaluations=[*evaluations.values()],
+        bound=Yardstick.of(validation) if validation else None,
+        level=None if validation.get("objective") is None else float(validation["objective"]),
     )
 
 

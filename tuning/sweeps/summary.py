@@ -10,7 +10,7 @@ import numpy as np
 from envs.scenario import Scenario
 from envs.user_code import Code
 from tuning.evaluation.estimates import mean_estimate
-from tuning.sweeps.folder import State, SweepFolder, TrialStatus
+from tuning.sweeps.folder import SETTLED, State, SweepFolder, TrialStatus
 from tuning.sweeps.plan import as_text
 from tuning.sweeps.searches import winning_settings
 from tuning.sweeps.trial import Trial
@@ -96,6 +96,13 @@ def count_states(statuses: Sequence[TrialStatus], finished: str = "finished") ->
     counts = Counter(status.state for status in statuses)
     others = [f"{counts[s]} {s}" for s in State if counts[s] and s != State.FINISHED]
     return ", ".join([f"{counts[State.FINISHED]} of {len(statuses)} {finished}", *others])
+
+
+def share_trained(statuses: Sequence[TrialStatus]) -> float | None:
+    """Of all the steps that the sweep asks for. None where it trains nothing."""
+    asked = sum(status.trial.steps for status in statuses)
+    done = sum(s.trial.steps if s.state in SETTLED else s.progress.steps for s in statuses)
+    return min(1, done / asked) if asked else None
 
 
 def seconds_remaining(statuses: Sequence[TrialStatus]) -> float | None:

@@ -59,8 +59,12 @@ def answer(comparison: Comparison) -> Answer:
                     _relative(lead, objective),
                     basis,
                     len(contender.evaluations(fleet)),
+                    contender.missing(fleet) or None,
                 ]
             )
+        for contender in comparison.contenders:
+            if contender not in ranked and contender.missing(fleet):
+                rows.append([fleet, contender.name, *[None] * 7, 0, contender.missing(fleet)])
     columns = [
         FLEET,
         METHOD,
@@ -72,9 +76,10 @@ def answer(comparison: Comparison) -> Answer:
         Column("relative lead", "share"),
         Column("lead measured over", "text"),
         Column("seeds", "count"),
+        Column("unfinished", "count"),
     ]
     tables = tables_of("ranking", "Every method", comparison, columns, rows)
-    return Answer(comparison.title, verdicts, tables)
+    return Answer(comparison.subject, verdicts, tables)
 
 
 def _verdict(
@@ -89,8 +94,11 @@ def _verdict(
     score = f"Objective {objective.value:{spec}}"
     if bound and (share := comparison.share(best, fleet)) is not None:
         score += f", {share:.1%} of the {bound.words}"
+    awaited = [c.name for c in comparison.contenders if c.missing(fleet)]
+    doubts = [f"Unfinished: {_listed(awaited, 'and')}."] if awaited else []
     if not leads:
-        return Verdict(fleet, best.name, f"{score}.", "Nothing else has a result here.", "")
+        lone = "Nothing else has a result here."
+        return Verdict(fleet, best.name, f"{score}.", lone, " ".join(doubts))
 
     second, (lead, basis) = next(iter(leads.items()))
     relative = _relative(lead, second.estimate(OBJECTIVE, fleet))
@@ -101,7 +109,8 @@ def _verdict(
         low, high = lead.interval
         sentence += f"; 95% interval {low:{spec}} to {high:{spec}}, over {basis}"
     close = [c.name for c, (gap, _) in leads.items() if not gap.interval or gap.interval[0] <= 0]
-    doubts = [f"Not clearly ahead of {_listed(close)}."] if close else []
+    if close:
+        doubts.append(f"Not clearly ahead of {_listed(close, 'or')}.")
     if any(c.trained and len(c.evaluations(fleet)) == 1 for c in (best, *leads)):
         doubts.append("One seed cannot show how much training varies.")
     return Verdict(fleet, best.name, f"{score}.", f"{sentence}.", " ".join(doubts))
@@ -114,7 +123,7 @@ def _relative(lead: Estimate, objective: Estimate) -> float | None:
     return lead.value / objective.value
 
 
-def _listed(names: Sequence[str]) -> str:
+def _listed(names: Sequence[str], word: str) -> str:
     # Names may hold commas.
     more = f" and {len(names) - MOST_NAMED} more" if len(names) > MOST_NAMED else ""
-    return " or ".join(names[:MOST_NAMED]) + more
+    return f" {word} ".join(names[:MOST_NAMED]) + more

@@ -72,13 +72,13 @@ def fairness_section(comparisons: Sequence[Comparison]) -> Section:
 def earnings_section(comparisons: Sequence[Comparison]) -> Section:
     drawings, tables = [], []
     for comparison in drawn(comparisons):
-        fleet, title = comparison.focus, comparison.title
+        fleet, title, subject = comparison.focus, comparison.title, comparison.subject
         ranked = comparison.ranked(fleet)
         for best in [c for c in ranked if len(c.rules(fleet)) > 1][:1]:
             lines = [(str(rule), _look(rule), best, rule) for rule in best.rules(fleet)]
-            drawings.append(_earnings("rule", title, f"{title}, {best.name}", fleet, lines))
+            drawings.append(_earnings("rule", title, f"{subject}, {best.name}", fleet, lines))
         by_method = [(c.name, c.look, c, c.rules(fleet)[0]) for c in ranked[:MOST_LINES]]
-        drawings.append(_earnings("method", title, title, fleet, by_method))
+        drawings.append(_earnings("method", title, subject, fleet, by_method))
     for comparison in comparisons:
         rows: list[list[Cell]] = [
             [fleet, contender.name, rule, *(contender.estimate(key, fleet, rule) for key in DAY)]
@@ -146,9 +146,9 @@ def _by_rule(comparison: Comparison, contender: Contender) -> list[Drawing]:
         series.append(
             Series(f"GGF, {rule}", _look(rule), contender.by_fleet("objective_ggf", rule))
         )
-    subject = f"{comparison.title}, {contender.name}"
+    name, subject = (f"{of}, {contender.name}" for of in (comparison.title, comparison.subject))
     heading = "Fair against biased disaggregation"
-    return against_fleet(f"disaggregation {subject}", heading, subject, "objective", series)
+    return against_fleet(f"disaggregation {name}", heading, subject, "objective", series)
 
 
 def _earnings(

@@ -1,72 +1,104 @@
 """Learning curves, against steps and against CPU time."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from rl_platform.reports.charts import GREY, Chart, Drawing, colour, marked
 from rl_platform.reports.comparisons import Comparison, Contender
-from rl_platform.reports.records import Record
+from rl_platform.reports.records import Record, furthest
 from rl_platform.reports.sections.parts import MOST_LINES, MOST_PROBLEMS_DRAWN, Section
-from rl_platform.reports.statistics import OBJECTIVE
+from tuning.sweeps.folder import SETTLED, State
 
 AXES = {"steps": "steps", "cpu_seconds": "CPU seconds"}
 MARKERS_PER_LINE = 5
+MOST_LEVELS = 2
+MOST_SINGLE_TRIALS = 16
+OPEN_END: dict[str, Any] = {"linewidth": 0.9, "markerfacecolor": "white", "markersize": 5}
 
 
 def learning_section(comparisons: Sequence[Comparison]) -> Section:
-    begun = [(comparison, found) for comparison in comparisons if (found := _curves(comparison))]
+    begun = [(comparison, found) for comparison in comparisons if (found := _fleets(comparison))]
     drawings = []
-    for comparison, curves in begun[:MOST_PROBLEMS_DRAWN]:
-        fleets = sorted(curves)
+    for comparison, fleets in begun[:MOST_PROBLEMS_DRAWN]:
         middle = [fleets[len(fleets) // 2]] if len(begun) == 1 else []
         shown = sorted({fleets[0], *middle, fleets[-1]})
-        drawings += [_chart(comparison, n, curves[n], key) for key in AXES for n in shown]
+        drawings += [learning_chart(comparison, n, key) for key in AXES for n in shown]
     note = (
         "The objective on a few fixed validation episodes, which are not those of the final "
-        "evaluation. A line is the mean of the seeds that have got furthest, and its band runs "
-        "from the lowest of them to the highest."
+        "evaluation. A line is the mean of the finished seeds, and its band runs from the lowest "
+        "to the highest. Dots mark the best untrained methods, on those same episodes."
     )
     return Section("Learning", note, drawings)
 
 
-def _curves(comparison: Comparison) -> dict[int, dict[Contender, list[Record]]]:
-    """By the fleet size of training."""
-    curves: dict[int, dict[Contender, list[Record]]] = {}
-    for contender in dict.fromkeys([*comparison.leading(), *comparison.contenders]):
-        for record in contender.records:
-            if len(record.curve["steps"]):
-                curves.setdefault(record.trial.fleet, {}).setdefault(contender, []).append(record)
-    return curves
-
-
-def _chart(
-    comparison: Comparison, fleet: int, curves: dict[Contender, list[Record]], key: str
-) -> Drawing:
-    subtitle = f"{comparison.title}, fleet of {fleet:,}"
+def learning_chart(comparison: Comparison, fleet: int, key: str, live: bool = False) -> Drawing:
+    """A `live` one is for a screen: it shows the bound, and leaves room for the steps to come."""
+    subtitle = f"{comparison.title if live else comparison.subject}, fleet of {fleet:,}"
     chart = Chart(
         f"learning-{key} {comparison.title} n{fleet}", f"Learning by {AXES[key]}", subtitle
     )
-    for contender, records in [*curves.items()][:MOST_LINES]:
-        length = max(len(record.curve[key]) for record in records)
-        furthest = [record.curve for record in records if len(record.curve[key]) == length]
-        along = np.mean([curve[key] for curve in furthest], axis=0)
-        scores = np.array([curve["objective"] for curve in furthest])
-        every = max(1, length // MARKERS_PER_LINE)
-        (line,) = chart.axes.plot(
-            along, scores.mean(axis=0), markevery=every, **marked(contender.look)
-        )
-        chart.explain(contender.name, line)
-        low, high = scores.min(axis=0), scores.max(axis=0)
-        chart.axes.fill_between(along, low, high, facecolor=colour(contender.look), alpha=0.15)
-    if untrained := [c for c in comparison.ranked(fleet) if not c.trained]:
-        level = untrained[0].estimate(OBJECTIVE, fleet).value or 0
-        chart.explain(
-            f"{untrained[0].name} (untrained)", chart.axes.axhline(level, linestyle=":", color=GREY)
-        )
-    chart.axes.set_xlim(left=0)
+    contenders = dict.fromkeys([*comparison.leading(), *comparison.contenders])
+    curves = {c: own for c in contenders if (own := _begun(c.trials_at(fleet)))}
+    running = [c for c, own in curves.items() if any(r.state == State.RUNNING for r in own)]
+    shown = [*dict.fromkeys([*running, *curves])][:MOST_LINES]
+    for contender in (c for c in comparison.contenders if c in shown):
+        _draw(chart, contender, curves[contender], key)
+    for level, contender in _levels(comparison, fleet)[:MOST_LEVELS]:
+        line = chart.axes.axhline(level, linestyle=":", color=colour(contender.look))
+        chart.explain(f"{contender.name} (untrained)", chart.keep_visible(line))
+    if live and (bound := comparison.bound(fleet)):
+        line = chart.axes.axhline(bound.value, linestyle="--", color=GREY)
+        chart.explain(bound.words, chart.keep_visible(line))
+    records = [record for contender in shown for record in curves[contender]]
+    if any(record.state not in SETTLED for record in records):
+        chart.explain("unfinished trial", Line2D([], [], color=GREY, marker="o", **OPEN_END))
+    chart.axes.set_xlim(0, 1.04 * max(r.trial.steps for r in records) if live else None)
     chart.axes.xaxis.set_major_locator(MaxNLocator(6))
     if key == "steps":
         chart.axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-    return chart.finish(AXES[key], "objective")
+    return chart.finish(AXES[key], "objective", pdf=not live)
+
+
+def _begun(records: Sequence[Record]) -> list[Record]:
+    return [record for record in records if len(record.curve["steps"])]
+
+
+def _fleets(comparison: Comparison) -> list[int]:
+    """The sizes at which training has begun."""
+    return sorted({r.trial.fleet for c in comparison.contenders for r in _begun(c.records)})
+
+
+def _draw(chart: Chart, contender: Contender, records: Sequence[Record], key: str) -> None:
+    """Finished seeds as their mean. A search's candidates and unfinished trials stand alone."""
+    axes, look = chart.axes, marked(contender.look)
+    chart.explain(contender.name, Line2D([], [], **look))
+    seeds = [r for r in records if r.state in SETTLED and not r.trial.candidate]
+    if whole := [record.curve for record in furthest(seeds)]:
+        along = np.mean([curve[key] for curve in whole], axis=0)
+        scores = np.array([curve["objective"] for curve in whole])
+        every = max(1, len(along) // MARKERS_PER_LINE)
+        # Markers take turns, so that those of lines that meet do not.
+        turns = contender.look % every, every
+        (line,) = axes.plot(along, scores.mean(axis=0), markevery=turns, **look)
+        low, high = scores.min(axis=0), scores.max(axis=0)
+        band = axes.fill_between(along, low, high, facecolor=look["color"], alpha=0.15)
+        chart.keep_visible(line, band)
+    alone = [r for r in records if r.state not in SETTLED or r.trial.candidate]
+    for record in sorted(alone, key=lambda r: r.state != State.RUNNING)[:MOST_SINGLE_TRIALS]:
+        end = [] if record.state in SETTLED else [-1]
+        axes.plot(record.curve[key], record.curve["objective"], markevery=end, **look, **OPEN_END)
+
+
+def _levels(comparison: Comparison, fleet: int) -> list[tuple[float, Contender]]:
+    """The untrained methods on the validation episodes, the best first."""
+    levels = {
+        contender: record.level
+        for contender in comparison.contenders
+        for record in contender.trials_at(fleet)
+        if record.level is not None
+    }
+    return sorted(((level, c) for c, level in levels.items()), key=lambda pair: -pair[0])

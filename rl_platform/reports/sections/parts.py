@@ -41,4 +41,4 @@ def tables_of(
     """One table, or none while it would have no rows."""
     if not rows:
         return []
-    return [Table(f"{name} {comparison.title}", f"{title}: {comparison.title}", columns, rows)]
+    return [Table(f"{name} {comparison.title}", f"{title}: {comparison.subject}", columns, rows)]

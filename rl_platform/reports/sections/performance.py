@@ -37,7 +37,7 @@ def objective_section(comparisons: Sequence[Comparison]) -> Section:
         ):
             series = leading_series(comparison, figure)
             drawings += against_fleet(
-                f"{name} {title}", heading, title, "objective", series, reference
+                f"{name} {title}", heading, comparison.subject, "objective", series, reference
             )
     note = (
         "The platform's discounted value plus the fairness weight times the participants' welfare, "
@@ -69,7 +69,7 @@ def operations_section(comparisons: Sequence[Comparison]) -> Section:
             drawings += against_fleet(
                 f"{words} {comparison.title}",
                 words[:1].upper() + words[1:],
-                comparison.title,
+                comparison.subject,
                 UNITS.get(figure.removeprefix(OPERATION), "in a step"),
                 leading_series(comparison, figure),
             )
@@ -94,7 +94,12 @@ def time_section(comparisons: Sequence[Comparison]) -> Section:
     for comparison in drawn(comparisons):
         title, deciding = comparison.title, leading_series(comparison, "timing_decision_ms")
         drawings += against_fleet(
-            f"decision-time {title}", "Time per decision", title, "ms", deciding, log=True
+            f"decision-time {title}",
+            "Time per decision",
+            comparison.subject,
+            "ms",
+            deciding,
+            log=True,
         )
         training = [
             Series(c.name, c.look, {fleet: _training_ms(c, fleet) for fleet in c.fleets})
@@ -103,7 +108,7 @@ def time_section(comparisons: Sequence[Comparison]) -> Section:
         drawings += against_fleet(
             f"training-time {title}",
             "Time per training episode",
-            title,
+            comparison.subject,
             "CPU ms",
             training,
             log=True,

@@ -35,7 +35,7 @@ from rl_platform.cli.main import main
 
 folder = sys.argv[1]
 rl_platform.load_results(folder)
-for command in (["status"], ["status", "--json"], ["report"]):
+for command in (["status"], ["status", "--json"], ["status", "--watch"], ["report"]):
     sys.argv = ["rl-platform", *command, folder]
     try:
         main()

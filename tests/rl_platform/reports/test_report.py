@@ -137,6 +137,11 @@ def test_unfinished_failed_and_damaged_trials_are_named_and_the_rest_reported(tm
     result = cli("report", folder.path, "--json")
     text = text_of(Path(result.json["page"]))
     assert "Unfinished. 3 of 6 trials finished, 2 waiting, 1 failed" in text
+    assert "Unfinished: myp and oft." in text
+    table = rows(folder.path / "report" / "tables" / "ranking-mrp-exponential.csv")
+    counts = [(row["method"], row["seeds"], row["unfinished"]) for row in table]
+    assert counts == [("whittle", "1", ""), ("myp", "1", "1"), ("oft", "0", "2")]
+    assert "(unfinished)" in next(folder.path.glob("report/figures/objective*.svg")).read_text()
     assert "oft_n3_s0 failed: MemoryError: &lt;full&gt;" in text
     assert "whittle_n3_s1/evaluations.json: damaged" in text and "damaged" in result.err
     with pytest.raises(rl_platform.InputError, match="whittle_n3_s1"):
