@@ -124,7 +124,7 @@ def print_outcome(folder: SweepFolder) -> None:
         several_rules = len({row["disaggregation"] for row in rows} - {None}) > 1
         print_table([_result_cells(row, several_rules) for row in rows])
     if results:
-        out.print("\n± is half the 95% interval over seeds.")
+        out.print("\n± is half the 95% interval: over seeds if trained, and else over episodes.")
     statuses = folder.statuses()
     print_failures(folder, statuses)
     out.print(f"{progress_line(statuses)}, in {folder.path}", soft_wrap=True)

@@ -43,7 +43,7 @@ STYLE = {
     "lines.markersize": 4,
 }
 # In inches. A fixed layout draws in half the time of one that matplotlib works out.
-WIDTH, LEFT, RIGHT, BELOW, LINE, GAP = 4.6, 0.72, 0.2, 0.52, 0.18, 0.12
+WIDTH, EDGE, LEFT, RIGHT, BELOW, LINE, GAP = 4.6, 0.08, 0.72, 0.2, 0.56, 0.18, 0.12
 LETTERS_PER_LINE = 58
 MOST_TICKS = 10
 FOOTNOTE: dict[str, Any] = {"size": 6.5, "color": GREY, "ha": "right", "va": "bottom"}
@@ -90,12 +90,19 @@ class Chart:
     """Draw on `axes`, name lines with `explain`, then `finish`.
 
     heights: in inches, of panels that are stacked and share their x axis.
+    wide: they have no y axis, and take its room.
     """
 
     def __init__(
-        self, name: str, title: str, subtitle: str, heights: Sequence[float] = (2.4,)
+        self,
+        name: str,
+        title: str,
+        subtitle: str,
+        heights: Sequence[float] = (2.4,),
+        wide: bool = False,
     ) -> None:
         self._name, self._title, self._subtitle, self._heights = name, title, subtitle, heights
+        self._margins = (EDGE, EDGE) if wide else (LEFT, RIGHT)
         self._legend: dict[str, Artist] = {}
         self._lines: dict[Line2D, Sequence[Artist]] = {}
         self.figure = Figure()
@@ -124,7 +131,7 @@ class Chart:
         height = above + sum(self._heights) + GAP * len(self._heights) + BELOW + below
         self.figure.set_size_inches(WIDTH, height)
 
-        left = 0.08 / WIDTH
+        left = EDGE / WIDTH
         title = shortened(self._title, LETTERS_PER_LINE - 8)
         self.figure.text(left, 1 - 0.2 / height, title, size=10, weight="bold")
         for number, line in enumerate(subtitle, 1):
@@ -133,7 +140,12 @@ class Chart:
         for panel, tall in zip(self.panels, self._heights, strict=True):
             top -= tall + GAP
             panel.set_position(
-                (LEFT / WIDTH, top / height, 1 - (LEFT + RIGHT) / WIDTH, tall / height)
+                (
+                    self._margins[0] / WIDTH,
+                    top / height,
+                    1 - sum(self._margins) / WIDTH,
+                    tall / height,
+                )
             )
         if labels:
             handles = [*self._legend.values()]

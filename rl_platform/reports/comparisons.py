@@ -9,12 +9,16 @@ from typing import Any
 
 from envs.disaggregation import RANDOM
 from envs.scenario import Scenario
+from envs.words import Words, words_of
 from rl_platform.reports.records import Evaluation, Record
-from rl_platform.reports.statistics import OBJECTIVE, over_seeds
+from rl_platform.reports.statistics import difference, estimate, standing_scores
 from tuning.evaluation.estimates import Estimate
 from tuning.sweeps.plan import as_text
 from tuning.sweeps.summary import Scenarios, for_display
 from tuning.sweeps.yardsticks import Yardstick, common_yardstick, problem_settings
+
+#: The optimum is what the others are measured by, so it wins only where nothing else ran.
+OPTIMUM = "opt"
 
 
 @dataclass(eq=False)
@@ -67,7 +71,7 @@ class Contender:
         return [*self._evaluations[fleet].get(rule or self.rules(fleet)[0], {}).values()]
 
     def estimate(self, figure: str, fleet: int, rule: str | None = None) -> Estimate:
-        return over_seeds(self.evaluations(fleet, rule), figure)
+        return estimate(self.evaluations(fleet, rule), figure, self.trained)
 
     def by_fleet(self, figure: str, rule: str | None = None) -> dict[int, Estimate]:
         return {fleet: self.estimate(figure, fleet, rule) for fleet in self.fleets}
@@ -93,6 +97,10 @@ class Comparison:
         fullest = [fleet for fleet in self.fleets if counts[fleet] == max(counts.values())]
         return fullest[len(fullest) // 2]
 
+    @property
+    def words(self) -> Words:
+        return words_of(self.scenario.problem)
+
     @cached_property
     def subject(self) -> str:
         """What a figure says that it shows, so that it is marked wherever it is copied to."""
@@ -101,12 +109,24 @@ class Comparison:
 
     def ranked(self, fleet: int) -> list[Contender]:
         """Those with results at this size, from the highest mean objective down."""
-        scores = {
-            contender: fmean(e.figures[OBJECTIVE] or 0 for e in contender.evaluations(fleet))
-            for contender in self.contenders
-            if contender.evaluations(fleet)
-        }
-        return sorted(scores, key=lambda contender: -scores[contender])
+        present = [contender for contender in self.contenders if contender.evaluations(fleet)]
+        scores = standing_scores([contender.evaluations(fleet) for contender in present])
+        return [present[i] for i in sorted(range(len(present)), key=lambda i: -scores[i])]
+
+    def best(self, fleet: int) -> Contender:
+        ranked = self.ranked(fleet)
+        return next((c for c in ranked if c.method != OPTIMUM), ranked[0])
+
+    @cached_property
+    def leads(self) -> dict[int, dict[Contender, tuple[Estimate, str]]]:
+        """At each size, the best's lead over each other in their order, and what it rests on."""
+        leads: dict[int, dict[Contender, tuple[Estimate, str]]] = {}
+        for fleet in self.fleets:
+            best, leads[fleet] = self.best(fleet), {}
+            for other in (c for c in self.ranked(fleet) if c is not best):
+                results = best.evaluations(fleet), other.evaluations(fleet)
+                leads[fleet][other] = difference(*results, best.trained or other.trained)
+        return leads
 
     def standings(self) -> Iterator[tuple[int, Contender]]:
         return ((fleet, contender) for fleet in self.fleets for contender in self.ranked(fleet))

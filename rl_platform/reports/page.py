@@ -9,7 +9,7 @@ from rl_platform.reports.comparisons import Comparison, find_comparisons, spelt_
 from rl_platform.reports.files import ReportFolder
 from rl_platform.reports.frame import tidy_rows
 from rl_platform.reports.records import read_records
-from rl_platform.reports.sections import fairness, learning, parts, performance, setup
+from rl_platform.reports.sections import earnings, fairness, learning, parts, performance, setup
 from rl_platform.reports.sections.answer import answer
 from rl_platform.reports.tables import Table, csv_text
 from rl_platform.reports.templates import failure_lines, template
@@ -24,7 +24,7 @@ FIRST_SECTIONS = (
 #: These follow the sections that the problems add.
 LAST_SECTIONS = (
     fairness.fairness_section,
-    fairness.earnings_section,
+    earnings.earnings_section,
     fairness.weight_section,
     performance.time_section,
     setup.setup_section,

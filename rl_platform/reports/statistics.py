@@ -1,51 +1,93 @@
-"""Estimates over seeds, and differences between two methods."""
+"""A method's estimates, and differences between two methods.
+
+Training makes a trained method's seeds differ, so each seed is one sample. An untrained method is
+the same policy under every seed, so each episode is.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import stdtrit
 
 from rl_platform.reports.records import Evaluation
-from tuning.evaluation.estimates import CONFIDENCE, Estimate, mean_estimate
+from tuning.evaluation.estimates import Estimate, mean_estimate
+from tuning.sweeps.pooling import pooled_estimate, student_quantile
 
 OBJECTIVE = "objective_mean"
 UNDEFINED = Estimate(None, None)
+#: Counts, shares and times. One is taken as signed only if some seed's is negative.
+NOT_NEGATIVE = ("operations_", "timing_", "day_gini", "day_worst_to_mean")
+AT_MOST_ONE = ("operations_occupancy", "day_worst_to_mean")
+MEASURED = ("objective_", "welfare_")
 
 
-def over_seeds(evaluations: Sequence[Evaluation], figure: str) -> Estimate:
-    """The mean over seeds, with Student's interval. One seed has the interval of its episodes.
+def estimate(evaluations: Sequence[Evaluation], figure: str, trained: bool) -> Estimate:
+    """The mean over seeds, with an interval of possible values.
 
     A figure that some seed lacks is undefined: the mean of the others would flatter it.
     """
-    values = [evaluation.figures.get(figure) for evaluation in evaluations]
-    if not values or None in values:
+    found = [evaluation.figures.get(figure) for evaluation in evaluations]
+    if not found or None in found:
         return UNDEFINED
+    values, intervals = np.array(found), [e.intervals.get(figure) for e in evaluations]
+    concave = figure.startswith(MEASURED) and not figure.endswith("_mean")
     if len(values) == 1:
-        return Estimate(values[0], evaluations[0].intervals.get(figure))
-    return mean_estimate(np.array(values))
+        mean = Estimate(found[0], intervals[0])
+    elif trained or None in intervals:
+        mean = mean_estimate(values)
+    else:
+        sizes = np.array([evaluation.episodes for evaluation in evaluations])
+        mean = pooled_estimate(values, np.array(intervals), sizes, concave)
+    if concave:
+        return mean.at_most(estimate(evaluations, f"{figure.partition('_')[0]}_mean", trained))
+    unsigned = figure.startswith(NOT_NEGATIVE) and values.min() >= 0
+    return mean.within(0 if unsigned else -np.inf, 1 if figure in AT_MOST_ONE else np.inf)
 
 
-def difference(first: Sequence[Evaluation], second: Sequence[Evaluation]) -> tuple[Estimate, str]:
+def difference(
+    first: Sequence[Evaluation], second: Sequence[Evaluation], trained: bool
+) -> tuple[Estimate, str]:
     """The first's objective less the second's, and what its interval rests on.
 
     A seed fixes the evaluation's episodes, so seeds that both have are compared in pairs.
+    trained: whether either of the two is.
     """
     others = {evaluation.seed: evaluation for evaluation in second}
     pairs = [(own, others[own.seed]) for own in first if own.seed in others]
-    if len(pairs) > 1:
+    common = [pair for pair in pairs if pair[0].episodes == pair[1].episodes]
+    if trained and len(pairs) > 1:
         ours, theirs = map(_objectives, zip(*pairs, strict=True))
         return mean_estimate(ours - theirs), f"{len(pairs)} paired seeds"
-    if len(first) > 1 and len(second) > 1:
+    if trained and len(first) > 1 and len(second) > 1:
         return _welch(_objectives(first), _objectives(second)), "unpaired seeds"
-    if pairs and pairs[0][0].episodes == pairs[0][1].episodes:
-        ours, theirs = (np.array(evaluation.trace()["objectives"]) for evaluation in pairs[0])
-        return mean_estimate(ours - theirs), "episodes of 1 seed"
+    if common:
+        ours, theirs = map(_episodes, zip(*common, strict=True))
+        basis = "episodes of 1 seed" if trained else f"{len(ours):,} common episodes"
+        return mean_estimate(ours - theirs), basis
+    if not trained and min(len(ours := _episodes(first)), len(theirs := _episodes(second))) > 1:
+        return _welch(ours, theirs), "unpaired episodes"
     gap = _objectives(first).mean() - _objectives(second).mean()
     return Estimate(float(gap), None), "too few seeds"
 
 
+def standing_scores(methods: Sequence[Sequence[Evaluation]]) -> list[float]:
+    """Each one's mean objective, less the luck of its seeds where it lacks some of the others'.
+
+    A seed's luck is measured on the methods that have every seed.
+    """
+    scores = [dict(zip((e.seed for e in own), _objectives(own), strict=True)) for own in methods]
+    seeds = sorted({seed for own in scores for seed in own})
+    whole = [[own[seed] for seed in seeds] for own in scores if len(own) == len(seeds)]
+    means = np.mean(whole, axis=0) if whole else np.zeros(len(seeds))
+    luck = dict(zip(seeds, means, strict=True))
+    return [float(np.mean([score - luck[seed] for seed, score in own.items()])) for own in scores]
+
+
 def _objectives(evaluations: Sequence[Evaluation]) -> np.ndarray:
     return np.array([evaluation.figures[OBJECTIVE] for evaluation in evaluations])
+
+
+def _episodes(evaluations: Sequence[Evaluation]) -> np.ndarray:
+    return np.concatenate([evaluation.trace()["objectives"] for evaluation in evaluations])
 
 
 def _welch(first: np.ndarray, second: np.ndarray) -> Estimate:
@@ -54,5 +96,5 @@ def _welch(first: np.ndarray, second: np.ndarray) -> Estimate:
     if not variances.any():
         return Estimate(gap, [gap, gap])
     freedom = variances.sum() ** 2 / (variances**2 / (sizes - 1)).sum()
-    margin = float(stdtrit(freedom, (1 + CONFIDENCE) / 2) * np.sqrt(variances.sum()))
+    margin = float(student_quantile(freedom) * np.sqrt(variances.sum()))
     return Estimate(gap, [gap - margin, gap + margin])

@@ -37,10 +37,10 @@ class Column(NamedTuple):
 
 
 class Shown(NamedTuple):
-    """A cell as text. margin: the longer side of its interval, or ""."""
+    """A cell as text. spread: its interval as "± margin" or "(low to high)", or ""."""
 
     text: str
-    margin: str = ""
+    spread: str = ""
 
 
 @dataclass(frozen=True)
@@ -126,9 +126,16 @@ def _shown(column: Column, cells: Sequence[Cell]) -> list[Shown]:
     spec = {"count": "z,.0f", "number": f"z,.{decimals}f", "share": "z.1%"}[column.kind]
     shown = []
     for value, interval in estimates:
-        margin = format(max(abs(end - value) for end in interval), spec) if interval else ""
-        shown.append(Shown("" if value is None else format(value, spec), margin))
+        spread = _spread(value, interval, spec) if interval else ""
+        shown.append(Shown("" if value is None else format(value, spec), spread))
     return shown
+
+
+def _spread(value: float, interval: Sequence[float], spec: str) -> str:
+    """One that was cut to possible values shows its ends: ± would reach past the cut."""
+    low, high = interval
+    below, above = format(value - low, spec), format(high - value, spec)
+    return f"± {above}" if below == above else f"({low:{spec}} to {high:{spec}})"
 
 
 def _latex_text(text: str) -> str:
@@ -138,5 +145,6 @@ def _latex_text(text: str) -> str:
 def _latex_cell(column: Column, cell: Shown) -> str:
     if column.kind == "text" or not cell.text:
         return _latex_text(cell.text)
-    number = r" \pm ".join(filter(None, cell))
+    number = " ".join(filter(None, cell)).replace("±", r"\pm").replace(" (", r"\ (")
+    number = number.replace(" to ", r"\mbox{ to }")
     return "$" + number.replace("%", r"\%").replace(",", "{,}") + "$"

@@ -53,8 +53,8 @@ def city_section(comparisons: Sequence[Comparison]) -> Section:
     for comparison in _taxis(comparisons):
         drawings += [*zone_maps(comparison, _model(comparison).city), _demand(comparison)]
     note = (
-        "The best method's largest flows in a mean day, on the graph of neighbouring zones, and "
-        "the requests that a multiplier of 1 would attract. Trips within a zone are not drawn."
+        "The best method's largest flows in a mean day, and the requests that a multiplier of 1 "
+        "would attract. Trips within a zone are not drawn."
     )
     return Section("The city", note, drawings)
 
@@ -106,7 +106,7 @@ def _price_boxes(comparison: Comparison, contender: Contender, kind: str) -> lis
         return []
     statics = [c for c in comparison.contenders if _constant(c) and c.method != "lif"]
     subject = f"{comparison.title}, {contender.name}"
-    chart = Chart(f"{kind}s {subject}", PRICES[kind], subject)
+    chart = Chart(f"{kind}s {subject}", PRICES[kind], f"{comparison.subject}, {contender.name}")
     axes = chart.axes
     for place, (fleet, sample) in enumerate(samples.items()):
         for depth, percent in enumerate(LETTER_VALUES):

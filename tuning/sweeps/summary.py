@@ -9,9 +9,10 @@ import numpy as np
 
 from envs.scenario import Scenario
 from envs.user_code import Code
-from tuning.evaluation.estimates import mean_estimate
+from tuning.evaluation.estimates import Estimate, mean_estimate
 from tuning.sweeps.folder import SETTLED, State, SweepFolder, TrialStatus
 from tuning.sweeps.plan import as_text
+from tuning.sweeps.pooling import pooled_estimate
 from tuning.sweeps.searches import winning_settings
 from tuning.sweeps.trial import Trial
 from tuning.sweeps.yardsticks import Yardstick, common_yardstick, problem_settings
@@ -20,7 +21,8 @@ from tuning.sweeps.yardsticks import Yardstick, common_yardstick, problem_settin
 def result_rows(folder: SweepFolder) -> list[dict[str, Any]]:
     """A row for each arm, fleet and evaluation, over the finished seeds. Candidates are left out.
 
-    interval: Student's 95% interval of the mean objective over seeds; None with one seed.
+    interval: Student's 95% interval of the mean objective over seeds, which is None with one seed;
+    for an untrained method, over all their episodes.
     Rows of one problem and size give their shares of the same bound.
     """
     groups: dict[tuple[Any, ...], list[dict[str, Any]]] = defaultdict(list)
@@ -34,7 +36,7 @@ def result_rows(folder: SweepFolder) -> list[dict[str, Any]]:
         settings = trial.settings | chosen
         problem = trial.scenario, as_text(problem_settings(scenarios.of(trial), settings))
         for index, evaluation in enumerate(status.run.evaluations()):
-            key = trial.arm, trial.fleet, index
+            key = trial.arm, trial.fleet, index, trial.steps > 0
             groups[key].append(evaluation)
             bounds[problem, evaluation["fleet"]].append((settings, Yardstick.of(evaluation)))
             heading = {
@@ -50,7 +52,7 @@ def result_rows(folder: SweepFolder) -> list[dict[str, Any]]:
     rows, common = [], {place: common_yardstick(own) for place, own in bounds.items()}
     for key, evaluations in groups.items():
         place, heading = headings[key]
-        objective = mean_estimate(np.array([e["objective"]["mean"] for e in evaluations]))
+        objective = _objective(evaluations, trained=key[-1])
         bound = common[place]
         shares = [bound and bound.share(e["share_of_bound"], Yardstick.of(e)) for e in evaluations]
         rows.append(
@@ -66,6 +68,15 @@ def result_rows(folder: SweepFolder) -> list[dict[str, Any]]:
         )
     blocks = list(dict.fromkeys(row["block"] for row in rows))
     return sorted(rows, key=lambda r: (blocks.index(r["block"]), r["evaluated_fleet"]))
+
+
+def _objective(evaluations: Sequence[dict[str, Any]], trained: bool) -> Estimate:
+    means = np.array([e["objective"]["mean"] for e in evaluations])
+    intervals = [e["intervals"]["objective"]["mean"] for e in evaluations]
+    if trained or None in intervals:
+        return mean_estimate(means)
+    sizes = np.array([e["episodes"] for e in evaluations])
+    return pooled_estimate(means, np.array(intervals), sizes)
 
 
 class Scenarios:

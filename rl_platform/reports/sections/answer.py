@@ -3,14 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from rl_platform.reports.comparisons import Comparison, Contender
+from rl_platform.reports.comparisons import OPTIMUM, Comparison, Contender
 from rl_platform.reports.sections.parts import FLEET, METHOD, tables_of
-from rl_platform.reports.statistics import OBJECTIVE, UNDEFINED, difference
+from rl_platform.reports.statistics import OBJECTIVE, UNDEFINED
 from rl_platform.reports.tables import Cell, Column, Table, decimals_for
 from tuning.evaluation.estimates import Estimate
 
-#: The optimum is the yardstick, so it wins only where nothing else ran.
-YARDSTICK = "opt"
 MOST_NAMED = 3
 
 
@@ -37,13 +35,9 @@ def answer(comparison: Comparison) -> Answer:
     rows: list[list[Cell]] = []
     for fleet in comparison.fleets:
         ranked, bound = comparison.ranked(fleet), comparison.bound(fleet)
-        best, *rivals = [c for c in ranked if c.method != YARDSTICK] or ranked
-        leads = {
-            other: difference(best.evaluations(fleet), other.evaluations(fleet))
-            for other in ranked
-            if other is not best
-        }
-        verdicts.append(_verdict(comparison, fleet, best, {c: leads[c] for c in rivals}))
+        leads = comparison.leads[fleet]
+        rivals = {c: lead for c, lead in leads.items() if c.method != OPTIMUM}
+        verdicts.append(_verdict(comparison, fleet, comparison.best(fleet), rivals))
         for contender in ranked:
             lead, basis = leads.get(contender, (UNDEFINED, None))
             objective = contender.estimate(OBJECTIVE, fleet)

@@ -3,8 +3,6 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
-import numpy as np
-
 from envs.disaggregation import RULES
 from rl_platform.reports.charts import (
     COLOURS,
@@ -23,6 +21,7 @@ from rl_platform.reports.sections.parts import (
     MOST_PROBLEMS_DRAWN,
     Section,
     drawn,
+    shared_words,
     tables_of,
 )
 from rl_platform.reports.statistics import OBJECTIVE
@@ -33,12 +32,6 @@ WEIGHT = "fairness_weight"
 MOST_RULE_PLOTS = 3
 RULE = Column("rule", "text")
 MEASURES = {"mean": "by mean", "ggf": "by GGF", "nash": "by Nash", "maxmin": "by max-min"}
-DAY = {
-    "day_participant": Column("mean earnings"),
-    "day_gini": Column("Gini index"),
-    "day_worst_to_mean": Column("worst / mean", "share"),
-    "day_platform": Column("platform's earnings"),
-}
 #: A rule keeps its colour from figure to figure.
 RULE_LOOKS: dict[str | None, int] = {rule: look for look, rule in enumerate(RULES)}
 
@@ -50,7 +43,7 @@ def fairness_section(comparisons: Sequence[Comparison]) -> Section:
             drawings += _by_rule(comparison, contender)
     for comparison in comparisons:
         rows: list[list[Cell]] = []
-        for fleet, contender, rule in _every_rule(comparison):
+        for fleet, contender, rule in every_rule(comparison):
             objectives = [contender.estimate(f"objective_{m}", fleet, rule) for m in MEASURES]
             platform = contender.estimate("platform_value", fleet, rule)
             ggf = contender.estimate("objective_ggf", fleet, rule).value or 0
@@ -60,37 +53,14 @@ def fairness_section(comparisons: Sequence[Comparison]) -> Section:
         columns += [Column("platform value"), Column("platform / GGF objective", "share")]
         tables += tables_of("measures", "Objective by each measure", comparison, columns, rows)
     note = (
-        "A policy says how many participants take each action, and a disaggregation rule says "
-        "which. Under random and lowest-income everyone has the same expected value, so a gap "
+        f"A policy says how many {shared_words(comparisons).participants} take each action, and a "
+        "disaggregation rule says which. "
+        "Under random and lowest-income everyone has the same expected value, so a gap "
         "between the mean and another measure is sampling noise, which shrinks with more episodes. "
         "Under lowest-index, the biased rule, it is real. Nash welfare is blank where a value is "
         "not positive."
     )
     return Section("Fairness", note, drawings, tables)
-
-
-def earnings_section(comparisons: Sequence[Comparison]) -> Section:
-    drawings, tables = [], []
-    for comparison in drawn(comparisons):
-        fleet, title, subject = comparison.focus, comparison.title, comparison.subject
-        ranked = comparison.ranked(fleet)
-        for best in [c for c in ranked if len(c.rules(fleet)) > 1][:1]:
-            lines = [(str(rule), _look(rule), best, rule) for rule in best.rules(fleet)]
-            drawings.append(_earnings("rule", title, f"{subject}, {best.name}", fleet, lines))
-        by_method = [(c.name, c.look, c, c.rules(fleet)[0]) for c in ranked[:MOST_LINES]]
-        drawings.append(_earnings("method", title, subject, fleet, by_method))
-    for comparison in comparisons:
-        rows: list[list[Cell]] = [
-            [fleet, contender.name, rule, *(contender.estimate(key, fleet, rule) for key in DAY)]
-            for fleet, contender, rule in _every_rule(comparison)
-        ]
-        columns = [FLEET, METHOD, RULE, *DAY.values()]
-        tables += tables_of("earnings", "A day's earnings", comparison, columns, rows)
-    note = (
-        "Participants live through single days. These are their undiscounted earnings in one "
-        "episode, from the lowest earner to the highest, averaged over episodes. Flatter is fairer."
-    )
-    return Section("A day's earnings", note, drawings, tables)
 
 
 def weight_section(comparisons: Sequence[Comparison]) -> Section:
@@ -122,13 +92,14 @@ def weight_section(comparisons: Sequence[Comparison]) -> Section:
         if len(drawings) < MOST_PROBLEMS_DRAWN:
             drawings += _trade_off(title, family)
     note = (
-        "The platform's value and the participants' welfare as the latter gets more weight, λ. "
+        f"The platform's value and the welfare of the {shared_words(comparisons).participants} as "
+        "the latter gets more weight, λ. "
         "The axes zoom in on the points: the table says whether they differ by more than noise."
     )
     return Section("Fairness weight", note, drawings, tables)
 
 
-def _every_rule(comparison: Comparison) -> list[tuple[int, Contender, str | None]]:
+def every_rule(comparison: Comparison) -> list[tuple[int, Contender, str | None]]:
     return [(n, c, rule) for n, c in comparison.standings() for rule in c.rules(n)]
 
 
@@ -136,7 +107,7 @@ def _with_several_rules(comparison: Comparison) -> list[Contender]:
     return [c for c in comparison.leading() if len(c.rules(c.fleets[0])) > 1]
 
 
-def _look(rule: str | None) -> int:
+def rule_look(rule: str | None) -> int:
     return RULE_LOOKS.get(rule, len(RULE_LOOKS))
 
 
@@ -144,27 +115,11 @@ def _by_rule(comparison: Comparison, contender: Contender) -> list[Drawing]:
     series = [Series("mean", len(COLOURS) - 1, contender.by_fleet(OBJECTIVE))]
     for rule in contender.rules(contender.fleets[0]):
         series.append(
-            Series(f"GGF, {rule}", _look(rule), contender.by_fleet("objective_ggf", rule))
+            Series(f"GGF, {rule}", rule_look(rule), contender.by_fleet("objective_ggf", rule))
         )
     name, subject = (f"{of}, {contender.name}" for of in (comparison.title, comparison.subject))
     heading = "Fair against biased disaggregation"
     return against_fleet(f"disaggregation {name}", heading, subject, "objective", series)
-
-
-def _earnings(
-    by: str,
-    problem: str,
-    subtitle: str,
-    fleet: int,
-    lines: Sequence[tuple[str, int, Contender, str | None]],
-) -> Drawing:
-    subtitle = f"{subtitle}, fleet of {fleet:,}"
-    chart = Chart(f"earnings-by-{by} {problem}", f"A day's earnings, by {by}", subtitle)
-    for name, look, contender, rule in lines:
-        traces = [evaluation.trace() for evaluation in contender.evaluations(fleet, rule)]
-        percentiles = np.mean([trace["earnings_percentiles"] for trace in traces], axis=0)
-        chart.explain(name, *chart.axes.plot(percentiles, markevery=25, **marked(look)))
-    return chart.finish("percentile of the participants", "earnings in a day")
 
 
 def _trade_off(title: str, family: Sequence[Comparison]) -> list[Drawing]:
@@ -179,9 +134,8 @@ def _trade_off(title: str, family: Sequence[Comparison]) -> list[Drawing]:
     paths = {key: path for key, path in paths.items() if len(path) > 1}
     if not paths:
         return []
-    chart = Chart(
-        f"weight {title}", "Platform against participants", f"{title}, fleet of {fleet:,}"
-    )
+    who = family[0].words.participants
+    chart = Chart(f"weight {title}", f"Platform against {who}", f"{title}, fleet of {fleet:,}")
     for (name, look), path in [*paths.items()][:MOST_LINES]:
         chart.explain(name, *chart.axes.plot(*zip(*path.values(), strict=True), **marked(look)))
         sharing = defaultdict(list)
@@ -200,4 +154,4 @@ def _trade_off(title: str, family: Sequence[Comparison]) -> list[Drawing]:
             )
     chart.axes.margins(0.2)
     chart.axes.locator_params(nbins=5)
-    return [chart.finish("participants' mean welfare", "platform value")]
+    return [chart.finish(f"mean welfare of the {who}", "platform value")]

@@ -47,7 +47,7 @@ def learning_chart(comparison: Comparison, fleet: int, key: str, live: bool = Fa
     shown = [*dict.fromkeys([*running, *curves])][:MOST_LINES]
     for contender in (c for c in comparison.contenders if c in shown):
         _draw(chart, contender, curves[contender], key)
-    for level, contender in _levels(comparison, fleet)[:MOST_LEVELS]:
+    for level, contender in levels(comparison, fleet)[:MOST_LEVELS]:
         line = chart.axes.axhline(level, linestyle=":", color=colour(contender.look))
         chart.explain(f"{contender.name} (untrained)", chart.keep_visible(line))
     if live and (bound := comparison.bound(fleet)):
@@ -93,7 +93,7 @@ def _draw(chart: Chart, contender: Contender, records: Sequence[Record], key: st
         axes.plot(record.curve[key], record.curve["objective"], markevery=end, **look, **OPEN_END)
 
 
-def _levels(comparison: Comparison, fleet: int) -> list[tuple[float, Contender]]:
+def levels(comparison: Comparison, fleet: int) -> list[tuple[float, Contender]]:
     """The untrained methods on the validation episodes, the best first."""
     levels = {
         contender: record.level

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from envs.words import Words
 from rl_platform.reports.charts import Drawing, Series
 from rl_platform.reports.comparisons import Comparison
 from rl_platform.reports.tables import Cell, Column, Table
@@ -29,6 +30,12 @@ def drawn(comparisons: Sequence[Comparison]) -> list[Comparison]:
     begun = [comparison for comparison in comparisons if comparison.fleets]
     several = [c for c in begun if len(c.fleets) > 1 or len(c.ranked(c.focus)) > 1]
     return several[:MOST_PROBLEMS_DRAWN] or begun[:1]
+
+
+def shared_words(comparisons: Sequence[Comparison]) -> Words:
+    """For text about all the problems: their own words if they agree, and else neutral ones."""
+    words = {comparison.words for comparison in comparisons}
+    return words.pop() if len(words) == 1 else Words()
 
 
 def leading_series(comparison: Comparison, figure: str) -> list[Series]:

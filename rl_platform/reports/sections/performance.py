@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rl_platform.reports.charts import Series, against_fleet
+from rl_platform.reports.charts import Drawing, Series, against_fleet
 from rl_platform.reports.comparisons import Comparison, Contender
 from rl_platform.reports.sections.parts import (
     FLEET,
@@ -13,6 +13,7 @@ from rl_platform.reports.sections.parts import (
     Section,
     drawn,
     leading_series,
+    shared_words,
     tables_of,
 )
 from rl_platform.reports.statistics import OBJECTIVE, UNDEFINED
@@ -31,19 +32,47 @@ def objective_section(comparisons: Sequence[Comparison]) -> Section:
         bounds = {n: bound for n in comparison.fleets if (bound := comparison.bound(n))}
         kinds = " or ".join(sorted({bound.words for bound in bounds.values()}))
         reference = (kinds, {n: bound.value for n, bound in bounds.items()}) if bounds else None
-        for name, heading, figure in (
-            ("objective", "Objective", OBJECTIVE),
-            ("objective-ggf", "Objective by GGF", "objective_ggf"),
-        ):
-            series = leading_series(comparison, figure)
-            drawings += against_fleet(
-                f"{name} {title}", heading, comparison.subject, "objective", series, reference
+        by_mean, by_ggf = (
+            against_fleet(
+                f"{name} {title}",
+                heading,
+                comparison.subject,
+                "objective",
+                leading_series(comparison, figure),
+                reference,
             )
+            for name, heading, figure in (
+                ("objective", "Objective", OBJECTIVE),
+                ("objective-ggf", "Objective by GGF", "objective_ggf"),
+            )
+        )
+        drawings += [*by_mean, *_gaps(comparison), *by_ggf]
+    words = shared_words(comparisons)
     note = (
-        "The platform's discounted value plus the fairness weight times the participants' welfare, "
-        "by their mean and by the generalised Gini function (GGF). Bars are 95% intervals."
+        "The platform's discounted value plus the fairness weight times the welfare of the "
+        f"{words.participants}, by their mean and by the generalised Gini function (GGF). Bars are "
+        f"95% intervals. All methods share the luck of the same {words.episodes}, so judge a "
+        "difference by the gap to the best, not by whether their bars overlap."
     )
     return Section("Objective", note, drawings)
+
+
+def _gaps(comparison: Comparison) -> list[Drawing]:
+    """How far each method is behind, where the luck that they share has cancelled."""
+    if not any(comparison.leads.values()):
+        return []
+    bests = {n: comparison.best(n).estimate(OBJECTIVE, n).value or 0 for n in comparison.fleets}
+    relative, series = min(bests.values()) > 0, []
+    for contender in comparison.leading(MOST_LINES):
+        points = {}
+        for fleet in contender.fleets:
+            (lead, ends), _ = comparison.leads[fleet].get(contender, (Estimate(0, None), ""))
+            scale = -100 / bests[fleet] if relative else -1
+            points[fleet] = Estimate(scale * (lead or 0), ends and sorted(scale * e for e in ends))
+        series.append(Series(contender.name, contender.look, points))
+    unit = "% of the best's objective" if relative else "objective"
+    name = f"gap {comparison.title}"
+    return against_fleet(name, "Gap to the best", comparison.subject, unit, series)
 
 
 def operations_section(comparisons: Sequence[Comparison]) -> Section:
@@ -127,4 +156,4 @@ def _training_ms(contender: Contender, fleet: int) -> Estimate:
         for record in contender.records
         if record.trial.fleet == fleet and len(steps := record.curve["steps"]) > 1
     ]
-    return mean_estimate(np.array(times)) if times else UNDEFINED
+    return mean_estimate(np.array(times)).within(0, np.inf) if times else UNDEFINED

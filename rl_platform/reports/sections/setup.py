@@ -11,6 +11,7 @@ from rl_platform.reports.tables import Cell, Column
 
 COLUMNS = (
     METHOD,
+    Column("runs", "text"),
     Column("fleets", "text"),
     Column("finished", "text"),
     Column("steps", "count"),
@@ -47,6 +48,7 @@ def _row(records: Sequence[Record]) -> list[Cell]:
     trial, finished = records[0].trial, [record for record in records if record.evaluations]
     changes = {key: value for key, value in trial.changes.items() if key != "fleet"}
     return [
+        trial.method if trial.method != trial.label else None,
         ", ".join(map(str, sorted({record.trial.fleet for record in records}))),
         f"{len(finished)} of {len(records)}",
         trial.steps or None,

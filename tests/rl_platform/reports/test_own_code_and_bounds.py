@@ -19,7 +19,7 @@ RULE = """
 import numpy as np
 from rl_platform import Action, Policy
 
-class wait(Policy):
+class Wait(Policy):
     def __init__(self, scenario, bound: int = 2):
         self.actions = scenario.model.rules.shape[1]
 
@@ -50,6 +50,7 @@ def rewrite(folder, trial, change):
     for evaluation in stored["evaluations"]:
         change(evaluation)
     file.write_text(json.dumps(stored))
+    file.with_name("validation.json").unlink()
 
 
 def test_reading_a_sweep_runs_none_of_its_code(tmp_path):
@@ -57,7 +58,7 @@ def test_reading_a_sweep_runs_none_of_its_code(tmp_path):
     for name, source, mark in zip(("clinic.py", "rules.py"), (CLINIC, RULE), marks, strict=True):
         (tmp_path / name).write_text(f"{source}\nopen({str(mark)!r}, 'w').close()\n")
     (tmp_path / "clinic.yaml").write_text("problem: python\nmodule: clinic.py\nclass: Clinic")
-    own = {"method": f"{tmp_path}/rules.py:wait", "label": "rules.py:wait"}
+    own = {"method": "rules.py:Wait"}
     definition = {
         "scenario": "clinic.yaml",
         "methods": [own | {"settings": {"bound": 3}}, "myp"],
@@ -72,7 +73,7 @@ def test_reading_a_sweep_runs_none_of_its_code(tmp_path):
     subprocess.run([sys.executable, "-c", READERS, folder.path], check=True, cwd=tmp_path)
     assert not any(mark.exists() for mark in marks)
     text = text_of(folder.path / "report" / "index.html")
-    assert "2 of 2 trials finished" in text and "rules.py:wait" in text and "bound=3" in text
+    assert "2 of 2 trials finished" in text and "rules.py:Wait" in text and "bound=3" in text
     assert folder.trials[0].settings["method source"] not in text
     results = rl_platform.load_results(folder.path)
     assert results.setting_bound[0] == 3 != results.bound[0]

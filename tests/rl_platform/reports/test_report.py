@@ -16,11 +16,17 @@ from scipy import stats
 import rl_platform
 from envs.scenario import SCENARIO_FORMAT, load_scenario
 from rl_platform.reports import write_report
+from rl_platform.reports.comparisons import find_comparisons
+from rl_platform.reports.records import read_records
+from rl_platform.reports.sections.learning import levels
 from tests.tiny_sweeps import TRAINING, machines, rows, sweep, text_of
+from tuning.run_folder import RunFolder
 from tuning.sweeps.definition import bundled_sweeps
-from tuning.sweeps.folder import State
+from tuning.sweeps.folder import State, SweepFolder
 from tuning.sweeps.plan import plan_sweep
 from tuning.sweeps.searches import SearchRecord
+from tuning.sweeps.summary import Scenarios
+from tuning.validation import validate
 
 SCRIPT = "<script>alert(1)</script>"
 FORMULA = "=1+1 $\\x_% 北京"
@@ -74,22 +80,62 @@ def test_results_have_a_row_for_each_stored_evaluation(taxis):
     assert np.allclose(written.objective_mean, results.objective_mean)
 
 
-def test_the_ranking_agrees_with_scipys_paired_test(taxis):
+def episodes_of(sweep_path, trials):
+    """The objective of every episode of these trials, under the rule `random`."""
+    runs = (RunFolder(sweep_path / "trials" / trial) for trial in trials)
+    results = (e for run in runs for e in run.evaluations() if e["disaggregation"] == "random")
+    return np.concatenate([result["trace"]["objectives"] for result in results])
+
+
+def ends(row, column):
+    return pytest.approx([float(row[f"{column} {end}"]) for end in ("low", "high")], rel=1e-4)
+
+
+def test_the_ranking_agrees_with_scipy_over_seeds_if_trained_and_else_over_episodes(taxis):
     results = rl_platform.load_results(taxis)
     results = results.query("disaggregation == 'random' and fairness_weight == 1")
     table = rows(taxis / "report" / "tables" / "ranking-b-town-fairness-weight-1.csv")
+    bases = set()
     for fleet, at_fleet in results.groupby("fleet"):
-        scores = at_fleet.pivot(index="seed", columns="label", values="objective_mean")
-        best, *others = scores.mean().sort_values(ascending=False).index
+        seeds = at_fleet.pivot(index="seed", columns="label", values="objective_mean")
+        episodes = {name: episodes_of(taxis, own) for name, own in at_fleet.groupby("label").trial}
+        best, *others = seeds.mean().sort_values(ascending=False).index
         listed = [row for row in table if row["fleet"] == str(fleet)]
         assert [row["method"].lstrip("'") for row in listed] == [best, *others]
         for row, other in zip(listed[1:], others, strict=True):
-            for column, test in (
-                ("lead of the best", stats.ttest_rel(scores[best], scores[other])),
-                ("objective", stats.ttest_1samp(scores[other], 0)),
-            ):
-                ends = [float(row[f"{column} {end}"]) for end in ("low", "high")]
-                assert ends == pytest.approx(test.confidence_interval())
+            own = (seeds if other == SCRIPT else episodes)[other]
+            assert list(stats.ttest_1samp(own, 0).confidence_interval()) == ends(row, "objective")
+            paired = seeds if SCRIPT in (best, other) else episodes
+            lead = stats.ttest_rel(paired[best], paired[other]).confidence_interval()
+            assert list(lead) == ends(row, "lead of the best")
+            bases.add(row["lead measured over"])
+    assert bases == {"3 paired seeds", "18 common episodes"}
+
+
+def test_no_interval_of_a_count_reaches_below_zero(taxis):
+    table = rows(taxis / "report" / "tables" / "operations-b-town-fairness-weight-1.csv")
+    lows = [float(cell) for row in table for key, cell in row.items() if key.endswith(" low")]
+    assert min(lows) == 0
+    for value, margin in re.findall(r">([\d.]+) <small>± ([\d.]+)<", operations_html(taxis)):
+        assert float(margin) <= float(value)
+
+
+def operations_html(sweep_path):
+    page = (sweep_path / "report" / "index.html").read_text()
+    return page.partition("<h2>Operations</h2>")[2].partition("</section>")[0]
+
+
+def test_a_reference_line_is_on_the_curves_own_episodes(taxis):
+    folder = SweepFolder(taxis)
+    trial = next(t for t in folder.trials if t.method == "static" and t.block == "main")
+    run = folder.status(trial).run
+    level = validate(run.spec().scenario.model, run.load_policy())
+    assert level != pytest.approx(run.evaluations()[0]["objective"]["mean"])
+    records, _ = read_records(folder, folder.statuses())
+    comparison = find_comparisons(Scenarios(folder), records)[0]
+    assert {c.method: at for at, c in levels(comparison, trial.fleet)}["static"] == level
+    drawn = next(taxis.glob("report/figures/learning-steps*.svg")).read_text()
+    assert "random (untrained)" in drawn
 
 
 def test_tables_show_the_random_rule_whichever_is_listed_first(taxis):
@@ -103,6 +149,7 @@ def test_every_figure_of_the_paper_is_drawn_and_linked(taxis):
     report = taxis / "report"
     names = [file.name for file in (report / "figures").glob("*.svg")]
     for kind in (
+        "gap",
         *("objective", "learning-steps", "learning-cpu", "occupancy", "decision-time", "weight"),
         *("adjusted-prices", "pair", "map-served", "demand", "disaggregation", "earnings-by-rule"),
     ):
@@ -151,7 +198,7 @@ def test_unfinished_failed_and_damaged_trials_are_named_and_the_rest_reported(tm
     first, second = (folder.status(folder.trials[i]).run.evaluations()[0] for i in (0, 2))
     test = stats.ttest_rel(first["trace"]["objectives"], second["trace"]["objectives"])
     row = rows(folder.path / "report" / "tables" / "ranking-mrp-exponential.csv")[1]
-    assert row["lead measured over"] == "episodes of 1 seed"
+    assert row["lead measured over"] == "20 common episodes"
     assert float(row["lead of the best low"]) == pytest.approx(test.confidence_interval().low)
 
 
@@ -161,12 +208,13 @@ def test_a_tie_is_no_win_and_seeds_that_differ_are_not_paired(tmp_path):
     text = text_of(write_report(folder.path))
     assert re.search(r"Fleet of 3 myp \(.\) .* Not clearly ahead of myp \(.\)", text)
     results = rl_platform.load_results(folder.path).query("method == 'myp'")
-    scores = sorted((own for _, own in results.groupby("block").objective_mean), key=np.mean)
+    scores = [episodes_of(folder.path, own) for _, own in results.groupby("block").trial]
+    scores.sort(key=np.mean)
     expected = stats.ttest_ind(*scores[::-1], equal_var=False).confidence_interval()
     last = rows(folder.path / "report" / "tables" / "ranking-mrp-exponential.csv")[-1]
-    assert [float(last[f"lead of the best {end}"]) for end in ("low", "high")] == pytest.approx(
-        expected
-    )
+    assert list(expected) == ends(last, "lead of the best")
+    assert "Rewards in an episode" in text and "how many machines" in text
+    assert not re.search(r"\bday|earn|participant", text, re.IGNORECASE)
 
 
 def test_a_search_reports_its_winners_fresh_seeds_only(tmp_path):

@@ -68,12 +68,13 @@ def test_other_changes_are_refused_with_the_difference(plan, finished, keys, dif
     assert finished.file.read_bytes() == before
 
 
-def test_the_interval_over_seeds_is_students(finished):
-    a, b = (s.run.evaluations()[0]["objective"]["mean"] for s in finished.statuses())
+def test_an_untrained_methods_interval_is_students_over_all_episodes(finished):
+    episodes = np.ravel(
+        [s.run.evaluations()[0]["trace"]["objectives"] for s in finished.statuses()]
+    )
     (row,) = result_rows(finished)
-    half = 12.7062 * abs(a - b) / 2  # The t table's 97.5% point at one degree of freedom.
-    assert a != b
-    assert row["interval"] == pytest.approx([(a + b) / 2 - half, (a + b) / 2 + half], rel=1e-4)
+    half = 2.2622 * episodes.std(ddof=1) / np.sqrt(10)  # The t table's 97.5% point at 9 degrees.
+    assert row["interval"] == pytest.approx(episodes.mean() + np.array([-half, half]), rel=1e-4)
 
 
 def test_two_drivers_cannot_share_a_folder(tmp_path):
