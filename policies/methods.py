@@ -7,7 +7,7 @@ from envs.errors import InputError, unknown_name
 from envs.problems import PROBLEMS
 from envs.scenario import Scenario
 from envs.user_code import FORMS, Code, is_reference
-from policies.agents.paper_settings import PaperSettings
+from policies.agents.paper_settings import MlpSettings, PaperSettings
 from policies.base import LabelledPolicy, Policy
 from policies.method import Method, own_method
 
@@ -24,7 +24,7 @@ GENERAL = {
     "mlp": Method(
         "cp-drl with dense layers in place of the graph network",
         "policies.agents.paper:mlp_agent",
-        PaperSettings,
+        MlpSettings,
         trained=True,
     ),
     "random": Method(

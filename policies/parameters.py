@@ -23,9 +23,8 @@ class SamplerParameters:
         self.model = model
         self.sampler = CountSampler(model.rules)
         rules = model.rules
-        shares = np.full(
-            (rules.shape[0], rules.n_categories if rules.n_categories > 1 else 0), 1 - FIRST_SHARE
-        )
+        self.share_shape = rules.shape[0], rules.n_categories if rules.n_categories > 1 else 0
+        shares = np.full(self.share_shape, 1 - FIRST_SHARE)
         shares[:, :1] = FIRST_SHARE
         parts = [
             model.major_parameter_start,

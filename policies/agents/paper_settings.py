@@ -1,5 +1,7 @@
 """The settings of the paper's methods. Reading them needs no torch."""
 
+from typing import Literal
+
 from pydantic import Field
 
 from policies.agents.graph_settings import GraphSettings
@@ -16,3 +18,14 @@ class PaperSettings(GraphSettings):
     initial_std: float = Field(
         0.25, gt=0, le=10, description="the Gaussian's first spread, in a box of width 1"
     )
+    box: Literal["clipped", "logistic"] = Field(
+        "clipped", description="how the Gaussian's draws are brought into the box"
+    )
+    price_noise: float = Field(
+        1.0, gt=0, le=10, description="multiplies the major action's spread in a logistic box"
+    )
+    scale_inputs: bool = Field(False, description="whether the network's inputs are standardised")
+
+
+class MlpSettings(PaperSettings):
+    uses_graph = False

@@ -7,6 +7,7 @@ import numpy as np
 from envs.model import Action, State
 from envs.scenario import Scenario
 from envs.taxi.model import TaxiModel
+from policies.agents.box import box_for
 from policies.agents.paper import GaussianAgent
 from policies.agents.paper_settings import PaperSettings
 from policies.taxi.assignment import assign
@@ -14,9 +15,10 @@ from policies.taxi.static import with_static_price
 
 
 def assignment_agent(scenario: Scenario, settings: PaperSettings) -> GaussianAgent:
-    model = cast(TaxiModel, with_static_price(scenario, assign).model)
+    scenario = with_static_price(scenario, assign)
+    model = cast(TaxiModel, scenario.model)
 
     def decode(factors: np.ndarray, state: State, rng: np.random.Generator) -> Action:
         return Action(model.major_action(factors.clip(0, 1)), assign(model, state))
 
-    return GaussianAgent(model, settings, model.major_parameter_start, decode)
+    return GaussianAgent(model, settings, box_for(scenario, settings), decode)

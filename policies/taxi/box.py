@@ -1,0 +1,19 @@
+"""What the logistic box is told about taxis."""
+
+import numpy as np
+
+from envs.taxi.model import TaxiModel
+
+#: In logits. Without it most relocations in a large city would cross it, and none would pay.
+AVERSION_PER_STEP = 0.5
+
+
+def averaged_parameters(model: TaxiModel) -> int:
+    """How many price factors in a row act only through their mean."""
+    return 2 if model.settings.pricing == "uniform" else model.settings.price_rank
+
+
+def first_preferences(model: TaxiModel) -> np.ndarray:
+    """Added to the first priorities' logits, [M, 2M]: all requests alike, and near zones first."""
+    drives = np.maximum(model.durations, 1)
+    return np.concatenate([np.zeros(drives.shape), -AVERSION_PER_STEP * drives], axis=1)
