@@ -4,7 +4,8 @@ description: >-
 scenario: nyc-15
 fleets: [60, 120, 180, 240, 300]
 seeds: 10
-settings: {commission_base: net}
+# The instance of paper-taxis.
+settings: {commission_base: net, demand_scale: 0.9, distance_scale: 1.4}
 evaluation: {episodes: 50}
 blocks:
   dynamic:

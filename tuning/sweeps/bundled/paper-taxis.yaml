@@ -6,7 +6,8 @@ methods: [cp-drl, cp-alp, mlp, lif, random, static, fluid]
 fleets: [60, 120, 180, 240, 300]
 seeds: 10
 steps: 8000000
-settings: {preset: paper, commission_base: net}
+# At these scales lif admits as many orders as it does in the paper.
+settings: {preset: paper, commission_base: net, demand_scale: 0.9, distance_scale: 1.4}
 evaluation: {episodes: 50}
 
 quick:
