@@ -4,15 +4,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from envs.episodes import Episodes
 from envs.model import Action, Noise, State
 from envs.scenario import Scenario
 from envs.tabular.model import TabularModel, draw_categories
-from policies.agents.base import Agent, Arrays, Tensors
+from policies.agents.base import CALIBRATION_EPISODES, Agent, Arrays, Tensors, Trajectory
 from policies.agents.laws import draw_record, draws_log_prob
 from policies.agents.networks import head
-from policies.agents.settings import AgentSettings
 from policies.deterministic import DeterministicPolicy
 from policies.sampler.count_sampler import CountSampler
+from policies.tabular.prior import FluidPrior
+from policies.tabular.settings import DirectSettings
 
 #: Orderings need logits far apart, and a tanh network's outputs start within a unit or so.
 LOGIT_SCALE = 4.0
@@ -63,22 +65,73 @@ class LogitAgent(Agent):
 
 
 class DirectAgent(LogitAgent):
-    def __init__(self, scenario: Scenario, settings: AgentSettings) -> None:
+    """With a prior, the actor corrects the fluid plan's logits, and the critic its value."""
+
+    def __init__(self, scenario: Scenario, settings: DirectSettings) -> None:
         model = scenario.model
         assert isinstance(model, TabularModel)
         example = model.reset(np.array([model.settings.fleet]), Noise.from_seed(0))
         inputs, logits = _features(model, example).shape[1], int(np.prod(model.rules.shape))
         super().__init__(model, CountSampler(model.rules), inputs, logits, settings.hidden)
+        self._scenario = scenario
+        self.prior = FluidPrior(model) if settings.prior else None
+
+    def calibrate(self, rng: np.random.Generator) -> None:
+        if self.prior:
+            self.prior.plan(self._scenario)
+        super().calibrate(rng)
+        if self.prior and self.prior.n_planes:
+            start = Episodes(self.model, Noise.from_seed(rng), CALIBRATION_EPISODES).state
+            value = float(np.abs(self.prior.observe(start)["prior_value"]).mean())
+            self.value_offset.zero_()
+            self.value_scale.clamp_(min=value / 10)
 
     def observe(self, state: State, rng: np.random.Generator | None = None) -> Arrays:
-        return {"features": _features(self.model, state), "weight_left": self.weight_left(state)}
+        own = {"features": _features(self.model, state), "weight_left": self.weight_left(state)}
+        if self.prior is None:
+            return own
+        return own | self.prior.observe(state) | {"counts": state.counts.astype(np.float32)}
+
+    def forward(self, inputs: Tensors) -> Tensors:
+        outputs = super().forward(inputs)
+        if self.prior is None:
+            return outputs
+        return {
+            "major": (outputs["major"] + inputs["prior_major"]).log_softmax(dim=1),
+            "logits": outputs["logits"] + inputs["prior_logits"],
+            "value": outputs["value"] + inputs["prior_value"],
+            "prior_major": inputs["prior_major"],
+            "prior_logits": inputs["prior_logits"],
+        }
 
     def explore(
         self, outputs: Tensors, state: State, rng: np.random.Generator
     ) -> tuple[Action, Arrays]:
-        return self.draw(outputs, state.counts, state, rng)
+        action, draws = self.draw(outputs, state.counts, state, rng)
+        if self.prior:
+            moves = self.model.tables.transitions[state.major["state"], action.major]
+            expected = np.einsum("bsa,bsat->bt", action.counts, moves)
+            draws["expected_counts"] = expected.astype(np.float32)
+        return action, draws
+
+    def learning_targets(self, trajectory: Trajectory, gae_lambda: float) -> Arrays:
+        """The prior's values price the luck of each move. Its mean is 0, so it is taken out."""
+        if self.prior:
+            columns, rewards = trajectory.columns, trajectory.rewards.copy()
+            taken = columns["major_action"][:-1, :, None, None]
+            slopes = np.take_along_axis(columns["prior_slopes"][:-1], taken, axis=2)[:, :, 0]
+            luck = (slopes * (columns["counts"][1:] - columns["expected_counts"][:-1])).sum(axis=2)
+            rewards[:-1] -= self.model.settings.discount * luck * ~trajectory.ended[:-1]
+            trajectory = trajectory._replace(rewards=rewards)
+        return super().learning_targets(trajectory, gae_lambda)
 
     def exploit(self, outputs: Tensors, state: State, rng: np.random.Generator) -> Action:
+        if self.prior:
+            kept = float(self.prior.kept)
+            outputs = {
+                name: torch.lerp(outputs[f"prior_{name}"], outputs[name], kept)
+                for name in ("major", "logits")
+            }
         return self.fill(outputs, state.counts, state)
 
     def policy(self) -> DeterministicPolicy:
@@ -90,7 +143,8 @@ class _ApportioningPolicy(DeterministicPolicy):
         self._agent, self._unused_rng = agent, np.random.default_rng(0)
 
     def decide(self, state: State) -> Action:
-        return self._agent.fill(self._agent.infer(state, self._unused_rng), state.counts, state)
+        agent, rng = self._agent, self._unused_rng
+        return agent.exploit(agent.infer(state, rng), state, rng)
 
 
 def _features(model: TabularModel, state: State) -> np.ndarray:

@@ -6,7 +6,8 @@ count action that maximises this step's objective plus the value of the expected
 blends nearby planes, since the next shares are random and the relaxation ignores that.
 """
 
-from typing import cast
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -29,38 +30,66 @@ BLEND = 1.0
 
 
 class FluidPolicy(DeterministicPolicy):
-    """The method `fluid`. Its planes are cached."""
+    """The method `fluid`."""
 
     def __init__(self, scenario: Scenario) -> None:
-        model = cast(TabularModel, scenario.model)
-        key = scenario.fingerprint + model.tables.digest()
-        self._lookahead = Lookahead(model, **cached_arrays("planes-2", key, lambda: _plan(model)))
+        self._lookahead = Lookahead(cast(TabularModel, scenario.model), **cached_plan(scenario))
 
     def decide(self, state: State) -> Action:
         return self._lookahead.decide(state)
 
 
-class Lookahead:
-    """planes: [G, J, S], each an upper bound on the value. widths: of their blend, [G]."""
+def cached_plan(scenario: Scenario) -> dict[str, np.ndarray]:
+    """The `planes` and `widths` of a `Lookahead`."""
+    model = cast(TabularModel, scenario.model)
+    key = scenario.fingerprint + model.tables.digest()
+    return cached_arrays("planes-2", key, lambda: _plan(model))
 
-    def __init__(self, model: TabularModel, planes: np.ndarray, widths: np.ndarray) -> None:
+
+class Proposals(NamedTuple):
+    """For each major action: the best counts [B, H, S, A] and their value [B, H], what one
+    participant adds to it on each pair [B, H, S, A], and its slope in the next shares [B, H, S]."""
+
+    counts: np.ndarray
+    values: np.ndarray
+    scores: np.ndarray
+    slopes: np.ndarray
+
+
+class Lookahead:
+    """planes: [G, J, S], each an upper bound on the value. widths: of their blend, [G].
+
+    worth: from fleet sizes [B] to what the planes' values are multiplied by there.
+    """
+
+    def __init__(
+        self,
+        model: TabularModel,
+        planes: np.ndarray,
+        widths: np.ndarray,
+        steps: int = FRANK_WOLFE_STEPS,
+        worth: Callable[[np.ndarray], np.ndarray] = np.ones_like,
+    ) -> None:
         self.model, self.planes, self.widths = model, planes, widths[:, None, None]
+        self._steps, self._worth = steps, worth
 
     def decide(self, state: State) -> Action:
+        proposals = self.propose(state)
+        major = proposals.values.argmax(axis=1)
+        return Action(major, proposals.counts[np.arange(len(state)), major])
+
+    def propose(self, state: State) -> Proposals:
         rows, inverse = sorted_distinct(np.column_stack([state.major["state"], state.counts]))
         distinct = State(rows[:, 1:].copy(), {"state": rows[:, 0]}, np.zeros(len(rows), np.int64))
-        actions, values = [], []
-        for major in range(self.model.n_major_actions):
-            for action, value in self._candidates(distinct, np.full(len(rows), major)):
-                actions.append(action)
-                values.append(value)
-        major_actions, counts = best_of(actions, values)
-        return Action(major_actions[inverse], counts[inverse])
+        majors = range(self.model.n_major_actions)
+        found = [self._best(distinct, np.full(len(rows), major)) for major in majors]
+        return Proposals(*(np.stack(part, axis=1)[inverse] for part in zip(*found, strict=True)))
 
-    def _candidates(self, state: State, major: np.ndarray) -> list[tuple[Action, np.ndarray]]:
+    def _best(self, state: State, major: np.ndarray) -> tuple[np.ndarray, ...]:
         """Frank-Wolfe: the best action for the value's slope at the mean of the earlier ones."""
         model, fleet = self.model, state.fleet[:, None]
-        discount, budgets = model.settings.discount, model.budgets(state)
+        worth, budgets = self._worth(state.fleet), model.budgets(state)
+        discount = model.settings.discount * worth
         moves = model.tables.transitions[state.major["state"], major] / fleet[:, :, None, None]
         immediate = model.pair_scores(state, major)
 
@@ -78,14 +107,20 @@ class Lookahead:
         total = np.zeros(immediate.shape, dtype=np.int64)
         law = model.major_probabilities(state, Action(major, completed(total.copy())))
         shares, candidates = state.counts / fleet, []
-        for step in range(1, FRANK_WOLFE_STEPS + 1):
+        for step in range(1, self._steps + 1):
             slope = np.einsum("gbt,bg->bt", self._value(shares)[1], law)
-            scores = immediate + discount * np.einsum("bsat,bt->bsa", moves, slope)
+            scores = immediate + discount[:, None, None] * np.einsum("bsat,bt->bsa", moves, slope)
             counts = best_counts(scores, state.counts, budgets, model.tables.consumption)
             candidates.append(judged(counts))
             total += counts
             shares = np.einsum("bsa,bsat->bt", total / step, moves)
-        return [*candidates, judged(completed(total // FRANK_WOLFE_STEPS))]
+        actions, values = zip(*candidates, judged(completed(total // self._steps)), strict=True)
+        return (
+            best_of(actions, values).counts,
+            np.max(values, axis=0),
+            scores,
+            worth[:, None] * slope,
+        )
 
     def _value(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The soft minimum of the planes at the shares [B, S], [G, B], and its slope [G, B, S]."""

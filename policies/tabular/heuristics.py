@@ -1,5 +1,6 @@
 """The paper's simple rules for machine replacement, stated for any tabular problem."""
 
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
@@ -74,7 +75,7 @@ class EqualResources(LabelledPolicy):
         return np.zeros(len(state), dtype=np.int64), actions
 
 
-def best_of(actions: list[Action], values: list[np.ndarray]) -> Action:
+def best_of(actions: Sequence[Action], values: Sequence[np.ndarray]) -> Action:
     """In each episode, the first of the actions with the highest value."""
     chosen = np.argmax(values, axis=0), np.arange(len(values[0]))
     return Action(*(np.stack(part)[chosen] for part in zip(*actions, strict=True)))

@@ -1,15 +1,15 @@
 """The methods for tabular problems. Reading this imports none of them."""
 
-from policies.agents.settings import AgentSettings
 from policies.method import Method
-from policies.tabular.settings import LabelledSettings
+from policies.tabular.settings import DirectSettings, LabelledSettings, direct_values
 
 METHODS = {
     "cp-direct": Method(
         "PPO on the exact likelihood of the count draws",
         "policies.tabular.direct:DirectAgent",
-        AgentSettings,
+        DirectSettings,
         trained=True,
+        presets=direct_values,
     ),
     "v-drl": Method(
         "PPO on labelled participants",
