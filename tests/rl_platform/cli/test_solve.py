@@ -66,4 +66,5 @@ def test_a_taxi_scenario_gets_the_bound(cli):
     result = cli("solve", "nyc-midtown", "--set", "commission_base=net", "--json").json
     assert result["kind"] == "upper_bound"
     # From a general conic solver on the primal problem.
-    assert result["value"] == pytest.approx(61.04, rel=1e-3)
+    assert result["bounds"]["fluid"] == pytest.approx(61.04, rel=1e-3)
+    assert result["value"] == result["bounds"]["chance"] < 61 and result["solver"] == "chance"
