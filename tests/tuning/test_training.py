@@ -5,7 +5,7 @@ import torch
 from envs.model import Noise
 from envs.scenario import load_scenario
 from policies.agents.base import Trajectory, as_tensors
-from policies.bounds import best_bound
+from policies.bounds import best_bound, upper_bounds
 from policies.rollout import mean_objective
 from policies.storage import build_agent
 from tuning.ppo.algorithm import build_algorithm
@@ -143,11 +143,13 @@ def test_training_learns(scenario, method, changes, least):
     quick = {"environments": 32, "rollout_steps": 16, "minibatch": 128}
     spec = plan_run(load_scenario(scenario), method, steps=25_000, changes=quick | changes)
     algorithm = build_algorithm(spec)
+    taxis = spec.scenario.problem == "taxi"
+    bound = upper_bounds(spec.scenario)["fluid"] if taxis else best_bound(spec.scenario).value
 
     def share():
         policy, seed = algorithm.agent().policy(), np.random.SeedSequence(5)
         values = mean_objective(spec.scenario.model, policy, 256, seed)
-        return values.mean() / best_bound(spec.scenario).value
+        return values.mean() / bound
 
     untrained = share()
     for _ in range(algorithm.iterations):
