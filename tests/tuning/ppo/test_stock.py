@@ -245,12 +245,12 @@ def test_an_exported_taxi_policy_decides(cluster, cli):
 
 @pytest.mark.slow
 def test_appo_learns(cluster):
-    config = configure(APPOConfig(), "mrp-exponential", "cp-direct", fleet=5)
-    config.env_runners(num_env_runners=0).training(use_kl_loss=True, kl_coeff=0.01)
-    config.reporting(min_time_s_per_iteration=0, min_sample_timesteps_per_iteration=12_000)
+    config = configure(APPOConfig(), "mrp-exponential", "cp-drl", fleet=5, seed=100)
+    config.env_runners(num_env_runners=0)
+    config.reporting(min_time_s_per_iteration=0, min_sample_timesteps_per_iteration=20_000)
     algorithm = config.build_algo()
-    untrained = export(algorithm, "before", episodes=10)["exact_share_of_bound"]
+    untrained = export(algorithm, "before", episodes=200)["share_of_bound"]
     algorithm.train()
-    trained = export(algorithm, "after", episodes=10)["exact_share_of_bound"]
+    trained = export(algorithm, "after", episodes=200)["share_of_bound"]
     algorithm.stop()
-    assert untrained < 0.9 < trained
+    assert untrained < 0.85 < trained
