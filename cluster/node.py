@@ -160,7 +160,7 @@ def _ray_process(
 
 def _has_started(ray: psutil.Popen, log: Path) -> bool:
     deadline, version = time.monotonic() + START_SECONDS, metadata.version("ray")
-    while ray.poll() is None and time.monotonic() < deadline:
+    while is_whole(ray) and time.monotonic() < deadline:
         if b"Ray runtime started" in log.read_bytes():
             return True
         announce_agent(ray, version)
@@ -182,9 +182,21 @@ def announce_agent(ray: psutil.Process, version: str) -> None:
                 partial.replace(file)
 
 
+def is_whole(ray: psutil.Popen) -> bool:
+    """Whether it runs, with no dead daemon. While it starts, it would wait minutes for one."""
+    with contextlib.suppress(psutil.NoSuchProcess):
+        if any(daemon.status() == psutil.STATUS_ZOMBIE for daemon in _vital_daemons(ray)):
+            return False
+    return ray.poll() is None
+
+
+def _vital_daemons(ray: psutil.Popen) -> list[psutil.Process]:
+    return [child for child in ray.children() if child.name() in VITAL]
+
+
 def _wait_for_death(ray: psutil.Popen) -> None:
     with contextlib.suppress(psutil.NoSuchProcess):
-        vital = [child for child in ray.children() if child.name() in VITAL]
+        vital = _vital_daemons(ray)
         while ray.poll() is None and all(p.status() != psutil.STATUS_ZOMBIE for p in vital):
             _pause(1)
 

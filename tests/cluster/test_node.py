@@ -1,17 +1,20 @@
 """What a node takes from its allocation, and where it keeps its files."""
 
+import shutil
 import socket
 import stat
 import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 
+import psutil
 import pytest
 
 from cluster import node
 from cluster.dashboard import Dashboard
 from cluster.ray_cluster import why_unreachable
 from cluster.resources import MIB, NodeResources
+from tests.slurm.harness import wait_for
 
 
 @pytest.mark.parametrize("memory", [{"SLURM_MEM_PER_NODE": "4000"}, {"SLURM_MEM_PER_CPU": "1000"}])
@@ -49,6 +52,20 @@ def test_rays_own_port_file_is_written_only_for_a_known_release(tmp_path, versio
     raylet = SimpleNamespace(name=lambda: "raylet", cmdline=lambda: flags)
     node.announce_agent(SimpleNamespace(children=lambda: [raylet], cmdline=list), version)
     assert [file.read_text() for file in tmp_path.iterdir()] == written
+
+
+def test_a_daemon_that_dies_while_ray_starts_is_noticed(tmp_path):
+    (tmp_path / "gcs_server").symlink_to(shutil.which("sleep"))
+    ray = psutil.Popen(["sh", "-c", "./gcs_server 600 & exec sleep 600"], cwd=tmp_path)
+    try:
+        (daemon,) = wait_for(lambda: [c for c in ray.children() if c.name() == "gcs_server"], "it")
+        assert node.is_whole(ray)
+        daemon.kill()
+        wait_for(lambda: daemon.status() == psutil.STATUS_ZOMBIE, "its death")
+        assert not node.is_whole(ray)
+    finally:
+        ray.kill()
+        ray.wait()
 
 
 def test_the_tunnel_ends_on_the_compute_nodes_loopback(monkeypatch):
