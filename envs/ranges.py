@@ -23,4 +23,4 @@ class Ranges:
 
 def ranges_of(scenario: Scenario) -> Ranges:
     own = scenario.kind.part("envs", "ranges")
-    return own.ranges(scenario.model) if own else Ranges()
+    return Ranges(**own.ranges(scenario.model)) if own else Ranges()

@@ -24,4 +24,4 @@ class Words:
 def words_of(problem: str | None) -> Words:
     """The words of `scenario.problem`. It builds no model, and so runs no user's code."""
     own = PROBLEMS[problem].part("envs", "words") if problem in PROBLEMS else None
-    return getattr(own, "WORDS", {}).get(problem, Words())
+    return Words(**getattr(own, "WORDS", {}).get(problem, {}))

@@ -1,5 +1,3 @@
-"""Users' own tables keep the neutral words."""
+"""Where `envs.words.Words` differ from the neutral ones, which users' own tables keep."""
 
-from envs.words import Words
-
-WORDS = {"machine-replacement": Words(participant="machine", participants="machines")}
+WORDS = {"machine-replacement": {"participant": "machine", "participants": "machines"}}

@@ -1,10 +1,13 @@
 """The values that the taxi problem's figures can take."""
 
-from envs.ranges import NOT_NEGATIVE, Ranges
+from math import inf
+from typing import Any
+
 from envs.taxi.model import TaxiModel
 
 
-def ranges(model: TaxiModel) -> Ranges:
+def ranges(model: TaxiModel) -> dict[str, Any]:
+    """The fields of `envs.ranges.Ranges`."""
     settings = model.settings
     operations = {
         "occupancy": (0, 1),
@@ -12,4 +15,4 @@ def ranges(model: TaxiModel) -> Ranges:
         "relocations": (0, settings.fleet),
         "average_price": (min(settings.min_price, 1), max(settings.max_price, 1)),
     }
-    return Ranges(operations=operations, observations=NOT_NEGATIVE)
+    return {"operations": operations, "observations": (0, inf)}

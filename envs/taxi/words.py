@@ -1,15 +1,13 @@
-"""What output calls the parts of the taxi problem."""
-
-from envs.words import Words
+"""The taxi problem's `envs.words.Words`."""
 
 WORDS = {
-    "taxi": Words(
-        participant="taxi",
-        participants="taxis",
-        episode="day",
-        an_episode="a day",
-        episodes="days",
-        earnings="earnings",
-        profit="profit",
-    )
+    "taxi": {
+        "participant": "taxi",
+        "participants": "taxis",
+        "episode": "day",
+        "an_episode": "a day",
+        "episodes": "days",
+        "earnings": "earnings",
+        "profit": "profit",
+    }
 }

@@ -33,7 +33,8 @@ class FluidPolicy(DeterministicPolicy):
     """The method `fluid`."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self._lookahead = Lookahead(cast(TabularModel, scenario.model), **cached_plan(scenario))
+        model, plan = cast(TabularModel, scenario.model), cached_plan(scenario)
+        self._lookahead = Lookahead(model, plan["planes"], plan["widths"])
 
     def decide(self, state: State) -> Action:
         return self._lookahead.decide(state)
@@ -139,7 +140,7 @@ def _plan(model: TabularModel) -> dict[str, np.ndarray]:
     noise = Noise.from_seed(np.random.SeedSequence([0, 1]))
     plan = _touching(relaxation, model, model.tables.initial[None])
     for _ in range(ROUNDS):
-        visited = _visited_shares(Lookahead(model, **plan), wanted, noise)
+        visited = _visited_shares(Lookahead(model, plan["planes"], plan["widths"]), wanted, noise)
         plan = _touching(relaxation, model, visited)
     return plan
 
