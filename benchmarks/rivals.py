@@ -1,6 +1,7 @@
 """Our trainer and its rivals: Stable-Baselines3 and RLlib's PPO, on our network and environment.
 
-Both rivals get the encoder's inputs ready made, in one flat vector, which they handle fastest.
+Both rivals get the encoder's inputs ready made, in one flat vector, which they handle fastest, and
+their draws become actions as the agent's do.
 Each trainer is a generator of the `Speed` of one iteration after another.
 """
 
@@ -33,6 +34,9 @@ from policies.sampler.count_sampler import CountSampler
 from policies.storage import build_agent
 from tuning.ppo.algorithm import TIMES, build_algorithm
 from tuning.run_spec import RunSpec
+
+#: Stable-Baselines3 needs bounds on its actions. No draw comes near these.
+MAX_DRAW = 100.0
 
 
 class Speed(NamedTuple):
@@ -84,9 +88,13 @@ class TimedEnv(VectorBoxActions):
         self._parameters, network = SamplerParameters(spec.scenario.model), Network(spec)
         if literal:
             self._parameters.sampler = OneAtATime(spec.scenario.model.rules)
-        self._inputs = network.agent.encoder.inputs
-        self.single_observation_space = gymnasium.spaces.Box(0, np.inf, (sum(network.sizes),))
-        self.observation_space = gymnasium.spaces.Box(0, np.inf, (episodes, sum(network.sizes)))
+        self._agent, draws = network.agent, len(network.agent.log_std)
+        self.single_action_space = gymnasium.spaces.Box(-MAX_DRAW, MAX_DRAW, (draws,))
+        self.action_space = gymnasium.spaces.Box(-MAX_DRAW, MAX_DRAW, (episodes, draws))
+        self.single_observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (sum(network.sizes),))
+        self.observation_space = gymnasium.spaces.Box(
+            -np.inf, np.inf, (episodes, sum(network.sizes))
+        )
         self.simulation = self.sampling = self.learning = 0.0
 
     def reset(self, *, seed: Any = None, options: Any = None) -> Any:
@@ -95,7 +103,8 @@ class TimedEnv(VectorBoxActions):
 
     def step(self, actions: Any) -> Any:
         started, counts = time.process_time(), self._counts
-        action = self._parameters.action(np.asarray(actions), counts.state, counts.np_random)
+        point = self._agent.box.point(np.asarray(actions))
+        action = self._parameters.action(point, counts.state, counts.np_random)
         sampled = time.process_time()
         _, reward, terminated, truncated, _ = counts.step(action._asdict())
         self.sampling += sampled - started
@@ -120,7 +129,8 @@ class TimedEnv(VectorBoxActions):
             yield Speed(*(part / steps for part in seconds))
 
     def _observe(self) -> np.ndarray:
-        parts = self._inputs(self._counts.model.observe(self._counts.state)).values()
+        inputs = self._agent.observe(self._counts.state, self._counts.np_random)
+        parts = (part for name, part in inputs.items() if name != "weight_left")
         return np.concatenate([part.reshape(self.num_envs, -1) for part in parts], axis=1)
 
 
@@ -190,7 +200,7 @@ class ShippedModule(TorchRLModule, ValueFunctionAPI):
 
     def _forward(self, batch: dict[str, Any], **kwargs: Any) -> dict[str, Any]:
         features = self.network(batch[Columns.OBS])
-        mean = self.network.agent.actor(features)
+        mean = self.network.agent.box.mean(self.network.agent.actor, features)
         law = torch.cat([mean, self.network.agent.log_std.expand_as(mean)], dim=1)
         outputs = {Columns.ACTION_DIST_INPUTS: law}
         # Only the loss needs the features; in a rollout RLlib would store them with each step.
