@@ -6,7 +6,7 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from ray.rllib.algorithms.ppo import PPO, PPOConfig
@@ -28,6 +28,13 @@ from tuning.settings import TrainingSettings
 #: What each iteration's result holds: CPU times over all of the run's processes, and means.
 TIMES = ("cpu_seconds", "simulation_seconds", "sampling_seconds", "learning_seconds")
 FIGURES = ("kl", "clip_fraction", "value_loss", "explained_variance")
+
+
+class _Uncopied(dict):
+    """RLlib copies its whole config into each iteration's result, a city's tables included."""
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
 
 
 class CountPPOConfig(PPOConfig):
@@ -141,6 +148,7 @@ def build_algorithm(spec: RunSpec) -> CountPPO:
     training = spec.training
     assert training is not None and spec.agent is not None
     module = agent_recipe(spec.scenario, spec.reference, spec.agent, spec.seed)
+    module["scenario"] = _Uncopied(module["scenario"])
     run = {
         "training": training.model_dump(),
         "seed": spec.seed,
