@@ -64,5 +64,6 @@ class ZoneNetwork(nn.Module):
         n_zones, batch, _ = zones.shape
         sent = zones[:, :, : self._message].reshape(n_zones, -1)
         received = (self.mixing @ sent).view(2, n_zones, batch, -1).permute(1, 2, 0, 3)
-        zones = (self.own(zones) + self.others(received.flatten(2))).relu_()
-        return self.readout(zones).transpose(0, 1)
+        zones = self.own(zones.flatten(0, 1))
+        zones = zones.addmm_(received.reshape(len(zones), -1), self.others.weight.T).relu_()
+        return self.readout(zones).view(n_zones, batch, -1).transpose(0, 1)
