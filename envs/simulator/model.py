@@ -42,7 +42,7 @@ class SimulatorModel(CountModel):
             self.n_states, self.ends_at_horizon = len(self.state_names), bool(own.ends_at_horizon)
             initial = 1 / self.n_states if own.initial is None else own.initial
             self._initial = read_chances(initial, "initial", (self.n_states,))
-            self._major_actions = definition.read_major_actions(own.major_actions)
+            self._major_actions: Any = definition.read_major_actions(own.major_actions)
             if own.adjacency is not None:
                 links = definition.read_adjacency(own.adjacency, self.n_states)
                 self.graph = Graph(links, ("nodes",), ())
@@ -164,7 +164,7 @@ class SimulatorModel(CountModel):
     def check_major_action(self, major_action: np.ndarray, episodes: int) -> None:
         space = self._major_actions
         box = isinstance(space, gymnasium.spaces.Box)
-        low, high = (space.low, space.high) if box else (0, space.n - 1)  # type: ignore[union-attr]
+        low, high = (space.low, space.high) if box else (0, space.n - 1)
         if (
             major_action.shape != (episodes, *(space.shape or ()))
             or major_action.dtype.kind not in ("iuf" if box else "iu")
