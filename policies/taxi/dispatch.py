@@ -80,25 +80,31 @@ def serve_best(counts: np.ndarray, requests: np.ndarray, scores: np.ndarray) -> 
     return actions
 
 
-def stocks(state: State) -> tuple[np.ndarray, np.ndarray]:
-    """If zones serve what they can: the taxis left in each, and all that are bound for it."""
-    return _stocks(state.counts, state.major["requests"])
+def stocks(state: State, durations: np.ndarray, spans: int) -> tuple[np.ndarray, np.ndarray]:
+    """If zones serve what they can: the taxis left in each [B, M], and those due there [B, K, M].
+
+    They are due in 1, 2, ... K steps, where the last of the K `spans` takes in all later ones.
+    """
+    return _stocks(state.counts, state.major["requests"], durations, spans)
 
 
 @njit(cache=True)
-def _stocks(counts: np.ndarray, requests: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _stocks(
+    counts: np.ndarray, requests: np.ndarray, durations: np.ndarray, spans: int
+) -> tuple[np.ndarray, np.ndarray]:
     episodes, zones, _ = requests.shape
-    left, stock = np.zeros((episodes, zones)), np.zeros((episodes, zones))
+    left, due = np.zeros((episodes, zones)), np.zeros((episodes, spans, zones))
     for episode in range(episodes):
-        for road in range(zones, counts.shape[1], zones):
+        for away in range(1, counts.shape[1] // zones):
             for j in range(zones):
-                stock[episode, j] += counts[episode, road + j]
+                due[episode, min(away, spans) - 1, j] += counts[episode, away * zones + j]
         for i in range(zones):
             leaving = requests[episode, i].sum() - requests[episode, i, i]
             served = min(leaving, counts[episode, i])
             left[episode, i] = counts[episode, i] - served
-            stock[episode, i] += left[episode, i]
+            due[episode, 0, i] += left[episode, i]
             for j in range(zones if served else 0):
                 if j != i:
-                    stock[episode, j] += requests[episode, i, j] * served / leaving
-    return left, stock
+                    span = min(durations[i, j], spans - 1)
+                    due[episode, span, j] += requests[episode, i, j] * served / leaving
+    return left, due

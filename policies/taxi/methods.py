@@ -26,6 +26,10 @@ METHODS = {
         trained=True,
         presets=paper_method_values,
     ),
+    "planner": Method(
+        "the plan of the bound that keeps chance, as a feedback policy",
+        "policies.taxi.planner:planner_policy",
+    ),
     "fluid": Method(
         "the fluid bound's plan as a feedback policy", "policies.taxi.fluid:FluidPolicy"
     ),

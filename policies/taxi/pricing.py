@@ -1,6 +1,7 @@
 """Prices from zone values, for the taxis that each zone will have in the next step."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numba import njit
@@ -8,30 +9,67 @@ from numba import njit
 from envs.model import State
 from envs.taxi.kernels import moved_counts
 from envs.taxi.model import TaxiModel
+from policies.taxi.chance.crowding import (
+    Tariff,
+    Zone,
+    by_duration,
+    crowding_table,
+    row_of,
+    share_out,
+    spread_prices,
+)
 from policies.taxi.dispatch import job_gains
+
+#: From the model, the state, the count action and the zone values to the multipliers.
+Pricing = Callable[[TaxiModel, State, np.ndarray, np.ndarray], np.ndarray]
 
 #: Up to this many taxis the Poisson law is summed; above, it is approximated.
 SUMMED_TAXIS = 30
 
 
-def best_prices(
+def ranked_prices(
     model: TaxiModel, state: State, actions: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
     """A multiplier for each pair [B, M, M], before `allowed_prices`, once `actions` are taken.
 
+    They are the prices of the bound that keeps chance, for the taxis that each zone will have.
+    """
+    settings = model.settings
+    return _ranked_prices(
+        *_next_step(model, state, actions, values),
+        by_duration(model.durations),
+        Tariff(settings.fare_per_step, settings.elasticity, settings.min_price, settings.max_price),
+        crowding_table()[1],
+    )
+
+
+def one_charge_prices(
+    model: TaxiModel, state: State, actions: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """As `ranked_prices`, but as if a zone served its requests in random order.
+
     With taxis to spare the best multiplier is 1 / eta, less the trip's gain at multiplier 0 over
     c_r D. A zone that may run out adds a charge, which is found by bisection.
     """
-    settings, zones = model.settings, model.n_zones
-    free = np.zeros(state.major["prices"].shape)
-    return _best_prices(
-        job_gains(model, values[:, 1:], free, state.fleet),
-        moved_counts(state.counts, actions, model.successors)[:, :zones],
-        model.base_rates,
-        np.minimum(state.step + 1, settings.horizon - 1),
+    settings = model.settings
+    return _one_charge_prices(
+        *_next_step(model, state, actions, values),
         model.durations,
         (settings.fixed_fare, settings.fare_per_step, settings.elasticity),
         (settings.min_price, settings.max_price),
+    )
+
+
+def _next_step(
+    model: TaxiModel, state: State, actions: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Its gains at multiplier 0 and its idle taxis, the day's base rates, and its row in them."""
+    free = np.zeros(state.major["prices"].shape)
+    return (
+        job_gains(model, values[:, 1:], free, state.fleet),
+        moved_counts(state.counts, actions, model.successors)[:, : model.n_zones],
+        model.base_rates,
+        np.minimum(state.step + 1, model.settings.horizon - 1),
     )
 
 
@@ -50,6 +88,36 @@ def allowed_prices(model: TaxiModel, state: State, prices: np.ndarray) -> np.nda
     axes = (2,) if settings.pricing == "origin" else (1, 2)
     prices[:] = (weights * prices).sum(axes, keepdims=True) / weights.sum(axes, keepdims=True)
     return prices.clip(settings.min_price, settings.max_price)
+
+
+@njit(cache=True, fastmath=True)
+def _ranked_prices(
+    gains: np.ndarray,
+    idle: np.ndarray,
+    base_rates: np.ndarray,
+    steps: np.ndarray,
+    pairs: tuple[np.ndarray, np.ndarray],
+    tariff: Tariff,
+    table: np.ndarray,
+) -> np.ndarray:
+    (episodes, zones), (order, durations) = idle.shape, pairs
+    prices, quoted = np.empty((episodes, zones, zones)), np.empty((zones, 1))
+    rates, own_gains = np.empty(zones), np.empty(zones)
+    rides, charges = np.empty(zones), np.empty(zones)
+    for i in range(zones):
+        zone = Zone(durations[i], rates, own_gains)
+        for episode in range(episodes):
+            for k in range(zones):
+                rates[k] = base_rates[steps[episode], i, order[i, k]]
+                own_gains[k] = gains[episode, i, order[i, k]]
+            # A zone with no taxi is priced as for one, so that its requests show what one is worth.
+            taxis = float(max(idle[episode, i], 1))
+            row = table[row_of(taxis)]
+            _, fullness = share_out(tariff, zone, taxis, row, 1.0, rides, charges)
+            spread_prices(tariff, zone, taxis, row, fullness, rides, charges, quoted)
+            for k in range(zones):
+                prices[episode, i, order[i, k]] = quoted[k, 0]
+    return prices
 
 
 @njit(cache=True, fastmath=True, inline="always")
@@ -86,7 +154,7 @@ def _charge_due(
 
 
 @njit(cache=True, fastmath=True)
-def _best_prices(
+def _one_charge_prices(
     gains: np.ndarray,
     idle: np.ndarray,
     base_rates: np.ndarray,

@@ -30,14 +30,16 @@ class ZoneFeatures:
         self._times = np.stack(times, axis=1).astype(np.float32)
         self._usual_log_demand = float(self._demand.mean())
         self._mean_demand = rates.sum(axis=(1, 2)).mean() + 1e-9
+        #: F, without the guidance.
+        self.size = min(NEAR_STEPS + 1, model.n_states // model.n_zones) + 7 + len(times)
 
     def __call__(
         self, state: State, left: np.ndarray, stock: np.ndarray, guidance: np.ndarray
     ) -> np.ndarray:
-        """left, stock: from `stocks`. guidance: further inputs, [G, B, M]."""
+        """left, stock: taxis, as `stocks` counts them. guidance: further inputs, [B, G, M]."""
         return _features(
             (state.counts, state.major["requests"], state.step),
-            (left, stock, guidance),
+            (left, stock, np.ascontiguousarray(guidance)),
             (self._demand, self._times),
             self._usual_log_demand,
             self._mean_demand,
@@ -58,7 +60,7 @@ def _features(
     near = min(NEAR_STEPS + 1, counts.shape[1] // zones)
     logs, city = near + 4, near + 6
     own = city + times.shape[1] + 1
-    features = np.empty((episodes, zones, own + len(guidance)), dtype=np.float32)
+    features = np.empty((episodes, zones, own + guidance.shape[1]), dtype=np.float32)
     for episode, step in enumerate(steps):
         size = math.log(counts[episode].sum() / mean_demand)
         for i in range(zones):
@@ -75,5 +77,5 @@ def _features(
                 row[column] = times[step, column - city]
             row[own - 1] = size
             for column in range(own, len(row)):
-                row[column] = guidance[column - own, episode, i]
+                row[column] = guidance[episode, column - own, i]
     return features

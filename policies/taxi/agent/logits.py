@@ -8,16 +8,15 @@ from numba import njit
 from policies.sampler.kernels import category_budgets
 from policies.taxi.dispatch import serve_best
 
-# Stored cp-direct policies build on these constants, so a change needs a new policy format.
-#: The logit of an empty drive that gains nothing and that the prior does not make.
-RELOCATION_LOGIT = -4.0
 #: Beyond this a pair is as good as certain, and float32 still holds its weight.
 LOGIT_RANGE = 60.0
 
 
 @njit(cache=True, fastmath=True)
-def first_logits(gains: np.ndarray, unit: float, empty: np.ndarray, prior: bool) -> np.ndarray:
-    """The gains [B, M, 2M] in `unit`s, with empty drives held back.
+def first_logits(
+    gains: np.ndarray, unit: float, reluctance: float, empty: np.ndarray, prior: bool
+) -> np.ndarray:
+    """The gains [B, M, 2M] in `unit`s, less `reluctance` for empty drives.
 
     A `prior` favours its own `empty` moves [B, M, M], in proportion. Otherwise staying leads.
     """
@@ -29,7 +28,7 @@ def first_logits(gains: np.ndarray, unit: float, empty: np.ndarray, prior: bool)
             for action in range(2 * zones):
                 row[action] = min(max(gains[episode, i, action] / unit, -LOGIT_RANGE), LOGIT_RANGE)
             for j in range(zones):
-                logit = min(row[zones + j] + RELOCATION_LOGIT, 0.0)
+                logit = min(row[zones + j] - reluctance, 0.0)
                 share = empty[episode, i, j] / waiting if waiting else 1.0 * (i == j)
                 if share:
                     logit = math.log(math.exp(logit) + share) if prior else 0.0

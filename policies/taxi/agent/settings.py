@@ -1,6 +1,7 @@
 """The settings of `cp-direct` for taxis, and their defaults. Reading them needs no torch."""
 
-from typing import Any, Literal
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal
 
 from pydantic import Field
 
@@ -13,7 +14,12 @@ MANY_PAIRS = 2000
 
 
 class ZoneSettings(GraphSettings):
-    prior: bool = Field(True, description="whether zone values start from the fluid plan's")
+    when_absent: ClassVar[Mapping[str, Any]] = {"builds_on": "fluid"}
+
+    builds_on: Literal["planner", "fluid"] = Field(
+        "planner", description="the untrained method whose way to set prices is corrected"
+    )
+    prior: bool = Field(True, description="whether zone values start from that method's")
     likelihood: Literal["draws", "gaussian"] = Field(
         "draws", description="what PPO scores: the count draws, or Gaussian noise on the logits"
     )

@@ -1,12 +1,13 @@
 """`cp-direct` for taxis: learned zone values, and PPO on each zone's draws and prices."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from envs.model import Action, Noise, State
+from envs.model import Action, State
 from envs.scenario import Scenario
 from envs.taxi.model import TaxiModel
 from policies.agents.base import Agent, Arrays, Tensors, Trajectory
@@ -18,21 +19,36 @@ from policies.taxi.agent.features import ZoneFeatures
 from policies.taxi.agent.logits import first_logits, follow_logits
 from policies.taxi.agent.network import ZoneNetwork
 from policies.taxi.agent.settings import ZoneSettings
+from policies.taxi.agent.stored_planner import StoredPlanner
+from policies.taxi.chance.plan import SPANS
 from policies.taxi.dispatch import job_gains, stocks
 from policies.taxi.fluid import FluidPolicy
 from policies.taxi.plan import lookahead
-from policies.taxi.pricing import allowed_prices, best_prices
+from policies.taxi.pricing import allowed_prices, one_charge_prices, ranked_prices
 from policies.taxi.static import with_static_price
 
 #: The network's outputs for a zone, before its values: two for prices, and five for logits.
 PRICE_OUTPUTS, LOGIT_OUTPUTS = 2, 5
-#: Units, in markups c_r / eta: of a zone value, and of the gain that adds 1 to a logit.
+#: The unit of a zone value, in markups c_r / eta.
 VALUE_UNIT = 2.0
-GAIN_UNIT = 0.25
-LOGIT_SCALE = 2.0
 #: The Gaussians' first spreads.
 PRICE_STD = 0.15
 LOGIT_STD = 0.5
+
+
+class LogitUnits(NamedTuple):
+    """gain: what adds 1 to a logit, in markups. output: what 1 from the network adds.
+
+    reluctance: taken off the logit of an empty drive that the prior does not make.
+    """
+
+    gain: float
+    output: float
+    reluctance: float
+
+
+#: A policy that builds on `planner` stores its units. Those of `fluid` never change.
+LOGIT_UNITS = {"planner": LogitUnits(0.25, 2.0, 4.0), "fluid": LogitUnits(0.25, 2.0, 4.0)}
 
 
 class ZoneAgent(Agent):
@@ -43,6 +59,7 @@ class ZoneAgent(Agent):
     """
 
     model: TaxiModel
+    logit_units: Tensor
     _distances: Tensor
     _moves: Tensor
 
@@ -51,7 +68,12 @@ class ZoneAgent(Agent):
         assert isinstance(model, TaxiModel)
         super().__init__(model)
         self.settings, self.sampler = settings, CountSampler(model.rules)
-        self._prior = FluidPolicy(scenario) if settings.prior else None
+        on_planner = settings.builds_on == "planner"
+        self._pricing = ranked_prices if on_planner else one_charge_prices
+        self.planner = StoredPlanner(model) if settings.prior and on_planner else None
+        self._fluid = FluidPolicy(scenario) if settings.prior and not on_planner else None
+        units = torch.tensor(LOGIT_UNITS[settings.builds_on])
+        self.register_buffer("logit_units", units, persistent=on_planner)
         self._features = ZoneFeatures(model)
         self._markup = model.settings.fare_per_step / model.settings.elasticity
         self._ahead = lookahead(model)
@@ -63,8 +85,8 @@ class ZoneAgent(Agent):
         self.register_buffer("_distances", durations.log1p(), persistent=False)
         self.register_buffer("_moves", durations.sign(), persistent=False)
 
-        example = model.reset(np.array([model.settings.fleet]), Noise.from_seed(0))
-        inputs = self.observe(example)["features"].shape[2]
+        # A prior shows its reserve in each span, and its zone values at two steps.
+        inputs = self._features.size + settings.prior * ((SPANS if on_planner else 1) + 2)
         self._split = [PRICE_OUTPUTS, LOGIT_OUTPUTS, self._ahead]
         self.network = ZoneNetwork(model, inputs, settings, sum(self._split))
         self.price_log_std = nn.Parameter(torch.full((PRICE_OUTPUTS,), math.log(PRICE_STD)))
@@ -75,28 +97,32 @@ class ZoneAgent(Agent):
             self.critic = head(inputs * model.n_zones, settings.hidden, 1, gain=0.1)
 
     def observe(self, state: State, rng: np.random.Generator | None = None) -> Arrays:
-        zones, (left, stock) = self.model.n_zones, stocks(state)
+        model, zones = self.model, self.model.n_zones
         inputs = {"within_day": self._within_day[state.step]}
         if self.settings.credit == "global":
             inputs["weight_left"] = self.weight_left(state)
-        guidance = np.empty((0 if self._prior is None else 3, *stock.shape))
-        if self._prior is None:
-            values = np.zeros((len(state), self._ahead, zones))
+        prior = self.planner.policy() if self.planner else self._fluid
+        if prior is None:
+            left, due = stocks(state, model.durations, 1)
+            values, guidance = np.zeros((len(state), self._ahead, zones)), due[:, :0]
         else:
-            outlook = self._prior.outlook(state)
-            values = outlook.values(stock)
-            guidance[0] = np.tanh(outlook.reserve(stock) / 4)
-            guidance[1] = np.log1p(outlook.planned[:, 0] / self._markup)
-            guidance[2] = np.log1p(outlook.planned[:, self._ahead // 2] / self._markup)
-            actions, _ = self._prior.dispatch(state, outlook, values)
+            outlook = prior.outlook(state)
+            left, due = stocks(state, model.durations, len(outlook.overlap))
+            stock = outlook.overlap @ due
+            values, levels = outlook.values(stock), outlook.planned[:, [0, self._ahead // 2]]
+            guidance = np.hstack(
+                [np.tanh(outlook.reserve(stock) / 4), np.log1p(levels.clip(0) / self._markup)]
+            )
+            actions, _ = prior.dispatch(state, outlook, values)
             inputs["prior_empty"] = actions[:, :, zones:].copy()
         inputs["prior_values"] = values.astype(np.float32)
-        return inputs | {"features": self._features(state, left, stock, guidance)}
+        return inputs | {"features": self._features(state, left, due.sum(axis=1), guidance)}
 
     def forward(self, inputs: Tensors) -> Tensors:
         outputs = self.network(inputs["features"])
         prices, logits, corrections = outputs.split_with_sizes(self._split, dim=2)
-        parts = {"prices": prices, "logits": LOGIT_SCALE * logits}
+        _, output_unit, _ = self.logit_units
+        parts = {"prices": prices, "logits": output_unit * logits}
         if "prior_empty" in inputs:
             parts["prior_empty"] = inputs["prior_empty"]
         values = inputs["prior_values"]
@@ -109,6 +135,8 @@ class ZoneAgent(Agent):
         return parts | {"zone_values": values, "value": values}
 
     def calibrate(self, rng: np.random.Generator) -> None:
+        if self.planner:
+            self.planner.policy()  # A learner never acts, and its weights must hold the plans too.
         if self.settings.credit == "global":
             super().calibrate(rng)
         else:
@@ -128,7 +156,7 @@ class ZoneAgent(Agent):
         if self.settings.likelihood == "draws":
             draws |= draw_record(drawn)
         draws["corrections"] = gaussian_sample(outputs["prices"], self.price_log_std, rng)
-        best = best_prices(model, state, drawn.counts, outputs["zone_values"].numpy())
+        best = self._pricing(model, state, drawn.counts, outputs["zone_values"].numpy())
         prices = self._corrected(best, draws["corrections"], state)
         if self.settings.credit == "zone":
             weights, requests = np.exp(mean.numpy().clip(-80, 80)), state.major["requests"]
@@ -151,7 +179,7 @@ class ZoneAgent(Agent):
         _, first = self._first_logits(outputs, state)
         logits = self._logits(outputs, torch.from_numpy(first)).numpy()
         counts = follow_logits(state.counts, state.major["requests"], logits)
-        best = best_prices(self.model, state, counts, outputs["zone_values"].numpy())
+        best = self._pricing(self.model, state, counts, outputs["zone_values"].numpy())
         return Action(self._corrected(best, outputs["prices"].numpy(), state), counts)
 
     def log_prob(self, outputs: Tensors, draws: Tensors) -> Tensor:
@@ -182,7 +210,9 @@ class ZoneAgent(Agent):
         values, planned = outputs["zone_values"].numpy(), outputs.get("prior_empty")
         gains = job_gains(self.model, values, state.major["prices"], state.fleet)
         empty = np.zeros_like(state.major["requests"]) if planned is None else planned.numpy()
-        return gains, first_logits(gains, GAIN_UNIT * self._markup, empty, planned is not None)
+        gain, _, reluctance = self.logit_units.tolist()
+        first = first_logits(gains, gain * self._markup, reluctance, empty, planned is not None)
+        return gains, first
 
     def _logits(self, outputs: Tensors, first: Tensor) -> Tensor:
         serving, served_to, leaving, far, drawing = outputs["logits"].unsqueeze(3).unbind(dim=2)

@@ -13,6 +13,7 @@ from scipy.special import bdtr, gammaincc
 from policies.taxi.chance.crowding import (
     Tariff,
     Zone,
+    by_duration,
     crowding_table,
     row_of,
     share_out,
@@ -46,8 +47,7 @@ def drive_worths(market: Market, values: np.ndarray, steps: np.ndarray) -> np.nd
 
 def certified_bound(market: Market, values: np.ndarray) -> float:
     """No policy's mean objective exceeds this, in fare units. values: any v(t, i), [T, M]."""
-    order = np.argsort(market.durations, axis=1, kind="stable")
-    durations = np.take_along_axis(market.durations, order, axis=1)
+    order, durations = by_duration(market.durations)
     bound = 0.0
     for step, rates in enumerate(market.base_rates):
         drives = drive_worths(market, values, np.array([step]))[0]

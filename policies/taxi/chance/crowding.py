@@ -44,6 +44,12 @@ class Zone(NamedTuple):
     gains: np.ndarray
 
 
+def by_duration(durations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each zone's destinations in the order of a `Zone`, and their durations, [M, M]."""
+    order = np.argsort(durations, axis=1, kind="stable")
+    return order, np.take_along_axis(durations, order, axis=1)
+
+
 @cache
 def crowding_table() -> tuple[np.ndarray, np.ndarray]:
     """The numbers of taxis [X], and their rows [X, COLUMNS, 4]."""

@@ -10,17 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import njit
-from scipy.optimize import Bounds, minimize
+from scipy.optimize import minimize
 from scipy.special import expit
 
 from policies.taxi.chance.certificate import drive_worths, opening, tariff_of
-from policies.taxi.chance.crowding import Tariff, Zone, crowding_table, share_out
+from policies.taxi.chance.crowding import Tariff, Zone, by_duration, crowding_table, share_out
 from policies.taxi.dual import Market
 
 #: A search covers the steps until this share of the weight is left.
 SEARCHED_WEIGHT = 0.01
 #: A number of taxis ends the soft maximum once it is this many temperatures below the best.
 SOFT_RANGE = 5.0
+#: Rents fall no lower than exp of this. Their barrier goes on as the line that it has become.
+LOWEST = -40.0
 
 
 class Stage(NamedTuple):
@@ -34,11 +36,13 @@ class Stage(NamedTuple):
 class Flows(NamedTuple):
     """What a search fills in, [T, M]. The `rides` and `shares` of empty drives are [T, M, M].
 
+    hired, spare: the taxis that a zone has a use for at its rent, and those beyond.
     rows, fullness: of the best number of taxis, where the next evaluation starts.
     """
 
     values: np.ndarray
     hired: np.ndarray
+    spare: np.ndarray
     rides: np.ndarray
     shares: np.ndarray
     rows: np.ndarray
@@ -62,8 +66,7 @@ class Search:
     def __init__(self, market: Market, values: np.ndarray) -> None:
         self._market = market
         rates = market.base_rates
-        order = np.argsort(market.durations, axis=1, kind="stable")
-        self._pairs = order, np.take_along_axis(market.durations, order, axis=1)
+        self._pairs = by_duration(market.durations)
         self._fare = market.fixed_fare + market.fare_per_step / market.elasticity
         demand = rates.sum(axis=2) * math.exp(market.elasticity * (1 - market.min_price) - 0.5)
         most = np.minimum(demand + 3 * np.sqrt(demand) + 1, market.fleet)
@@ -72,6 +75,7 @@ class Search:
         self._size = max(busy_taxis(market) / 20, 1.0)
         self.flows = Flows(
             values.copy(),
+            np.zeros(values.shape),
             np.zeros(values.shape),
             np.zeros(rates.shape),
             np.zeros(rates.shape),
@@ -102,6 +106,8 @@ class Search:
 
         def estimate(point: np.ndarray) -> tuple[float, np.ndarray]:
             raw = point.reshape(start.shape) / scale / bend
+            beyond = np.maximum(LOWEST - raw, 0)
+            raw += beyond
             rents = bend * np.logaddexp(raw, 0)
             total = _work_back(
                 market,
@@ -119,20 +125,13 @@ class Search:
                 total += (weights * arriving[steps] * flows.values[steps]).sum()
             self.idle = arriving.copy()
             _move(market, flows, self.idle, first if first > 1 else 0, steps[-1] + 1)
-            slopes = weights * (self.idle[steps] - flows.hired[steps]) * expit(raw) / scale
-            return total / unit, slopes.ravel() / unit
+            excess = self.idle[steps] - flows.hired[steps] - flows.spare[steps]
+            slopes = weights * excess * expit(raw) / scale
+            return (total + hiring * (weights * beyond).sum()) / unit, slopes.ravel() / unit
 
         options = {"maxfun": stage.evaluations, "maxcor": 20, "ftol": 1e-7, "gtol": 0}
-        # At a lower rent, the barrier alone would hire more than the fleet.
-        lowest = np.full(start.shape, bend * math.log(hiring / market.fleet / bend / 2))
-        found = minimize(
-            estimate,
-            (start * scale).ravel(),
-            method="L-BFGS-B",
-            jac=True,
-            bounds=Bounds((lowest * scale).ravel()),
-            options=options,
-        )
+        point = (start * scale).ravel()
+        found = minimize(estimate, point, method="L-BFGS-B", jac=True, options=options)
         estimate(found.x)  # The last point tried need not be the best.
 
     def _open(self, driving: float) -> float:
@@ -214,7 +213,7 @@ def _work_back(
             for k in range(zones):
                 flows.rides[t, i, order[i, k]] = mean_rides[k] / odds
             # A barrier stands for the taxis beyond any that the zone could use.
-            flows.hired[t, i] = hired / odds + hiring / rent
+            flows.hired[t, i], flows.spare[t, i] = hired / odds, hiring / rent
             total += best + hiring * math.log(odds / rent)
     return total
 

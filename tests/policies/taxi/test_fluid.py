@@ -89,9 +89,10 @@ def test_bounds_match_a_conic_solver(name, fleet, horizon, reference):
 def test_no_policy_exceeds_the_bound(changes):
     scenario = load_scenario("nyc-midtown", changes)
     bound = min(upper_bounds(scenario).values())
-    for method in ("fluid", "lif", "random"):
+    for method in ("planner", "fluid", "lif", "random"):
         values = objectives(scenario, method)
-        assert values.mean() - 4 * values.std() / np.sqrt(len(values)) <= bound
+        # On a day of one step the bound is exact, and a rare loss may be in no episode.
+        assert values.mean() - 4 * values.std() / np.sqrt(len(values)) <= bound * (1 + 1e-4)
 
 
 def test_fluid_closes_the_gap_as_the_city_grows():

@@ -1,9 +1,9 @@
-description: How near cp-direct comes to the bound with its default settings, beside fluid.
+description: How near cp-direct comes to the bound with its default settings, beside the untrained methods.
 seeds: 3
 blocks:
   taxis:
     scenario: nyc-15
-    methods: [cp-direct, fluid]
+    methods: [cp-direct, planner, fluid]
     fleets: &sizes [60, 180, 300]
     settings: &net {commission_base: net}
   no-prior:
@@ -21,13 +21,13 @@ blocks:
     evaluation: {fleets: *sizes}
   midtown:
     scenario: nyc-midtown
-    methods: [cp-direct, fluid]
+    methods: [cp-direct, planner, fluid]
     fleets: [30]
     settings: *net
     evaluation: {episodes: 2000}
   manhattan:
     scenario: nyc-manhattan
-    methods: [cp-direct, fluid]
+    methods: [cp-direct, planner, fluid]
     fleets: [2000]
     seeds: 1
     settings: *net
