@@ -56,7 +56,7 @@ def city_section(comparisons: Sequence[Comparison]) -> Section:
         "The best method's largest flows in a mean day, and the requests that a multiplier of 1 "
         "would attract. Trips within a zone are not drawn."
     )
-    return Section("The city", note, drawings)
+    return Section("The city", note, drawings, large=True)
 
 
 def _taxis(comparisons: Sequence[Comparison]) -> list[Comparison]:

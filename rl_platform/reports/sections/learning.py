@@ -15,7 +15,7 @@ from tuning.sweeps.folder import SETTLED, State
 
 AXES = {"steps": "steps", "cpu_seconds": "CPU seconds"}
 MARKERS_PER_LINE = 5
-MOST_LEVELS = 2
+MOST_LEVELS = 3
 MOST_SINGLE_TRIALS = 16
 OPEN_END: dict[str, Any] = {"linewidth": 0.9, "markerfacecolor": "white", "markersize": 5}
 
@@ -30,7 +30,7 @@ def learning_section(comparisons: Sequence[Comparison]) -> Section:
     note = (
         "The objective on a few fixed validation episodes, which are not those of the final "
         "evaluation. A line is the mean of the finished seeds, and its band runs from the lowest "
-        "to the highest. Dots mark the best untrained methods, on those same episodes."
+        "to the highest. Dotted lines are untrained methods, on those same episodes."
     )
     return Section("Learning", note, drawings)
 
@@ -47,13 +47,16 @@ def learning_chart(comparison: Comparison, fleet: int, key: str, live: bool = Fa
     shown = [*dict.fromkeys([*running, *curves])][:MOST_LINES]
     for contender in (c for c in comparison.contenders if c in shown):
         _draw(chart, contender, curves[contender], key)
-    for level, contender in levels(comparison, fleet)[:MOST_LEVELS]:
+    records = [record for contender in shown for record in curves[contender]]
+    lowest = min(record.curve["objective"].min() for record in records)
+    # One that is far below the curves would flatten them.
+    found = levels(comparison, fleet)
+    for level, contender in [*found[:1], *(at for at in found[1:MOST_LEVELS] if at[0] >= lowest)]:
         line = chart.axes.axhline(level, linestyle=":", color=colour(contender.look))
         chart.explain(f"{contender.name} (untrained)", chart.keep_visible(line))
     if live and (bound := comparison.bound(fleet)):
         line = chart.axes.axhline(bound.value, linestyle="--", color=GREY)
         chart.explain(bound.words, chart.keep_visible(line))
-    records = [record for contender in shown for record in curves[contender]]
     if any(record.state not in SETTLED for record in records):
         chart.explain("unfinished trial", Line2D([], [], color=GREY, marker="o", **OPEN_END))
     chart.axes.set_xlim(0, 1.04 * max(r.trial.steps for r in records) if live else None)

@@ -17,12 +17,16 @@ FLEET, METHOD = Column("fleet", "count"), Column("method", "text")
 
 @dataclass(frozen=True)
 class Section:
-    """A section with neither figures nor tables is left out of the page."""
+    """A section with neither figures nor tables is left out of the page.
+
+    large: its figures get half of the page's width, not a third.
+    """
 
     title: str
     note: str
     drawings: Sequence[Drawing] = field(default_factory=list)
     tables: Sequence[Table] = field(default_factory=list)
+    large: bool = False
 
 
 def drawn(comparisons: Sequence[Comparison]) -> list[Comparison]:

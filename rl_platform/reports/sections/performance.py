@@ -22,6 +22,8 @@ from tuning.evaluation.estimates import Estimate, mean_estimate
 
 OPERATION = "operations_"
 MOST_OPERATIONS_DRAWN = 6
+#: In percent. Gaps beyond this need no figure, and would flatten those that do.
+CLOSE = 10
 UNITS = {"occupancy": "share of taxi time with a passenger", "average_price": "multiplier"}
 
 
@@ -52,7 +54,8 @@ def objective_section(comparisons: Sequence[Comparison]) -> Section:
         "The platform's discounted value plus the fairness weight times the welfare of the "
         f"{words.participants}, by their mean and by the generalised Gini function (GGF). Bars are "
         f"95% intervals. All methods share the luck of the same {words.episodes}, so judge a "
-        "difference by the gap to the best, not by whether their bars overlap."
+        "difference by the gap to the best, not by whether their bars overlap. The markers at "
+        "one fleet size stand side by side."
     )
     return Section("Objective", note, drawings)
 
@@ -71,8 +74,11 @@ def _gaps(comparison: Comparison) -> list[Drawing]:
             points[fleet] = Estimate(scale * (lead or 0), ends and sorted(scale * e for e in ends))
         series.append(Series(contender.name, contender.look, points))
     unit = "% of the best's objective" if relative else "objective"
-    name = f"gap {comparison.title}"
-    return against_fleet(name, "Gap to the best", comparison.subject, unit, series)
+    name, subject = f"gap {comparison.title}", comparison.subject
+    close = [one for one in series if max(e.value or 0 for e in one.points.values()) >= -CLOSE]
+    if relative and 1 < len(close) < len(series):
+        series, subject = close, f"{subject}, methods within {CLOSE}%"
+    return against_fleet(name, "Gap to the best", subject, unit, series)
 
 
 def operations_section(comparisons: Sequence[Comparison]) -> Section:

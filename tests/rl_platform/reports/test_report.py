@@ -135,7 +135,7 @@ def test_a_reference_line_is_on_the_curves_own_episodes(taxis):
     comparison = find_comparisons(Scenarios(folder), records)[0]
     assert {c.method: at for at, c in levels(comparison, trial.fleet)}["static"] == level
     drawn = next(taxis.glob("report/figures/learning-steps*.svg")).read_text()
-    assert "random (untrained)" in drawn
+    assert "(untrained)" in drawn
 
 
 def test_tables_show_the_random_rule_whichever_is_listed_first(taxis):
