@@ -81,35 +81,38 @@ def _frame(watcher: Watcher, glance: Glance, panels: Sequence[Panel]) -> Group:
 
 
 def _table(panel: Panel) -> Table:
-    """A row for each method. The curves share a scale, from the lowest point to the bound."""
+    """A row for each method. A curve has a scale of its own, so figures stand at its two ends."""
     bound = panel.comparison.bound(panel.fleet)
-    trials = ((c.name, c.trials_at(panel.fleet)) for c in panel.comparison.contenders)
-    methods = {name: records for name, records in trials if records}
-    curves = {name: _cells(records) for name, records in methods.items()}
-    points = [point for cells in curves.values() for point in cells]
-    low, high = min(points, default=0), max([*points, *([bound.value] if bound else [])], default=0)
     scale = bound.value if bound and bound.value > 0 else None
+    blocks = PLAIN_BLOCKS if out.options.ascii_only else BLOCKS
+
+    def against_bound(objective: float) -> str:
+        return f"{objective / scale:.1%}" if scale else number(objective)
 
     table = Table(box=None, pad_edge=False, header_style="dim")
     table.add_column("method", overflow="fold")
     table.add_column("trials")
+    table.add_column("from", justify="right", no_wrap=True)
     table.add_column("curve", no_wrap=True, style="cyan")
-    for name in ("objective", *(["of bound"] if scale else [])):
+    for name in (*(["of bound"] if scale else []), "objective"):
         table.add_column(name, justify="right", no_wrap=True)
-    for name, cells in curves.items():
-        figures = [number(cells[-1])] if cells else []
-        if cells and scale:
-            figures.append(f"{cells[-1] / scale:.1%}")
-        drawn = sparkline(cells, low, high, PLAIN_BLOCKS if out.options.ascii_only else BLOCKS)
-        table.add_row(*map(Text, [one_line(name), _states(methods[name]), drawn, *figures]))
+    for contender in panel.comparison.contenders:
+        if not (records := contender.trials_at(panel.fleet)):
+            continue
+        row = [one_line(contender.name), _states(records), "", ""]
+        if contender.trained:
+            points = _cells(records)
+            row[2:] = against_bound(points[0]) if points else "", sparkline(points, blocks)
+        else:
+            points = [record.level for record in records if record.level is not None]
+        if points:
+            row += [*([against_bound(points[-1])] if scale else []), number(points[-1])]
+        table.add_row(*map(Text, row))
     return table
 
 
 def _cells(records: Sequence[Record]) -> list[float]:
     """The objective in each twentieth of training so far, of the running trials if any run."""
-    if not records[0].trial.steps:
-        levels = [record.level for record in records if record.level is not None]
-        return levels[:1] * CELLS
     begun = [record for record in records if len(record.curve["steps"])]
     followed = furthest([record for record in begun if record.state == State.RUNNING] or begun)
     if not followed:
@@ -121,8 +124,9 @@ def _cells(records: Sequence[Record]) -> list[float]:
     return np.interp(np.arange(1, count + 1) * steps[-1] / count, steps, objectives).tolist()
 
 
-def sparkline(cells: Sequence[float], low: float, high: float, blocks: str = BLOCKS) -> str:
+def sparkline(cells: Sequence[float], blocks: str = BLOCKS) -> str:
     ahead, *heights = blocks
+    low, high = min(cells, default=0), max(cells, default=0)
     places = (np.array(cells) - low) / ((high - low) or 1) * (len(heights) - 1)
     return "".join(heights[round(place)] for place in places).ljust(CELLS, ahead)
 

@@ -47,9 +47,9 @@ def test_it_follows_a_sweep_to_its_end_and_tells_of_failures_on_the_way(training
     assert re.search(r"<script>.* [▁-█]{20} ", last)
 
 
-def test_a_sparkline_runs_from_the_lowest_point_to_the_bound():
-    assert sparkline([10, 11, 14, 17], 10, 17) == "▁▂▅█" + "·" * 16
-    assert sparkline([5], 5, 5).startswith("▁·")
+def test_a_sparkline_runs_from_the_lowest_point_to_the_highest():
+    assert sparkline([10, 11, 14, 17]) == "▁▂▅█" + "·" * 16
+    assert sparkline([5]).startswith("▁·")
 
 
 def test_a_searchs_candidates_are_shown(tmp_path, cli):
@@ -59,7 +59,8 @@ def test_a_searchs_candidates_are_shown(tmp_path, cli):
         tmp_path, slice(1), methods="cp-drl", steps=32, settings=settings, search=search
     )
     assert re.search(
-        r"cp-drl, candidates +1/2 done +[▁-█]{20}", cli("status", folder.path, "--watch").out
+        r"cp-drl, candidates +1/2 done +[\d.]+% +[▁-█]{20}",
+        cli("status", folder.path, "--watch").out,
     )
     assert cli("status", folder.path, "--watch", "--json").code == 2
 
