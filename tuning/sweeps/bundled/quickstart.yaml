@@ -1,12 +1,15 @@
-description: Learned pricing and dispatch against the fluid plan and random play, in Midtown.
-scenario: nyc-midtown
-methods: [cp-direct, cp-drl, fluid, random]
-fleets: [20, 40]
-seeds: 2
-steps: 150000
-evaluation: {episodes: 50}
+description: >-
+  Pricing and dispatch in 15 Manhattan zones, on real demand. cp-direct starts from the planner and
+  trains for seconds. It meets the fluid plan, the best constant price and random play.
+scenario: nyc-15
+methods: [cp-direct, fluid, static, random]
+fleets: [60, 180]
+seeds: 3
+steps: 25000
+evaluation: {episodes: 80}
 
 quick:
+  fleets: [180]
   seeds: 1
-  steps: 10000
+  steps: 4096
   evaluation: {episodes: 10}
