@@ -112,7 +112,8 @@ def _draw_graph(axes: Axes, city: City, shades: np.ndarray) -> None:
     borders = places[np.argwhere(np.triu(city.adjacency))]
     axes.add_collection(LineCollection([*borders], colors="#d5d5d5", linewidths=0.8, zorder=1))
     size = (17 if labelled else 7) ** 2
-    axes.scatter(*places.T, size, shades, edgecolor="#555555", linewidth=0.5, zorder=3)
+    east, north = places.T
+    axes.scatter(east, north, size, shades, edgecolor="#555555", linewidth=0.5, zorder=3)
     if labelled:
         _label(axes, city, [str(zone) for zone in city.zones], 7)
     axes.set_aspect("equal", adjustable="datalim")

@@ -125,7 +125,7 @@ def _cells(records: Sequence[Record]) -> list[float]:
 
 
 def sparkline(cells: Sequence[float], blocks: str = BLOCKS) -> str:
-    ahead, *heights = blocks
+    ahead, heights = blocks[0], blocks[1:]
     low, high = min(cells, default=0), max(cells, default=0)
     places = (np.array(cells) - low) / ((high - low) or 1) * (len(heights) - 1)
     return "".join(heights[round(place)] for place in places).ljust(CELLS, ahead)
