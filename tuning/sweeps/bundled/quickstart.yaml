@@ -1,8 +1,12 @@
 description: >-
-  Pricing and dispatch in 15 Manhattan zones, on real demand. cp-direct starts from the planner and
-  trains for seconds. It meets the fluid plan, the best constant price and random play.
+  Pricing and dispatch in 15 Manhattan zones, on real demand. cp-direct learns for seconds, without
+  its usual prior, against the planner, the fluid plan and the best constant price.
 scenario: nyc-15
-methods: [cp-direct, fluid, static, random]
+methods:
+  - {method: cp-direct, label: cp-direct without prior, settings: {prior: false}}
+  - planner
+  - fluid
+  - static
 fleets: [60, 180]
 seeds: 3
 steps: 25000
