@@ -7,19 +7,22 @@ from policies.presets import PAPER
 
 #: The paper has settings for a city of four zones and one of fifteen.
 SMALL_CITY = 4
+#: Where the paper is silent, under either preset.
+OPEN_CHOICES = {"box": "logistic", "price_noise": 0.8, "scale_inputs": True}
 #: Demand noise limits learning, so fresh steps are worth more than a second pass over old ones.
 DEFAULT_PPO = {
     "steps": 2_000_000,
     "environments": 128,
     "epochs": 1,
-    "learning_rate": 2e-3,
+    "learning_rate": 2.5e-3,
+    "gae_lambda": 0.95,
     "max_gradient_norm": 100,
 }
 
 
 def paper_method_values(preset: str, model: CountModel) -> dict[str, Any]:
     small = model.rules.shape[0] <= SMALL_CITY
-    network = {"gnn_layers": 2 if small else 3, "box": "logistic", "scale_inputs": True}
+    network = OPEN_CHOICES | {"gnn_layers": 2 if small else 3}
     if preset != "paper":
         return network | DEFAULT_PPO
     return (
