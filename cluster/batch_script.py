@@ -28,7 +28,7 @@ records=$PWD
 {environment}
 export {threads}
 # The user's defaults for these commands could make them pass over this job.
-unset "${{!SCANCEL_@}}" "${{!SCONTROL_@}}" "${{!SRUN_@}}" SLURM_CLUSTERS
+unset "${{!SCANCEL_@}}" "${{!SCONTROL_@}}" "${{!SQUEUE_@}}" "${{!SRUN_@}}" SLURM_CLUSTERS
 insist() {{
     for pause in {pauses}; do
         "$@" || [[ -n $cancelled ]] && return
@@ -36,7 +36,7 @@ insist() {{
     done
     "$@"
 }}
-status={requeue_code}
+{guard}status={requeue_code}
 for attempt in {{1..{attempts}}}; do
     [[ -n $warned$cancelled ]] && break
     {command} &
@@ -63,6 +63,27 @@ elif ((status == {requeue_code})); then
 fi
 exit "$status"
 """
+
+GUARD = """\
+# With --no-kill, Slurm can leave the job running without this script's node. Others look out.
+guard() {{
+    while sleep {seconds}; do
+        nodes=$(squeue --noheader --jobs="$SLURM_JOB_ID" --states=RUNNING --format=%N) &&
+            [[ -n $nodes ]] && hosts=$(scontrol show hostnames "$nodes") || continue
+        grep -qxF "$1" <<<"$hosts" && continue
+        if ((${{SLURM_RESTART_COUNT:-0}} < {requeues})); then
+            scontrol requeue "$SLURM_JOB_ID"
+        else
+            scancel "$SLURM_JOB_ID"
+        fi && return
+    done
+}}
+srun --overlap --no-kill --nodes={guards} --ntasks={guards} --exclude="$SLURMD_NODENAME" \\
+    --mem=0 --gres=none --export=ALL --job-name=guard --input=none --output=/dev/null \\
+    bash -c "$(declare -f guard); guard $SLURMD_NODENAME" &>/dev/null &
+"""
+GUARD_SECONDS = 30
+MOST_GUARDS = 2
 
 
 @dataclass(frozen=True)
@@ -114,7 +135,10 @@ def batch_script(request: JobRequest, command: Sequence[str]) -> str:
     environment += request.setup.strip().splitlines()
     if environment:
         environment = ["", "set -e", *environment, "set +e"]
+    guards = min(request.nodes - 1, MOST_GUARDS)
+    guard = GUARD.format(seconds=GUARD_SECONDS, guards=guards, requeues=request.requeues)
     body = SUPERVISOR.format(
+        guard=guard if guards else "",
         environment="".join(f"{line}\n" for line in environment),
         threads=" ".join(f"{name}={count}" for name, count in one_thread_each().items()),
         command=shlex.join(command),

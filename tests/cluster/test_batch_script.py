@@ -70,6 +70,8 @@ class Job:
         for name in ("scontrol", "scancel"):
             (folder / name).write_text(f'#!/bin/sh\necho {name} "$@" >>calls\n')
             (folder / name).chmod(0o755)
+        (folder / "srun").write_text("#!/bin/sh\n")
+        (folder / "srun").chmod(0o755)
         (folder / "job.sh").write_text(batch_script(request, ["bash", "-c", code, *arguments]))
         path = f"{folder}:{os.environ['PATH']}"
         self.process = subprocess.Popen(
@@ -141,6 +143,24 @@ def test_a_killed_command_is_started_again_but_not_for_ever(tmp_path, array, out
     job = Job(tmp_path, "echo x >>starts; kill -KILL $$", request=replace(REQUEST, array=array))
     assert job.outcome() == outcome
     assert (tmp_path / "starts").read_text().count("x") == 4
+
+
+def test_another_node_requeues_the_job_once_slurm_has_dropped_the_first(tmp_path):
+    # What squeue says in turn: both nodes, an error, nothing, and then only the other node.
+    setup = """
+        srun() { while [[ $1 == --* ]]; do shift; done; "$@"; touch guarded; }
+        squeue() {
+            echo >>asked
+            case $(wc -l <asked) in 1) echo n1,n10 ;; 2) false ;; 3) ;; *) echo n10 ;; esac
+        }
+        scontrol() { if [[ $1 == show ]]; then tr , '\\n' <<<"$3"; else echo "$@" >>calls; fi; }
+        sleep() { :; }
+        export -f squeue scontrol sleep
+    """
+    waiting = "until [ -e guarded ]; do command sleep 0.01; done"
+    job = Job(tmp_path, waiting, request=replace(REQUEST, setup=setup), SLURMD_NODENAME="n1")
+    assert job.outcome() == (0, ["requeue 7"])
+    assert (tmp_path / "asked").read_text().count("\n") == 4
 
 
 def test_a_failed_setup_stops_the_job(tmp_path):

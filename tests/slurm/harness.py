@@ -112,6 +112,13 @@ class Slurm:
         self.kill(host)
         self.run("scontrol", "update", f"nodename={host}", "state=down", "reason=test")
 
+    def reboot(self, host):
+        """Unless its slurmd forgets the script that it ran, it refuses that job as a duplicate."""
+        (daemon,) = self.run("pgrep", "-x", "slurmd", host=host).split()
+        self.run("kill", "-KILL", daemon, host=host)
+        wait_for(lambda: not self.run("pgrep", "-x", "slurmd", host=host, code=None), "slurmd")
+        self.run("slurmd", "-c", host=host)
+
     def bring_back(self, host):
         # A node that fails takes its /tmp with it.
         for name in self.ray_files(host):

@@ -82,7 +82,10 @@ class Mishaps:
         return self._lose("n2", ["n2"])
 
     def first_node(self):
-        return self._lose("n1", NODES)
+        turn = self.turn()
+        doomed = self._lose("n1", NODES)
+        self.job.wait_until(lambda: self.turn() > turn, "the requeue")
+        return doomed
 
     def warning(self):
         self.job.wait_until(self.workers, "a worker")
@@ -110,6 +113,7 @@ class Mishaps:
         self.job.wait_until(lambda: self.slurm.processes(host, "cluster.node"), f"Ray on {host}")
         doomed = self.workers(affected)
         self.slurm.lose(host)
+        self.slurm.reboot(host)
         self.slurm.bring_back(host)
         return doomed
 
