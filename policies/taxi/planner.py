@@ -21,19 +21,19 @@ class Constants(NamedTuple):
     """A cp-direct policy stores these in this order, so add new ones by a new `builds_on`."""
 
     #: The share of the plan's values that a taxi is worth.
-    value_share: float = 0.9
+    value_share: float = 0.88
     #: The premium of an empty zone: this many times the markup c_r / eta, and a share of its value.
-    premium_markups: float = 1.3
-    premium_share: float = 0.1
+    premium_markups: float = 0.7
+    premium_share: float = 0.16
     #: How much of the premium at the plan's own stock its values already hold.
-    included: float = 0.9
+    included: float = 0.85
     #: The premium falls over this many times the square root of the taxis needed.
-    reserve_width: float = 1.3
+    reserve_width: float = 0.87
     #: How much a taxi counts in a stock, for each step that it is due earlier, or later.
-    earlier: float = 0.7
-    later: float = 0.5
+    earlier: float = 0.72
+    later: float = 0.44
     #: How much of the premium is left with each further step ahead.
-    persistence: float = 0.95
+    persistence: float = 0.93
     #: Beyond the sizes solved, a taxi's rent rises by this many markups as the fleet shrinks by e.
     rent_markups: float = 0.7
 

@@ -109,11 +109,13 @@ class ZoneAgent(Agent):
             outlook = prior.outlook(state)
             left, due = stocks(state, model.durations, len(outlook.overlap))
             stock = outlook.overlap @ due
+            actions, dispatched = prior.dispatch(state, outlook, outlook.values(stock))
+            if self.planner:  # Its prices rest on the stocks that its dispatch leaves.
+                stock = dispatched
             values, levels = outlook.values(stock), outlook.planned[:, [0, self._ahead // 2]]
             guidance = np.hstack(
                 [np.tanh(outlook.reserve(stock) / 4), np.log1p(levels.clip(0) / self._markup)]
             )
-            actions, _ = prior.dispatch(state, outlook, values)
             inputs["prior_empty"] = actions[:, :, zones:].copy()
         inputs["prior_values"] = values.astype(np.float32)
         return inputs | {"features": self._features(state, left, due.sum(axis=1), guidance)}
