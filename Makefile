@@ -16,7 +16,7 @@ run: $(INSTALLED)
 	$(BIN)/rl-platform sweep quickstart --out "$(OUT)"
 
 test: $(INSTALLED)
-	$(BIN)/pytest -q
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
 test-slow: $(INSTALLED)
 	$(BIN)/pytest -q -m slow

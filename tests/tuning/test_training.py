@@ -134,7 +134,7 @@ def test_the_papers_preset_gives_the_critic_its_own_rate():
 @pytest.mark.parametrize(
     ("scenario", "method", "changes", "least"),
     [
-        ("mrp-exponential", "cp-direct", {}, 0.98),
+        ("mrp-exponential", "cp-direct", {"prior": False}, 0.98),
         ("mrp-exponential", "cp-drl", {}, 0.9),
         ("nyc-midtown", "cp-direct", {"prior": False, "fleet": 10}, 0.665),
     ],

@@ -29,6 +29,7 @@ blocks:
 """
 
 
+@pytest.mark.slow
 def test_a_real_sweep_from_a_folder_with_packages_of_its_own(tmp_path, cli):
     for name in ("envs", "tuning", "cluster"):
         (tmp_path / name).mkdir()
