@@ -39,9 +39,14 @@ def allocate(model: CountModel, state: State, scores: Any, major: Any = None) ->
     return Action(_major_actions(model, major, len(state)), counts)
 
 
+def starting_major_actions(model: CountModel, episodes: int) -> np.ndarray:
+    """The major action at which learning starts, for each episode."""
+    return model.major_action(np.tile(model.major_parameter_start, (episodes, 1)))
+
+
 def _major_actions(model: CountModel, major: Any, episodes: int) -> np.ndarray:
     if major is None:
-        return model.major_action(np.tile(model.major_parameter_start, (episodes, 1)))
+        return starting_major_actions(model, episodes)
     space = model.major_action_space
     shape = (episodes, *(space.shape or ()))
     try:

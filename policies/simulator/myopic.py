@@ -4,7 +4,7 @@ import numpy as np
 
 from envs.model import Action, State
 from envs.scenario import Scenario
-from policies.allocation import allocate
+from policies.allocation import allocate, starting_major_actions
 from policies.base import Policy
 
 
@@ -15,5 +15,5 @@ class Myopic(Policy):
         self.model = scenario.model
 
     def act(self, state: State, rng: np.random.Generator) -> Action:
-        major = self.model.major_action(np.tile(self.model.major_parameter_start, (len(state), 1)))
+        major = starting_major_actions(self.model, len(state))
         return allocate(self.model, state, self.model.participant_rewards(state, major), major)
