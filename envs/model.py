@@ -6,7 +6,8 @@ Participants in the first R of them choose among A actions under K budgets; thos
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import gymnasium
@@ -18,11 +19,15 @@ from envs.settings import ProblemSettings
 
 @dataclass(frozen=True)
 class State:
-    """counts: x, int64 [B, S]. major: the named parts of s0, each [B, ...]. step: t, int64 [B]."""
+    """counts: x, int64 [B, S]. major: the named parts of s0, each [B, ...]. step: t, int64 [B].
+
+    hidden: further parts of s0 that the world needs and that no policy is given.
+    """
 
     counts: np.ndarray
     major: dict[str, np.ndarray]
     step: np.ndarray
+    hidden: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.step)
@@ -33,8 +38,15 @@ class State:
         return self.counts.sum(axis=1)
 
     def copy(self) -> "State":
-        major = {name: part.copy() for name, part in self.major.items()}
-        return State(self.counts.copy(), major, self.step.copy())
+        major, hidden = (
+            {name: part.copy() for name, part in parts.items()}
+            for parts in (self.major, self.hidden)
+        )
+        return State(self.counts.copy(), major, self.step.copy(), hidden)
+
+    def visible(self) -> "State":
+        """What a policy may see."""
+        return State(self.counts, self.major, self.step) if self.hidden else self
 
     def replaced(self, episodes: np.ndarray, fresh: "State") -> "State":
         """A copy in which the `episodes` (indices or a mask) come from `fresh`."""
@@ -44,8 +56,11 @@ class State:
             merged[episodes] = new
             return merged
 
-        major = {name: merge(part, fresh.major[name]) for name, part in self.major.items()}
-        return State(merge(self.counts, fresh.counts), major, merge(self.step, fresh.step))
+        major, hidden = (
+            {name: merge(part, new[name]) for name, part in old.items()}
+            for old, new in ((self.major, fresh.major), (self.hidden, fresh.hidden))
+        )
+        return State(merge(self.counts, fresh.counts), major, merge(self.step, fresh.step), hidden)
 
 
 class Action(NamedTuple):
@@ -96,7 +111,7 @@ class CountModel(ABC):
     ends_at_horizon: bool
     #: What the paper divides rewards by, to bring one participant's within about [-1, 1].
     reward_scale = 1.0
-    #: Set where the deciding states are the nodes of a graph.
+    #: Set where the observation lies on the nodes and edges of a graph.
     graph: Graph | None = None
     #: The episodes that an evaluation runs unless told otherwise.
     evaluation_episodes: int
@@ -174,6 +189,34 @@ class CountModel(ABC):
         """Named operational figures of one step, [B] each; evaluation averages them over steps."""
         return {}
 
+    def next_hidden(self, state: State, noise: Noise) -> dict[str, np.ndarray]:
+        """Draw the next hidden parts, which no action affects."""
+        return state.hidden
+
+    @cached_property
+    def state_types(self) -> np.ndarray:
+        """The type of the participants in each minor state, [S]. Nobody changes type."""
+        return np.zeros(self.n_states, dtype=np.int64)
+
+    @cached_property
+    def n_types(self) -> int:
+        return int(self.state_types.max()) + 1
+
+    @cached_property
+    def _membership(self) -> np.ndarray:
+        return np.eye(self.n_types, dtype=np.int64)[self.state_types]
+
+    def type_counts(self, state: State) -> np.ndarray:
+        """The participants of each type, [B, K]."""
+        return state.counts @ self._membership
+
+    def type_rewards(self, state: State, action: Action) -> np.ndarray:
+        """The mean reward of each type's members, [B, K]."""
+        rewards = self.participant_rewards(state, action.major)
+        by_state = np.einsum("bra,bra->br", rewards, action.counts)
+        earned = by_state @ self._membership[: by_state.shape[1]]
+        return earned / np.maximum(self.type_counts(state), 1)
+
     def deciding(self, state: State) -> np.ndarray:
         """The counts of the deciding states, [B, R]."""
         return state.counts[:, : self.rules.shape[0]]
@@ -185,12 +228,13 @@ class CountModel(ABC):
 
     def step(self, state: State, action: Action, noise: Noise) -> Outcome:
         self.check(state, action)
-        following = State(
-            self.next_counts(state, action, noise),
-            self.next_major(state, action, noise),
-            state.step + 1,
-        )
+        following = self.advance(state, action, self.next_counts(state, action, noise), noise)
         return Outcome(following, *self.rewards(state, action))
+
+    def advance(self, state: State, action: Action, counts: np.ndarray, noise: Noise) -> State:
+        """The next state, once its `counts` have been drawn."""
+        major = self.next_major(state, action, noise)
+        return State(counts, major, state.step + 1, self.next_hidden(state, noise))
 
     def objective(self, platform: np.ndarray, participant: np.ndarray) -> np.ndarray:
         """The platform's part plus lambda times the participants' part."""
