@@ -15,6 +15,11 @@ def largest_batch(model: CountModel) -> int:
     return MAX_BATCH_PAIRS // math.prod(model.rules.shape)
 
 
+def discounted_steps(discount: float, steps: int) -> float:
+    """The worth of a reward of 1 in each of so many steps."""
+    return steps if discount == 1 else (1 - discount**steps) / (1 - discount)
+
+
 class Transition(NamedTuple):
     """objective: the step's reward [B]. ended: the episodes that reached the horizon, bool [B]."""
 
@@ -33,11 +38,23 @@ class Episodes:
         self._fleets = np.array(model.settings.train_fleets or [model.settings.fleet])
         self.state = start if isinstance(start, State) else self._fresh(start)
 
-    def step(self, action: Action) -> Transition:
-        """Advance every episode. Those that end stay in their last state until `restart`."""
-        self.state, platform, participant = self.model.step(self.state, action, self.noise)
-        ended = self.state.step >= self.model.settings.horizon
-        return Transition(self.model.objective(platform, participant), platform, participant, ended)
+    @property
+    def visible(self) -> State:
+        """The state as a policy may see it."""
+        return self.state.visible()
+
+    def step(self, action: Action, type_weights: np.ndarray | None = None) -> Transition:
+        """Advance every episode. Those that end stay in their last state until `restart`.
+
+        type_weights: those of the types' rewards in the objective, [K]; by default their shares.
+        """
+        model, before = self.model, self.state
+        self.state, platform, participant = model.step(before, action, self.noise)
+        welfare = participant
+        if type_weights is not None and model.n_types > 1:
+            welfare = model.type_rewards(before, action) @ type_weights
+        ended = self.state.step >= model.settings.horizon
+        return Transition(model.objective(platform, welfare), platform, participant, ended)
 
     def restart(self, chosen: np.ndarray) -> None:
         if chosen.any():

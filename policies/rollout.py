@@ -62,7 +62,7 @@ def mean_objective(
         state = model.reset(np.full(size, settings.fleet), streams.world)
         total = np.zeros(size)
         for step in range(settings.horizon):
-            action = policy.act(state, streams.policy)
+            action = policy.act(state.visible(), streams.policy)
             state, platform, participant = model.step(state, action, streams.world)
             total += settings.discount**step * model.objective(platform, participant)
         objectives.append(total)
@@ -116,10 +116,10 @@ def _labelled_batch(
     for step in range(settings.horizon):
         started = time.perf_counter()
         if isinstance(policy, LabelledPolicy):
-            major, actions = policy.assign(state, participants, streams.policy)
+            major, actions = policy.assign(state.visible(), participants, streams.policy)
             action = Action(major, count_actions(model, participants, actions))
         else:
-            action = policy.act(state, streams.policy)
+            action = policy.act(state.visible(), streams.policy)
         policy_seconds += time.perf_counter() - started
         model.check(state, action)
         rewards = model.participant_rewards(state, action.major)
@@ -140,8 +140,7 @@ def _labelled_batch(
         watch(state, participants, action)
 
         participants = model.next_participants(state, action.major, participants, actions, world)
-        counts = count_values(participants, model.n_states)
-        state = State(counts, model.next_major(state, action, world), state.step + 1)
+        state = model.advance(state, action, count_values(participants, model.n_states), world)
     return LabelledEpisodes(
         platform=discounted[0],
         participant=discounted[1],

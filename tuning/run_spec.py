@@ -149,7 +149,9 @@ def plan_run(
     values, training = changes, None
     if found.trained:
         preset = TrainingSettings.parse(_those_of(TrainingSettings, changes), "training").preset
-        values = found.presets(preset, scenario.model) | changes
+        # Restarts favour the first steps, as a discount does.
+        even = {"restart_share": 0} if scenario.settings.discount == 1 else {}
+        values = found.presets(preset, scenario.model) | even | changes
         steps = values["steps"] if steps is None else steps
         if not 1 <= steps <= MAX_STEPS:
             raise InputError(f"steps: must be from 1 to {MAX_STEPS:,}, not {steps:,}")

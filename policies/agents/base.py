@@ -42,17 +42,26 @@ class Agent(nn.Module, ABC):
 
     `forward` maps what `observe` gives to the law's parameters and the critic's `value`.
     Parameters under the attribute `critic` learn at the critic's rate.
+
+    type_weights: w, [K]. The agent learns to maximise platform + lambda * sum of w_k V_k. They
+    start as the types' shares of the fleet, or where `calibrate` puts them. Training moves them.
     """
 
     needs_training = True
     value_offset: Tensor
     value_scale: Tensor
+    type_weights: Tensor
+    #: Whether a change of `type_weights` changes the policy at once, as it does through a prior.
+    reads_type_weights = False
 
     def __init__(self, model: CountModel) -> None:
         super().__init__()
         self.model = model
         self.register_buffer("value_offset", torch.zeros(()))
         self.register_buffer("value_scale", torch.ones(()))
+        start = model.reset(np.array([model.settings.fleet]), Noise.from_seed(0))
+        shares = torch.tensor(model.type_counts(start)[0] / start.fleet, dtype=torch.float32)
+        self.register_buffer("type_weights", shares, persistent=model.n_types > 1)
 
     @abstractmethod
     def observe(self, state: State, rng: np.random.Generator) -> Arrays: ...
@@ -94,10 +103,15 @@ class Agent(nn.Module, ABC):
         }
 
     def weight_left(self, state: State) -> np.ndarray:
-        """The share of an endless future's discounted weight that the episode has left, [B]."""
+        """The share of the whole future's discounted weight that the episode has left, [B].
+
+        That future is endless, unless there is no discount.
+        """
         settings = self.model.settings
         if not self.model.ends_at_horizon:
             return np.ones(len(state), dtype=np.float32)
+        if settings.discount == 1:
+            return (1 - state.step / settings.horizon).astype(np.float32)
         return (1 - settings.discount ** (settings.horizon - state.step)).astype(np.float32)
 
     def state_value(self, raw: Tensor, weight_left: Tensor) -> Tensor:
@@ -110,10 +124,11 @@ class Agent(nn.Module, ABC):
         episodes = Episodes(self.model, Noise.from_seed(rng), CALIBRATION_EPISODES)
         rewards = []
         for _ in range(min(CALIBRATION_STEPS, settings.horizon)):
-            action, _ = self.explore(self.infer(episodes.state, rng), episodes.state, rng)
+            action, _ = self.explore(self.infer(episodes.visible, rng), episodes.visible, rng)
             rewards.append(episodes.step(action).objective)
-        offset = float(np.mean(rewards)) / (1 - settings.discount)
-        spread = float(np.std(rewards)) / (1 - settings.discount**2) ** 0.5
+        # One over the sums of the steps' weights, and of their squares.
+        first, second = (1 - settings.discount**power or 1 / settings.horizon for power in (1, 2))
+        offset, spread = float(np.mean(rewards)) / first, float(np.std(rewards)) / second**0.5
         self.value_offset.fill_(offset)
         self.value_scale.fill_(max(spread, abs(offset) / 10) or 1.0)
 

@@ -59,7 +59,7 @@ class GaussianAgent(Agent):
             episodes, seen = Episodes(self.model, Noise.from_seed(rng), CALIBRATION_EPISODES), []
             horizon = self.model.settings.horizon
             for _ in range(min(CALIBRATION_STEPS, horizon)):
-                state = episodes.state
+                state = episodes.visible
                 # The run is short, but the clock's units must suit a whole episode.
                 any_time = rng.integers(horizon, size=len(state))
                 seen.append(self.model.observe(State(state.counts, state.major, any_time)))

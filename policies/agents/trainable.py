@@ -58,7 +58,7 @@ class TrainablePolicy(nn.Module, ABC):
         return np.shape(self.features(self.example_state()))[-1]
 
     def example_state(self) -> State:
-        return self.model.reset(np.full(2, self.model.settings.fleet), Noise.from_seed(0))
+        return self.model.reset(np.full(2, self.model.settings.fleet), Noise.from_seed(0)).visible()
 
     def as_agent(self, code: Code | None) -> "ScoreAgent":
         return ScoreAgent(self, code)
@@ -136,8 +136,9 @@ class ScoreAgent(Agent):
         """Set the features' units too, from a run of the untrained policy."""
         episodes, seen = Episodes(self.model, Noise.from_seed(rng), CALIBRATION_EPISODES), []
         for _ in range(min(STANDARDISING_STEPS, self.model.settings.horizon)):
-            seen.append(self.observe(episodes.state)["features"].reshape(CALIBRATION_EPISODES, -1))
-            episodes.step(self.explore(self.infer(episodes.state, rng), episodes.state, rng)[0])
+            state = episodes.visible
+            seen.append(self.observe(state)["features"].reshape(CALIBRATION_EPISODES, -1))
+            episodes.step(self.explore(self.infer(state, rng), state, rng)[0])
         features = torch.from_numpy(np.concatenate(seen))
         self.centre.copy_(features.mean(dim=0))
         self.spread.copy_(features.std(dim=0).clamp(min=LEAST_SPREAD))

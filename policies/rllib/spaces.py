@@ -26,7 +26,7 @@ def observation_of(agent: Agent, state: State, rng: np.random.Generator) -> dict
             parts[name + BITS] = part[..., None].copy().view(np.int32)
         else:
             parts[name] = part.copy()
-    return {"inputs": agent.observe(state, rng), "state": parts}
+    return {"inputs": agent.observe(state.visible(), rng), "state": parts}
 
 
 def state_of(observation: dict[str, Tensors]) -> State:
@@ -43,7 +43,7 @@ def agent_spaces(agent: Agent, scenario: Scenario) -> tuple[spaces.Dict, spaces.
     """The observation and action spaces. An agent declares no shapes, so one step shows them."""
     problem: Any = CountEnv(scenario)
     rng = np.random.default_rng(0)
-    state = agent.model.reset(np.array([scenario.settings.fleet]), Noise.from_seed(0))
+    state = agent.model.reset(np.array([scenario.settings.fleet]), Noise.from_seed(0)).visible()
     observed = observation_of(agent, state, rng)
     _, draws = agent.explore(agent.infer(state, rng), state, rng)
     state_space = _boxes(observed["state"], problem.observation_space.spaces)

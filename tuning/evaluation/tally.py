@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from envs.episodes import discounted_steps
 from envs.fairness import MEASURES, OutsideDomainError, gini_dispersion
 from envs.ranges import ANY, NOT_NEGATIVE, ranges_of
 from envs.scenario import Scenario
@@ -74,7 +75,7 @@ class Tally:
     def estimates(self) -> dict[str, Any]:
         """Every figure that has an interval, as an `Estimate` under its key in the result."""
         settings = self._model.settings
-        weight = (1 - settings.discount**settings.horizon) / (1 - settings.discount)
+        weight = discounted_steps(settings.discount, settings.horizon)
         return {
             **self._welfare_and_objective(weight),
             "platform_value": mean_estimate(self._episodes("platform")).within(

@@ -105,6 +105,7 @@ class CountPPO(PPO, SelfContainedTrainable):
             assert state is not None
             parts = {"counts": state.counts, "step": state.step}
             parts |= {f"major/{name}": part for name, part in state.major.items()}
+            parts |= {f"hidden/{name}": part for name, part in state.hidden.items()}
             arrays |= {f"episodes/{index}/{name}": part for name, part in parts.items()}
         return arrays
 
@@ -113,7 +114,8 @@ class CountPPO(PPO, SelfContainedTrainable):
         self._on_learners(partial(CountLearner.resume, arrays=arrays))
         for index in range(len(self._states)):
             own = _under(f"episodes/{index}/", arrays)
-            self._states[index] = State(own["counts"], _under("major/", own), own["step"])
+            major, hidden = _under("major/", own), _under("hidden/", own)
+            self._states[index] = State(own["counts"], major, own["step"], hidden)
 
     def cleanup(self) -> None:
         if self._remote is not None:

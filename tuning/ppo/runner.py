@@ -87,15 +87,15 @@ class CountEnvRunner(EnvRunner):
         final_values: dict[int, Any] = {}
         sampling = simulation = 0.0
         for step in range(steps):
-            inputs = agent.observe(episodes.state, rng)
+            inputs = agent.observe(episodes.visible, rng)
             forwarded = self.module.forward_exploration(
                 {Columns.OBS: {"inputs": as_tensors(inputs)}}
             )
             law = self.module.distribution(forwarded)
             before = time.process_time()
-            action, draws = law.draw(episodes.state, rng)
+            action, draws = law.draw(episodes.visible, rng)
             sampled = time.process_time()
-            transition = episodes.step(action)
+            transition = episodes.step(action, agent.type_weights.numpy(force=True))
             sampling += sampled - before
             simulation += time.process_time() - sampled
             row = inputs | draws | {
@@ -110,11 +110,11 @@ class CountEnvRunner(EnvRunner):
                 stored[name][step] = part
             if transition.ended.any():
                 cut_off = not agent.model.ends_at_horizon
-                final = agent.infer(episodes.state, rng)["value"].numpy() if cut_off else None
+                final = agent.infer(episodes.visible, rng)["value"].numpy() if cut_off else None
                 final_values[step] = 0 if final is None else final[transition.ended]
                 episodes.restart(transition.ended)
         values, ended = stored.pop("values"), stored.pop("ended")
-        last = agent.infer(episodes.state, rng)["value"].numpy()
+        last = agent.infer(episodes.visible, rng)["value"].numpy()
         next_values = np.concatenate([values[1:], last[None]])
         for step, at_the_end in final_values.items():
             next_values[step, ended[step]] = at_the_end

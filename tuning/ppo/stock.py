@@ -119,7 +119,9 @@ def _plan(scenario: Scenario, method: Reference, seed: int, changes: Mapping[str
     assert spec.agent is not None
     # Built here, a faulty agent fails plainly and not inside an env runner.
     agent = build_agent(spec.scenario, spec.reference, spec.agent)
-    state = agent.model.reset(np.array([spec.scenario.settings.fleet]), Noise.from_seed(0))
+    state = agent.model.reset(
+        np.array([spec.scenario.settings.fleet]), Noise.from_seed(0)
+    ).visible()
     if agent.infer(state, np.random.default_rng(0))["value"].ndim != 1:
         advice = "".join(f"; set {name}={value}" for name, value in needed.items())
         raise InputError(
