@@ -51,7 +51,7 @@ class Scenario:
     def with_settings(self, changes: Mapping[str, Any]) -> Self:
         if not changes:
             return self
-        values = {**self.settings.model_dump(exclude=self.settings.following), **changes}
+        values = {**self.settings.kept_under(changes), **changes}
         return replace(self, settings=type(self.settings).parse(values, self.source))
 
     def to_json(self) -> dict[str, Any]:
@@ -68,7 +68,7 @@ class Scenario:
     @cached_property
     def fingerprint(self) -> str:
         """A hash of the problem, the settings and the data."""
-        content = [self.problem, self.settings.model_dump(mode="json"), dict(self.data)]
+        content = [self.problem, self.settings.identity(), dict(self.data)]
         return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
     @classmethod
@@ -135,7 +135,8 @@ def _load(reference: str, folder: Path, extending: tuple[Path, ...]) -> Scenario
     )
     if "base" in body:
         base = _load(str(body.pop("base")), path.parent, (*extending, path.resolve()))
-        kept = {k: v for k, v in base.to_json().items() if k not in base.settings.following}
+        moving = type(base.settings).model_fields.keys() - base.settings.kept_under(body)
+        kept = {key: value for key, value in base.to_json().items() if key not in moving}
         body = {**kept, "name": None, **body}
     return Scenario.from_json(body, source, path.parent)
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from envs.errors import InputError, unknown_name
+from envs.participant_types import SUM_TOLERANCE
 from envs.rules import ActionRules
 from envs.simulator.base import Simulator
 
@@ -17,7 +18,6 @@ MAX_PAIRS = 200_000
 MAX_USES = 20_000_000
 MAX_GRAPH_STATES = 2000
 MAX_MAJOR_PARAMETERS = 10_000
-SUM_TOLERANCE = 1e-6
 
 
 def read_names(value: Any, key: str) -> tuple[str, ...]:

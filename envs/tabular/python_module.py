@@ -8,11 +8,12 @@ import numpy as np
 
 from envs.errors import InputError
 from envs.model import Action, State
+from envs.participant_types import SUM_TOLERANCE
 from envs.problem_module import PythonSettings, module_file, problem_class
 from envs.tabular.definition import KEYS, read_tables
 from envs.tabular.model import TabularModel
 from envs.tabular.problem import Problem
-from envs.tabular.reader import SUM_TOLERANCE, read_number
+from envs.tabular.reader import read_number
 from envs.user_code import running
 
 HOOKS = ("count_reward", "count_reward_limit", "count_major_transitions")

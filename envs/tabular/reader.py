@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from envs.errors import InputError, unknown_name
+from envs.participant_types import SUM_TOLERANCE
 from envs.tabular.shapes import (
     Axis,
     by_state,
@@ -31,7 +32,6 @@ from envs.tabular.shapes import (
 OTHERWISE = "otherwise"
 #: In place of a reward, these forbid the action. So does minus infinity.
 FORBIDDING = ("forbidden", "-inf", "-.inf", "-infinity")
-SUM_TOLERANCE = 1e-6
 MAX_MAGNITUDE = 1e12
 FRACTION = re.compile(r"(\d{1,15})\s*/\s*([1-9]\d{0,14})")
 
