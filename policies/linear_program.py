@@ -34,12 +34,18 @@ class GurobiUnavailableError(Exception):
 @dataclass(frozen=True)
 class LinearProgram:
     """Maximise objective @ x over x >= 0, with matrix @ x = right in the first `equalities` rows
-    and matrix @ x <= right in the others."""
+    and matrix @ x <= right in the others. The last `free` variables may be negative."""
 
     objective: np.ndarray
     matrix: sparse.sparray
     right: np.ndarray
     equalities: int
+    free: int = 0
+
+    @property
+    def lowest(self) -> np.ndarray:
+        """Each variable's lower limit."""
+        return np.repeat([0, -np.inf], [len(self.objective) - self.free, self.free])
 
 
 class LpSolution(NamedTuple):
@@ -62,10 +68,11 @@ def maximise(program: LinearProgram, solver: str = "auto") -> LpSolution:
 
 
 def ceiling(program: LinearProgram, duals: np.ndarray, total: float) -> float:
-    """What any `duals` prove about the value of every feasible x whose sum is at most `total`."""
+    """What any `duals` prove about the value of every feasible x with sum |x| <= `total`."""
     duals = np.concatenate([duals[: program.equalities], duals[program.equalities :].clip(min=0)])
     terms = np.abs(program.objective) + abs(program.matrix).T @ np.abs(duals)
-    gains = program.objective - program.matrix.T @ duals - ROUNDING * terms
+    gains = program.objective - program.matrix.T @ duals
+    gains = np.where(program.lowest < 0, np.abs(gains), gains) - ROUNDING * terms
     return float(program.right @ duals + total * gains.max(initial=0))
 
 
@@ -92,8 +99,9 @@ def _checked(program: LinearProgram, solve: Callable[[LinearProgram], LpSolution
         except UnsolvedError as error:
             failure, unit = error, max(float(np.median(sizes)), least)
             continue
-        variables, duals = found.variables.clip(min=0), unit * found.duals
-        value, used, total = program.objective @ variables, sizes @ variables, variables.sum()
+        variables, duals = found.variables.clip(min=program.lowest), unit * found.duals
+        amounts = np.abs(variables)
+        value, used, total = program.objective @ variables, sizes @ amounts, amounts.sum()
         gap = abs(ceiling(program, duals, total) - value)
         tried.append((gap, LpSolution(float(value), variables, duals, found.solver)))
         unit = max(used / (total or 1), least)
@@ -110,7 +118,7 @@ def _on_highs(program: LinearProgram) -> LpSolution:
     lp = highspy.HighsLp()
     lp.num_row_, lp.num_col_ = rows, columns
     lp.col_cost_ = -program.objective
-    lp.col_lower_, lp.col_upper_ = np.zeros(columns), np.full(columns, np.inf)
+    lp.col_lower_, lp.col_upper_ = program.lowest, np.full(columns, np.inf)
     lp.row_lower_ = np.where(np.arange(rows) < program.equalities, program.right, -np.inf)
     lp.row_upper_ = program.right
     lp.a_matrix_.start_, lp.a_matrix_.index_ = matrix.indptr, matrix.indices
@@ -146,7 +154,7 @@ def _on_gurobi(program: LinearProgram) -> LpSolution:
             gurobipy.Env(params=options | {"Threads": usable_threads()}) as env,
             gurobipy.Model(env=env) as model,
         ):
-            variables = model.addMVar(columns, obj=program.objective)
+            variables = model.addMVar(columns, lb=program.lowest, obj=program.objective)
             senses = np.where(np.arange(rows) < program.equalities, "=", "<")
             matrix = sparse.csr_matrix(program.matrix)
             constraints = model.addMConstr(matrix, variables, senses, program.right)
