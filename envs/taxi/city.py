@@ -13,6 +13,7 @@ from envs.settings import Settings
 
 MAX_ZONES = 300
 MAX_DURATION = 200
+MAX_DISTANCE = 10_000
 MAX_RATE_ENTRIES = 50_000_000
 #: In km/h. The bundled cities have it, and so does `calibrate` unless it is given another.
 USUAL_SPEED = 20.0
@@ -24,6 +25,8 @@ class _CityFields(Settings):
     centroids_km: list[Any] | None = None
     adjacency: list[Any]
     durations: list[Any]
+    distances: list[Any] | None = None
+    durations_by_period: list[Any] | None = None
     start_hour: float = Field(8.0, ge=0, lt=24)
     step_minutes: float = Field(3.0, gt=0, le=1440)
     period_minutes: float = Field(gt=0, le=1440)
@@ -36,6 +39,8 @@ class City:
 
     adjacency: bool [M, M]. durations: D in steps, int64 [M, M]. centroids_km: [M, 2], east and
     north. mean_trips: [P, M, M], the trips that start in each period of a mean day.
+    distances: [M, M], what fares and costs go by, in steps of driving; by default the durations.
+    durations_by_period: int64 [P, M, M], for trips that start in each; by default the durations.
     """
 
     zones: tuple[int, ...]
@@ -47,6 +52,8 @@ class City:
     step_minutes: float
     period_minutes: float
     mean_trips: np.ndarray
+    distances: np.ndarray | None = None
+    durations_by_period: np.ndarray | None = None
 
     @property
     def steps(self) -> int:
@@ -62,12 +69,20 @@ class City:
         rates = np.maximum(np.diff(so_far, axis=0), 0)
         return gaussian_filter1d(rates, smoothing, axis=0) if smoothing else rates
 
+    def travel(self, steps: int) -> np.ndarray:
+        """The durations of trips that start in each of the first `steps`, int64 [steps, M, M]."""
+        if self.durations_by_period is None:
+            return np.tile(self.durations, (steps, 1, 1))
+        middles = (np.arange(steps) + 0.5) * self.step_minutes / self.period_minutes
+        return self.durations_by_period[middles.astype(int)]
+
     def stretched(self, scale: float) -> Self:
         """The city with every path `scale` times as long, before it is rounded up to steps."""
         if scale == 1:
             return self
         paths = self._path_steps()
-        if paths is None or (_rounded_up(paths) != self.durations).any():
+        measured = self.distances is not None or self.durations_by_period is not None
+        if paths is None or measured or (_rounded_up(paths) != self.durations).any():
             raise InputError(
                 "distance_scale: the city has no path lengths to scale, as its durations are not "
                 f"those of paths between adjacent zones' centroids at {USUAL_SPEED:g} km/h; "
@@ -91,6 +106,7 @@ class City:
 
     def to_json(self) -> dict[str, Any]:
         parts = {**vars(self), "adjacency": self.adjacency.astype(int)}
+        parts = {k: part for k, part in parts.items() if part is not None or k == "centroids_km"}
         return {name: np.asarray(part).tolist() for name, part in parts.items()}
 
     @classmethod
@@ -114,22 +130,34 @@ class City:
         def table(name: str, shape: tuple[int, ...], low: float, high: float) -> np.ndarray:
             return _table(getattr(fields, name), f"{source}: {name}", shape, low, high)
 
-        durations = table("durations", (size, size), 0, MAX_DURATION)
-        if (durations % 1).any() or ((durations == 0) != np.eye(size, dtype=bool)).any():
-            raise InputError(
-                f"{source}: durations: must be whole steps, 0 within a zone and at least 1 between"
-            )
+        def whole_steps(name: str, *leading: int) -> np.ndarray:
+            steps = table(name, (*leading, size, size), 0, MAX_DURATION)
+            if (steps % 1).any() or ((steps == 0) != np.eye(size, dtype=bool)).any():
+                raise InputError(
+                    f"{source}: {name}: must be whole steps, 0 within a zone and at least 1 between"
+                )
+            return steps.astype(np.int64)
+
+        distances = by_period = None
+        if fields.distances is not None:
+            distances = table("distances", (size, size), 0, MAX_DISTANCE)
+            if ((distances == 0) != np.eye(size, dtype=bool)).any():
+                raise InputError(f"{source}: distances: must be 0 within a zone and more between")
+        if fields.durations_by_period is not None:
+            by_period = whole_steps("durations_by_period", periods)
         placed = fields.centroids_km is not None
         return cls(
             zones=tuple(fields.zones),
             names=tuple(fields.names or map(str, fields.zones)),
             centroids_km=table("centroids_km", (size, 2), -1e6, 1e6) if placed else None,
             adjacency=table("adjacency", (size, size), 0, 1) > 0,
-            durations=durations.astype(np.int64),
+            durations=whole_steps("durations"),
             start_hour=fields.start_hour,
             step_minutes=fields.step_minutes,
             period_minutes=fields.period_minutes,
             mean_trips=table("mean_trips", (periods, size, size), 0, 1e9),
+            distances=distances,
+            durations_by_period=by_period,
         )
 
 

@@ -34,30 +34,63 @@ def poisson_counts(
 
 
 @njit(cache=True)
-def moved_counts(counts: np.ndarray, actions: np.ndarray, successors: np.ndarray) -> np.ndarray:
-    """The counts [B, S] after taxis on the road advance and idle ones act [B, M, 2M]."""
-    zones = len(successors)
+def moved_counts(
+    counts: np.ndarray, actions: np.ndarray, travel: np.ndarray, steps: np.ndarray
+) -> np.ndarray:
+    """The counts [B, S] after taxis on the road advance and idle ones act [B, R, J + M]."""
+    (_, rows, n_actions), zones = actions.shape, travel.shape[1]
     moved = np.zeros_like(counts)
-    for episode in range(len(counts)):
-        moved[episode, :-zones] = counts[episode, zones:]
-        for origin in range(zones):
-            for action in range(2 * zones):
-                moved[episode, successors[origin, action]] += actions[episode, origin, action]
+    for episode, step in enumerate(steps):
+        moved[episode, :-rows] = counts[episode, rows:]
+        for first in range(0, rows, zones):
+            for i in range(zones):
+                if counts[episode, first + i]:
+                    taken, away = actions[episode, first + i], travel[min(step, len(travel) - 1), i]
+                    for block in range(0, n_actions, zones):
+                        for j in range(zones):
+                            moved[episode, away[j] * rows + first + j] += taken[block + j]
     return moved
 
 
 @njit(cache=True)
-def trip_totals(actions: np.ndarray, prices: np.ndarray, durations: np.ndarray) -> np.ndarray:
-    """Per episode: trips served, their steps weighted by price, and all steps driven, [3, B]."""
-    zones = len(durations)
-    totals = np.zeros((3, len(actions)))
-    for episode in range(len(actions)):
-        trips = priced_steps = driven = 0.0
-        for i in range(zones):
-            for j in range(zones):
-                served = actions[episode, i, j]
-                trips += served
-                priced_steps += served * prices[episode, i, j] * durations[i, j]
-                driven += (served + actions[episode, i, zones + j]) * durations[i, j]
-        totals[0, episode], totals[1, episode], totals[2, episode] = trips, priced_steps, driven
+def trip_totals(actions: np.ndarray, prices: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """Each type's trips served, their distance weighted by price, and all driven, [3, B, K]."""
+    (episodes, rows, _), zones, jobs = actions.shape, len(distances), prices.shape[2]
+    totals = np.zeros((3, episodes, rows // zones))
+    for episode in range(episodes):
+        for kind in range(rows // zones):
+            trips = priced = driven = 0.0
+            for i in range(zones):
+                taken, quoted = actions[episode, kind * zones + i], prices[episode, i]
+                for j in range(zones):
+                    leaving = taken[jobs + j]
+                    for job in range(j, jobs, zones):
+                        if taken[job]:
+                            trips += taken[job]
+                            priced += taken[job] * quoted[job] * distances[i, j]
+                            leaving += taken[job]
+                    driven += leaving * distances[i, j]
+            totals[0, episode, kind], totals[1, episode, kind] = trips, priced
+            totals[2, episode, kind] = driven
     return totals
+
+
+@njit(cache=True)
+def queued(
+    new: tuple[np.ndarray, np.ndarray], old: tuple[np.ndarray, np.ndarray], actions: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Requests and their prices [B, M, J]: the `new` [B, M, M], then the `old` that still wait."""
+    episodes, zones, jobs = old[0].shape
+    requests, prices = np.empty_like(old[0]), np.empty_like(old[1])
+    for episode in range(episodes):
+        for i in range(zones):
+            waiting, quoted = requests[episode, i], prices[episode, i]
+            for j in range(zones):
+                waiting[j], quoted[j] = new[0][episode, i, j], new[1][episode, i, j]
+            for job in range(jobs - zones):
+                waiting[zones + job] = old[0][episode, i, job]
+                quoted[zones + job] = old[1][episode, i, job]
+            for row in range(i, actions.shape[1], zones):
+                for job in range(jobs - zones):
+                    waiting[zones + job] -= actions[episode, row, job]
+    return requests, prices

@@ -11,23 +11,31 @@ from envs.model import Action, CountModel, Graph, Noise, State
 from envs.rules import ActionRules
 from envs.taxi import kernels
 from envs.taxi.city import City
+from envs.taxi.levels import Levels
 from envs.taxi.settings import TaxiSettings
 
 SERVE, RELOCATE = 0, 1
 MAX_REQUESTS = 2**53
+#: Of an idle state and an action, over all types and ages.
+MAX_PAIRS = 2_000_000
+
+Parts = dict[str, np.ndarray]
 
 
 class TaxiModel(CountModel):
-    """N taxis serve requests between M zones for one day.
+    """N taxis of K types serve requests between M zones for one day.
 
-    Minor state d * M + i: on the way to zone i with d steps left. The first M are the idle taxis.
-    Major state: `requests`, q int64 [B, M, M], and `prices` [B, M, M], the multipliers that those
-    requests were quoted. Unserved requests leave after one step.
-    Minor action j < M serves a request to zone j; action M + j drives there empty, or stays if the
-    taxi is there already. A taxi sent off at step t is idle again at t + D + 1.
+    Minor state d * R + k * M + i: of type k, on the way to zone i with d steps left. The first
+    R = K * M, the rows, are the idle taxis.
+    Major state: `requests`, q int64 [B, M, J], and `prices` [B, M, J], the multipliers that those
+    requests were quoted. Riders wait for P steps, so J = (P + 1) * M, and job a * M + j is a rider
+    to zone j who has waited for a steps. Where days differ, `demand` is what the requests so far
+    tell of the hidden `level`; see `Levels`.
+    Minor action c < J serves job c; action J + j drives to zone j empty, or stays if the taxi is
+    there already. A taxi sent off at step t is idle again at t + D(t) + 1.
     Major action: the multipliers [B, M, M] quoted to the next step's customers.
-    Rewards: a trip pays c_f + c_r p D and driving costs c_o D. The platform takes the share beta of
-    the fare or of the profit, and the driver the rest.
+    Rewards: a trip of distance D pays c_f + c_r p D and driving costs c_o D. The platform takes the
+    share beta of the fare or of the profit, and the driver the rest.
     """
 
     settings: TaxiSettings
@@ -39,85 +47,158 @@ class TaxiModel(CountModel):
             raise InputError(f"horizon: {settings.horizon} steps, but demand covers {city.steps}")
         self.settings = settings
         self.city = city = city.stretched(settings.distance_scale)
-        self.durations = city.durations
+        kinds = [settings.of_type(kind) for kind in range(len(settings.types) or 1)]
         self.n_zones = zones = len(city.zones)
-        longest = int(self.durations.max())
-        self.n_states = zones * (longest + 1)
-        #: theta_base, [T, M, M].
+        self.n_rows, self.n_jobs = len(kinds) * zones, (settings.patience + 1) * zones
+        if (pairs := self.n_rows * (self.n_jobs + zones)) > MAX_PAIRS:
+            raise InputError(
+                f"patience: {settings.patience} steps with {zones} zones and {len(kinds)} types of "
+                f"taxi give {pairs:,} choices in a step, over the limit of {MAX_PAIRS:,}"
+            )
+        #: The usual steps of a trip [M, M], and those of one that starts in each step [T, M, M].
+        self.durations, self.travel = city.durations, city.travel(settings.horizon)
+        #: What fares and costs go by, [M, M].
+        self.distances = (city.durations if city.distances is None else city.distances) * 1.0
+        tables = city.durations, city.durations_by_period
+        #: The steps of the longest trip in any period.
+        self.longest = max(int(table.max()) for table in tables if table is not None)
+        self.n_states = self.n_rows * (self.longest + 1)
+        self.state_types = np.arange(self.n_states) % self.n_rows // zones
+        #: theta_base at level 1, [T, M, M].
         self.base_rates = city.base_rates(settings.smoothing)[: settings.horizon]
         self.base_rates *= settings.demand_scale
-        #: The minor state that each pair leads to, [M, 2M].
-        self.successors = np.tile(self.durations * zones + np.arange(zones), 2)
-        self.rules = _rules(zones)
-        self.graph = Graph(city.adjacency, ("taxis",), ("requests", "prices"))
-        longest_cost = settings.cost_per_step * longest
-        best_fare = settings.fixed_fare + settings.fare_per_step * longest * settings.max_price
-        self.reward_scale = max(longest_cost, abs(best_fare - longest_cost), 1.0)
+        varies = settings.day_variation or settings.drift
+        self.levels = Levels(settings, city.step_minutes) if varies else None
+        #: c_o of each type [K], and whether each row may pick up riders [R].
+        self.costs_per_step = np.array([kind.cost_per_step for kind in kinds])
+        self.may_serve = np.concatenate([_pickups(kind, city) for kind in kinds])
+        self.rules = _rules(self.may_serve, zones, self.n_jobs)
+        self.graph = Graph(
+            city.adjacency,
+            ("taxis", *["level"] * bool(varies)),
+            ("requests", "prices", *["waiting"] * bool(settings.patience)),
+        )
+        self._job_distances = np.tile(self.distances, settings.patience + 1)
+        farthest = self.distances.max()
+        longest_cost = self.costs_per_step.max() * farthest
+        best_fare = settings.fixed_fare + settings.fare_per_step * farthest * settings.max_price
+        self.reward_scale = float(max(longest_cost, abs(best_fare - longest_cost), 1.0))
         #: The platform's share of driving costs.
         self.cost_share = settings.commission if settings.commission_base == "net" else 0.0
 
-    def objective_weights(self, fleet: Any) -> tuple[Any, Any]:
-        """What a unit of fares adds to the objective, and what a unit of driving costs takes."""
-        per_driver = self.settings.fairness_weight / fleet
+    def objective_weights(self, fleet: Any, priority: Any = 1.0) -> tuple[Any, Any]:
+        """What a unit of fares adds to the objective, and what a unit of driving costs takes.
+
+        priority: the weight of the driver's type, over that type's share of the fleet.
+        """
+        per_driver = self.settings.fairness_weight * priority / fleet
         commission = self.settings.commission
         return (
             commission + per_driver * (1 - commission),
             self.cost_share + per_driver * (1 - self.cost_share),
         )
 
-    def drive_cost(self, fleet: Any) -> Any:
+    def drive_cost(self, fleet: Any, priority: Any = 1.0, cost_per_step: Any = None) -> Any:
         """The cost of a step of driving, in the fares that make up for it in the objective."""
-        fare_weight, cost_weight = self.objective_weights(fleet)
-        return self.settings.cost_per_step * cost_weight / fare_weight
+        fare_weight, cost_weight = self.objective_weights(fleet, priority)
+        cost = self.settings.cost_per_step if cost_per_step is None else cost_per_step
+        return cost * cost_weight / fare_weight
 
     def fares(self, prices: np.ndarray) -> np.ndarray:
-        """c_f + c_r p D for the multipliers [..., M, M]."""
-        return self.settings.fixed_fare + self.settings.fare_per_step * prices * self.durations
+        """c_f + c_r p D for the multipliers [..., M, M] or [..., M, J]."""
+        distances = self._job_distances[:, : prices.shape[-1]]
+        return self.settings.fixed_fare + self.settings.fare_per_step * prices * distances
 
     def request_rates(self, step: np.ndarray, prices: np.ndarray) -> np.ndarray:
-        """The mean requests [B, M, M] at `step` [B] when customers were quoted `prices`."""
+        """The mean requests [B, M, M] at `step` [B] and level 1, when quoted `prices`."""
         rates = np.exp(-self.settings.elasticity * (prices - 1))
         rates *= self.base_rates[np.minimum(step, self.settings.horizon - 1)]
         return rates
 
+    def expected_levels(self, state: State, ahead: np.ndarray) -> np.ndarray:
+        """The level of demand [B, A] that a policy can expect so many steps `ahead` [A]."""
+        if self.levels is None:
+            return np.ones((len(state), len(ahead)))
+        return self.levels.forecast(state.major["demand"], ahead)
+
     def reset(self, fleets: np.ndarray, noise: Noise) -> State:
         episodes, zones = len(fleets), self.n_zones
-        step = np.zeros(episodes, dtype=np.int64)
-        major = self._draw_requests(step, np.ones((episodes, zones, zones)), noise)
+        shape, step = (episodes, zones, self.n_jobs), np.zeros(episodes, dtype=np.int64)
+        # The day follows a step in which nobody came, and in which all were quoted 1.
+        before = {"requests": np.zeros(shape, dtype=np.int64), "prices": np.ones(shape)}
+        if self.levels is not None:
+            before["demand"] = np.tile(self.levels.prior, (episodes, 1))
         counts = np.zeros((episodes, self.n_states), dtype=np.int64)
-        counts[:, :zones] = noise.minor.multinomial(fleets, np.full(zones, 1 / zones))
-        return State(counts, major, step)
+        night = State(counts, before, step - 1, self.first_hidden(episodes, noise))
+        nothing = np.zeros((episodes, *self.rules.shape), dtype=np.int64)
+        state = self.advance(night, Action(np.ones((*shape[:2], zones)), nothing), counts, noise)
+        spread = noise.minor.multinomial(
+            self.settings.type_sizes(fleets), np.full(zones, 1 / zones)
+        )
+        state.counts[:, : self.n_rows] = spread.reshape(episodes, -1)
+        return state
 
-    def _draw_requests(
-        self, step: np.ndarray, prices: np.ndarray, noise: Noise
-    ) -> dict[str, np.ndarray]:
-        rates = self.request_rates(step, prices).ravel()
-        requests = kernels.poisson_counts(rates, noise.major.random(len(rates)), noise.minor)
-        return {"requests": requests.reshape(prices.shape), "prices": prices}
+    def first_hidden(self, episodes: int, noise: Noise) -> Parts:
+        """A state's hidden level is that of the requests which are drawn next."""
+        return {} if self.levels is None else {"level": self.levels.first(episodes, noise.major)}
+
+    def next_hidden(self, state: State, noise: Noise) -> Parts:
+        if self.levels is None:
+            return state.hidden
+        return state.hidden | {"level": self.levels.following(state.hidden["level"], noise.major)}
+
+    def new_requests(
+        self, step: np.ndarray, prices: np.ndarray, rates: np.ndarray, hidden: Parts, noise: Noise
+    ) -> np.ndarray:
+        """The riders [B, M, M] who come at `step` [B]; `rates` are their means at level 1."""
+        if self.levels is not None:
+            rates = rates * self.levels.level(hidden["level"])[:, None, None]
+        uniforms = noise.major.random(rates.size)
+        return kernels.poisson_counts(rates.ravel(), uniforms, noise.minor).reshape(rates.shape)
+
+    def next_major(self, state: State, action: Action, noise: Noise) -> Parts:
+        step, prices, old = state.step + 1, np.array(action.major, dtype=float), state.major
+        rates = self.request_rates(step, prices)
+        requests, major = self.new_requests(step, prices, rates, state.hidden, noise), {}
+        if self.levels is not None:
+            totals = np.einsum("bij->b", requests), np.einsum("bij->b", rates)
+            major["demand"] = self.levels.updated(old["demand"], *totals)
+        if self.settings.patience:
+            waiting = old["requests"], old["prices"]
+            requests, prices = kernels.queued((requests, prices), waiting, action.counts)
+        return {"requests": requests, "prices": prices, **major}
 
     def budgets(self, state: State) -> np.ndarray:
         return state.major["requests"].reshape(len(state), -1).astype(np.float64)
 
     def participant_rewards(self, state: State, major_action: np.ndarray) -> np.ndarray:
-        driving = (1 - self.cost_share) * self.settings.cost_per_step * self.durations
-        serving = (1 - self.settings.commission) * self.fares(state.major["prices"]) - driving
-        return np.concatenate([serving, np.broadcast_to(-driving, serving.shape)], axis=2)
+        costs = (1 - self.cost_share) * self.costs_per_step[:, None, None]
+        earned = (1 - self.settings.commission) * self.fares(state.major["prices"])
+        rewards = np.empty((len(state), self.n_types, self.n_zones, self.rules.shape[1]))
+        rewards[..., : self.n_jobs] = earned[:, None] - costs * self._job_distances
+        rewards[..., self.n_jobs :] = -costs * self.distances
+        return rewards.reshape(len(state), *self.rules.shape)
+
+    def _takings(self, state: State, action: Action) -> tuple[np.ndarray, np.ndarray]:
+        """What the platform takes from each type, and what its drivers keep, [B, K] each."""
+        settings = self.settings
+        trips, priced, driven = kernels.trip_totals(
+            action.counts, state.major["prices"], self.distances
+        )
+        fares = settings.fixed_fare * trips + settings.fare_per_step * priced
+        costs = self.costs_per_step * driven
+        platform = settings.commission * fares - self.cost_share * costs
+        return platform, fares - costs - platform
 
     def rewards(self, state: State, action: Action) -> tuple[np.ndarray, np.ndarray]:
-        settings = self.settings
-        trips, priced_steps, driven = kernels.trip_totals(
-            action.counts, state.major["prices"], self.durations
-        )
-        fares = settings.fixed_fare * trips + settings.fare_per_step * priced_steps
-        costs = settings.cost_per_step * driven
-        platform = settings.commission * fares - self.cost_share * costs
-        return platform, (fares - costs - platform) / state.fleet
+        platform, drivers = self._takings(state, action)
+        return platform.sum(axis=1), drivers.sum(axis=1) / state.fleet
 
-    def next_major(self, state: State, action: Action, noise: Noise) -> dict[str, np.ndarray]:
-        return self._draw_requests(state.step + 1, np.array(action.major, dtype=float), noise)
+    def type_rewards(self, state: State, action: Action) -> np.ndarray:
+        return self._takings(state, action)[1] / np.maximum(self.type_counts(state), 1)
 
     def next_counts(self, state: State, action: Action, noise: Noise | None = None) -> np.ndarray:
-        return kernels.moved_counts(state.counts, action.counts, self.successors)
+        return kernels.moved_counts(state.counts, action.counts, self.travel, state.step)
 
     def next_participants(
         self,
@@ -127,31 +208,53 @@ class TaxiModel(CountModel):
         actions: np.ndarray,
         noise: Noise,
     ) -> np.ndarray:
-        idle = participants < self.n_zones
-        moved = participants - self.n_zones
-        moved[idle] = self.successors[participants[idle], actions[idle]]
+        idle, moved = participants < self.n_rows, participants - self.n_rows
+        rows, steps = participants[idle], state.step[idle.nonzero()[0]]
+        origins, destinations = rows % self.n_zones, actions[idle] % self.n_zones
+        away = self.travel[np.minimum(steps, len(self.travel) - 1), origins, destinations]
+        moved[idle] = away * self.n_rows + rows - origins + destinations
         return moved
 
-    def observe(self, state: State) -> dict[str, np.ndarray]:
+    def observe(self, state: State) -> Parts:
+        episodes, zones = len(state), self.n_zones
         requests = state.major["requests"].astype(np.float32)
         requests /= np.maximum(requests.sum(axis=(1, 2), keepdims=True), 1)
-        taxis = (state.counts / state.fleet[:, None]).reshape(len(state), -1, self.n_zones)
-        return {
+        taxis = (state.counts / state.fleet[:, None]).reshape(episodes, -1, zones)
+        parts = {
             "taxis": np.ascontiguousarray(taxis.transpose(0, 2, 1), dtype=np.float32),
-            "requests": requests,
-            "prices": state.major["prices"].astype(np.float32) / self.settings.max_price,
+            "requests": requests[:, :, :zones],
+            "prices": state.major["prices"][:, :, :zones].astype(np.float32)
+            / self.settings.max_price,
             "time": (state.step[:, None] / self.settings.horizon).astype(np.float32),
         }
+        if self.settings.patience:
+            parts["waiting"] = self.by_destination(requests[:, :, zones:])
+        if self.levels is not None:
+            level = self.expected_levels(state, np.ones(1))[:, None].repeat(zones, axis=1)
+            parts["level"] = (level / (1 + level)).astype(np.float32)
+        return parts
+
+    def by_destination(self, jobs: np.ndarray) -> np.ndarray:
+        """Rows and jobs [B, R or M, J] added up over types and ages, [B, M, M]."""
+        episodes, rows, columns = jobs.shape
+        zones = self.n_zones
+        if rows == columns == zones:
+            return jobs
+        return np.einsum("bkiaj->bij", jobs.reshape(episodes, rows // zones, zones, -1, zones))
 
     @property
     def major_state_space(self) -> dict[str, gymnasium.Space]:
-        shape, settings = self.durations.shape, self.settings
+        shape, settings = (self.n_zones, self.n_jobs), self.settings
         # The first requests of the day were quoted 1, whatever the price range is.
         low, high = min(settings.min_price, 1), max(settings.max_price, 1)
-        return {
+        spaces: dict[str, gymnasium.Space] = {
             "requests": gymnasium.spaces.Box(0, MAX_REQUESTS, shape, np.int64),
             "prices": gymnasium.spaces.Box(low, high, shape, np.float64),
         }
+        if self.levels is not None:
+            shape_of_filter = self.levels.prior.shape
+            spaces["demand"] = gymnasium.spaces.Box(-np.inf, np.inf, shape_of_filter, np.float64)
+        return spaces
 
     @property
     def major_action_space(self) -> gymnasium.Space:
@@ -196,19 +299,26 @@ class TaxiModel(CountModel):
         if not (major_action.min() >= low and major_action.max() <= high):
             raise InfeasibleActionError(f"price multipliers must be from {low:g} to {high:g}")
 
-    def operations(self, state: State, action: Action) -> dict[str, np.ndarray]:
-        served, empty = np.split(action.counts, 2, axis=2)
-        between_zones = self.durations > 0
-        admitted = served.sum(axis=(1, 2))
+    def operations(self, state: State, action: Action) -> Parts:
+        zones, requests = self.n_zones, state.major["requests"]
+        jobs, empty = np.split(action.counts, [self.n_jobs], axis=2)
+        served, between_zones = self.by_destination(jobs), self.distances > 0
         # A trip occupies its taxi from this step until the taxi is idle again or the day ends.
-        steps_left = (self.settings.horizon - state.step)[:, None, None]
-        occupied = (served * np.minimum(self.durations + 1, steps_left)).sum(axis=(1, 2))
+        steps_left = self.settings.horizon - state.step
+        busy = np.minimum(self.travel[state.step] + 1, steps_left[:, None, None])
+        served_by_age, riders_by_age = (
+            np.einsum("braj->ba", part.reshape(*part.shape[:2], -1, zones))
+            for part in (jobs, requests)
+        )
+        left = riders_by_age - served_by_age
         figures = {
-            "occupancy": occupied / state.fleet,
-            "admitted_orders": admitted,
-            "abandoned_orders": state.major["requests"].sum(axis=(1, 2)) - admitted,
-            "relocations": empty[:, between_zones].sum(axis=1),
+            "occupancy": (served * busy).sum(axis=(1, 2)) / state.fleet,
+            "admitted_orders": served_by_age.sum(axis=1),
+            "abandoned_orders": np.where(steps_left > 1, left[:, -1], left.sum(axis=1)),
+            "relocations": self.by_destination(empty)[:, between_zones].sum(axis=1),
         }
+        if self.settings.patience:
+            figures["waiting_riders"] = riders_by_age[:, 1:].sum(axis=1)
         if between_zones.any():
             # The multiplier does not change the fare within a zone, so those pairs are left out.
             figures["average_price"] = action.major[:, between_zones].mean(axis=1)
@@ -224,11 +334,23 @@ class TaxiModel(CountModel):
         }
 
 
-def _rules(zones: int) -> ActionRules:
-    """Serving a trip from i to j uses one request of resource i * M + j."""
-    resources = np.arange(zones * zones)
-    pairs = resources // zones * 2 * zones + resources % zones
+def _pickups(settings: TaxiSettings, city: City) -> np.ndarray:
+    if settings.pickup_zones is None:
+        return np.ones(len(city.zones), dtype=bool)
+    for zone in settings.pickup_zones:
+        if zone not in city.zones:
+            known = ", ".join(map(str, city.zones[:20])) + ", ..." * (len(city.zones) > 20)
+            raise InputError(f"pickup_zones: the city has no zone {zone}; its zones are {known}")
+    return np.isin(city.zones, settings.pickup_zones)
+
+
+def _rules(may_serve: np.ndarray, zones: int, jobs: int) -> ActionRules:
+    """Serving job c in zone i uses one request of resource i * J + c, whatever the taxi's type."""
+    rows, job = np.divmod(np.arange(len(may_serve) * jobs), jobs)
     consumption = sparse.csr_array(
-        (np.ones(len(pairs)), (pairs, resources)), shape=(2 * zones * zones, zones * zones)
+        (np.ones(len(rows)), (rows * (jobs + zones) + job, rows % zones * jobs + job)),
+        shape=(len(may_serve) * (jobs + zones), zones * jobs),
     )
-    return ActionRules(consumption, np.repeat([SERVE, RELOCATE], zones), zones + np.arange(zones))
+    categories = np.repeat([SERVE, RELOCATE], [jobs, zones])
+    forbidden = None if may_serve.all() else ~may_serve[:, None] & (categories == SERVE)
+    return ActionRules(consumption, categories, jobs + np.arange(len(may_serve)) % zones, forbidden)

@@ -1,13 +1,27 @@
 """The economics and the pricing rule of a taxi scenario."""
 
-from typing import Literal, Self
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from envs.settings import MAX_FLEET, MAX_HORIZON, ProblemSettings
 
+MAX_PATIENCE = 30
+
 
 class TaxiSettings(ProblemSettings):
+    when_absent: ClassVar[Mapping[str, Any]] = {
+        "patience": 0,
+        "day_variation": 0.0,
+        "drift": 0.0,
+        "drift_minutes": 60.0,
+        "pickup_zones": None,
+    }
+    type_settings = ("cost_per_step", "pickup_zones")
+    shared_tables = ("city",)
+    finite_horizon = True
+
     fleet: int = Field(30, ge=1, le=MAX_FLEET, description="N, the number of taxis")
     horizon: int = Field(200, ge=1, le=MAX_HORIZON, description="T, the steps in a day")
     fixed_fare: float = Field(4.5, ge=0, description="c_f, the fare of any trip")
@@ -36,6 +50,29 @@ class TaxiSettings(ProblemSettings):
     smoothing: float = Field(
         2.0, ge=0, le=1000, description="sigma of the Gaussian filter on base rates, in steps"
     )
+
+    patience: int = Field(
+        0, ge=0, le=MAX_PATIENCE, description="P, the steps that a rider waits at the price quoted"
+    )
+    day_variation: float = Field(
+        0.0, ge=0, le=2, description="the standard deviation of a day's log level of demand"
+    )
+    drift: float = Field(
+        0.0, ge=0, le=2, description="the standard deviation of the log level's drift within a day"
+    )
+    drift_minutes: float = Field(
+        60.0, gt=0, le=1e6, description="the time in which a drift fades to 1 / e of itself"
+    )
+    pickup_zones: tuple[int, ...] | None = Field(
+        None, min_length=1, description="the zones where a taxi may pick up; by default all"
+    )
+
+    @field_validator("pickup_zones", mode="before")
+    @classmethod
+    def _split_zones(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            return value.replace(",", " ").split()
+        return [value] if isinstance(value, int) else value
 
     @model_validator(mode="after")
     def _check_prices(self) -> Self:
