@@ -22,23 +22,33 @@ NEXT, LAST = 0, 1
 
 
 def assign(model: TaxiModel, state: State) -> np.ndarray:
-    """An optimal integer solution of the LP, as count actions [B, M, 2M]."""
-    driving = model.settings.cost_per_step * model.durations
-    profits = model.fares(state.major["prices"]) - driving
-    return _assign(state.counts, state.major["requests"], profits, driving)
+    """An optimal integer solution of the LP, as count actions [B, R, J + M].
+
+    Types take turns, each with the requests that are left. The most restricted goes first.
+    """
+    zones, requests = model.n_zones, state.major["requests"].copy()
+    allowed, fares = model.may_serve.reshape(-1, zones), model.fares(state.major["prices"])
+    idle, actions = model.deciding(state).reshape(len(state), -1, zones), {}
+    for kind in np.argsort(allowed.sum(axis=1), kind="stable"):
+        driving = model.costs_per_step[kind] * model.distances
+        profits = fares - np.tile(driving, model.n_jobs // zones)
+        offered = requests * allowed[kind, :, None]
+        actions[kind] = _assign(idle[:, kind].copy(), offered, profits, driving)
+        requests -= actions[kind][:, :, : model.n_jobs]
+    return np.concatenate([actions[kind] for kind in range(model.n_types)], axis=1)
 
 
 @njit(cache=True)
 def _assign(
     counts: np.ndarray, requests: np.ndarray, profits: np.ndarray, driving: np.ndarray
 ) -> np.ndarray:
-    episodes, zones, _ = requests.shape
-    actions = np.zeros((episodes, zones, 2 * zones), dtype=np.int64)
-    ranked = np.empty(zones, dtype=np.int64)
+    episodes, zones, jobs = requests.shape
+    actions = np.zeros((episodes, zones, jobs + zones), dtype=np.int64)
+    ranked = np.empty(jobs, dtype=np.int64)
     # Each zone's trips from best to worst: the profit of one, and how many are at least as good.
-    destinations = np.empty((zones, zones), dtype=np.int64)
-    gains = np.empty((zones, zones + 1))
-    ends = np.empty((zones, zones + 1), dtype=np.int64)
+    destinations = np.empty((zones, jobs), dtype=np.int64)
+    gains = np.empty((zones, jobs + 1))
+    ends = np.empty((zones, jobs + 1), dtype=np.int64)
     for episode in range(episodes):
         for origin in range(zones):
             waiting, profit = requests[episode, origin], profits[episode, origin]
@@ -60,8 +70,8 @@ def _assign(
                 action[destinations[origin, tier]] = now - served
                 tier, served = tier + 1, now
             for zone in range(zones):
-                action[zones + zone] = flow[origin, zone]
-            action[zones + origin] += idle[origin] - served - flow[origin].sum()
+                action[jobs + zone] = flow[origin, zone]
+            action[jobs + origin] += idle[origin] - served - flow[origin].sum()
     return actions
 
 

@@ -14,6 +14,6 @@ def averaged_parameters(model: TaxiModel) -> int:
 
 
 def first_preferences(model: TaxiModel) -> np.ndarray:
-    """Added to the first priorities' logits, [M, 2M]: all requests alike, and near zones first."""
-    drives = np.maximum(model.durations, 1)
-    return np.concatenate([np.zeros(drives.shape), -AVERSION_PER_STEP * drives], axis=1)
+    """Added to the first priorities' logits, [R, J + M]: all jobs alike, and near zones first."""
+    drives = np.tile(np.maximum(model.durations, 1), (model.n_types, 1))
+    return np.hstack([np.zeros((model.n_rows, model.n_jobs)), -AVERSION_PER_STEP * drives])

@@ -1,9 +1,11 @@
 """Dispatch from zone values.
 
-`values` [B, L, M] holds what one more idle taxi is worth in each zone 1, 2, ... L steps from now,
-in fare units. A job's gain is its fare less its cost, plus the value of where it ends, less the
-value of staying.
+`values` [B, L, R] holds what one more idle taxi of each type is worth in each zone 1, 2, ... L
+steps from now, in fare units. A job's gain is its fare less its cost, plus the value of where it
+ends, less the value of staying.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
@@ -12,20 +14,51 @@ from envs.disaggregation import rank_used
 from envs.model import State
 from envs.taxi.model import TaxiModel
 
+#: The gain of a ride that a taxi may not take.
+NEVER = -1e9
+
+
+class Stakes(NamedTuple):
+    """What a type's fare and its step of driving count for, in a mean driver's fares, [B, K]."""
+
+    fares: np.ndarray
+    driving: np.ndarray
+
+
+class Stocks(NamedTuple):
+    """If each zone serves what it can. Taxis count only where they may pick up.
+
+    left: the taxis that stay idle, [B, M]. queue: the riders who go on waiting, [B, M].
+    due: the taxis that are idle there in 1, 2, ... K steps [B, K, M]; the last takes in all later.
+    """
+
+    left: np.ndarray
+    queue: np.ndarray
+    due: np.ndarray
+
+
+def stakes_of(model: TaxiModel, fleets: np.ndarray, weights: np.ndarray | None = None) -> Stakes:
+    """Under the types' `weights` [K]. Without them every driver counts the same."""
+    sizes = fleets[:, None]
+    if weights is None:
+        driving = model.drive_cost(sizes, 1.0, model.costs_per_step)
+        return Stakes(np.ones(driving.shape), driving)
+    priorities = weights * sizes / np.maximum(model.settings.type_sizes(fleets), 1)
+    fares = model.objective_weights(sizes, priorities)[0] / model.objective_weights(sizes)[0]
+    return Stakes(fares, fares * model.drive_cost(sizes, priorities, model.costs_per_step))
+
 
 def job_gains(
-    model: TaxiModel, values: np.ndarray, prices: np.ndarray, fleets: np.ndarray
+    model: TaxiModel, values: np.ndarray, prices: np.ndarray, steps: np.ndarray, stakes: Stakes
 ) -> np.ndarray:
-    """The gain of every action, float32 [B, M, 2M], for requests that were quoted `prices`."""
+    """The gain of every action at `steps` [B], float32 [B, R, J + M], at `prices` [B, M, J]."""
     settings = model.settings
     return _job_gains(
         np.ascontiguousarray(values, dtype=np.float32),
         prices,
-        model.drive_cost(fleets),
-        model.durations,
-        settings.fixed_fare,
-        settings.fare_per_step,
-        settings.discount,
+        stakes,
+        (model.travel, steps, model.distances, model.may_serve),
+        (settings.fixed_fare, settings.fare_per_step, float(settings.discount)),
     )
 
 
@@ -33,31 +66,34 @@ def job_gains(
 def _job_gains(
     values: np.ndarray,
     prices: np.ndarray,
-    drive_costs: np.ndarray,
-    durations: np.ndarray,
-    fixed_fare: float,
-    fare_per_step: float,
-    discount: float,
+    stakes: Stakes,
+    roads: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    tariff: tuple[float, float, float],
 ) -> np.ndarray:
-    episodes, ahead, zones = values.shape
-    gains = np.empty((episodes, zones, 2 * zones), dtype=np.float32)
+    (travel, steps, distances, may_serve), (fixed_fare, fare_per_step, discount) = roads, tariff
+    (episodes, ahead, rows), (_, zones, jobs) = values.shape, prices.shape
+    gains = np.empty((episodes, rows, jobs + zones), dtype=np.float32)
     decay = discount ** np.arange(1, ahead + 1)
     for episode in range(episodes):
-        for i in range(zones):
-            staying = discount * values[episode, 0, i]
+        durations = travel[min(steps[episode], len(travel) - 1)]
+        for row in range(rows):
+            kind, i = divmod(row, zones)
+            share, cost = stakes.fares[episode, kind], stakes.driving[episode, kind]
+            staying = discount * values[episode, 0, row]
             for j in range(zones):
-                steps = durations[i, j]
-                gain = decay[steps] * values[episode, steps, j] - drive_costs[episode] * steps
-                gain = gain - staying if steps else 0.0
-                gains[episode, i, zones + j] = gain
-                fare = fixed_fare + fare_per_step * steps * prices[episode, i, j]
-                gains[episode, i, j] = gain + fare
+                away, distance = durations[i, j], distances[i, j]
+                gain = decay[away] * values[episode, away, row - i + j] - cost * distance
+                gain = gain - staying if away else 0.0
+                gains[episode, row, jobs + j] = gain
+                for job in range(j, jobs, zones):
+                    fare = fixed_fare + fare_per_step * distance * prices[episode, i, job]
+                    gains[episode, row, job] = gain + share * fare if may_serve[row] else NEVER
     return gains
 
 
 @njit(cache=True, inline="always")
 def rank_requests(requests: np.ndarray, scores: np.ndarray, ranked: np.ndarray) -> int:
-    """Put the destinations with requests and a positive score in `ranked`, best first."""
+    """Put the jobs with requests and a positive score in `ranked`, best first."""
     size = rank_used(requests, scores, ranked)
     while size and scores[ranked[size - 1]] <= 0:
         size -= 1
@@ -66,45 +102,92 @@ def rank_requests(requests: np.ndarray, scores: np.ndarray, ranked: np.ndarray) 
 
 @njit(cache=True)
 def serve_best(counts: np.ndarray, requests: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """Each zone serves its requests by falling positive score, and the rest stay: [B, M, 2M]."""
-    episodes, zones, _ = requests.shape
-    actions = np.zeros((episodes, zones, 2 * zones), dtype=np.int64)
-    ranked = np.empty(zones, dtype=np.int64)
+    """Each zone matches its types and jobs by falling positive score, and the rest stay."""
+    (episodes, zones, jobs), rows = requests.shape, scores.shape[1]
+    actions = np.zeros((episodes, rows, jobs + zones), dtype=np.int64)
+    size = rows // zones * jobs
+    offered, worth, ranked = np.empty(size, np.int64), np.empty(size), np.empty(size, np.int64)
     for episode in range(episodes):
         for i in range(zones):
-            idle, waiting = counts[episode, i], requests[episode, i]
-            for j in ranked[: rank_requests(waiting, scores[episode, i], ranked)]:
-                actions[episode, i, j] = min(idle, waiting[j])
-                idle -= actions[episode, i, j]
-            actions[episode, i, zones + i] = idle
+            for kind, row in enumerate(range(i, rows, zones)):
+                idle = actions[episode, row, jobs + i] = counts[episode, row]
+                for job in range(jobs):
+                    offered[kind * jobs + job] = requests[episode, i, job] if idle else 0
+                    worth[kind * jobs + job] = scores[episode, row, job]
+            for choice in ranked[: rank_requests(offered, worth, ranked)]:
+                kind, job = divmod(choice, jobs)
+                own = actions[episode, kind * zones + i]
+                own[job] = min(own[jobs + i], offered[choice])
+                own[jobs + i] -= own[job]
+                for rival in range(job, size, jobs):
+                    offered[rival] = max(offered[rival] - own[job], 0)
     return actions
 
 
-def stocks(state: State, durations: np.ndarray, spans: int) -> tuple[np.ndarray, np.ndarray]:
-    """If zones serve what they can: the taxis left in each [B, M], and those due there [B, K, M].
-
-    They are due in 1, 2, ... K steps, where the last of the K `spans` takes in all later ones.
-    """
-    return _stocks(state.counts, state.major["requests"], durations, spans)
+def stocks(model: TaxiModel, state: State, spans: int) -> Stocks:
+    roads = model.travel, state.step, model.may_serve
+    return Stocks(*_stocks(state.counts, state.major["requests"], roads, spans))
 
 
 @njit(cache=True)
 def _stocks(
-    counts: np.ndarray, requests: np.ndarray, durations: np.ndarray, spans: int
-) -> tuple[np.ndarray, np.ndarray]:
-    episodes, zones, _ = requests.shape
-    left, due = np.zeros((episodes, zones)), np.zeros((episodes, spans, zones))
+    counts: np.ndarray,
+    requests: np.ndarray,
+    roads: tuple[np.ndarray, np.ndarray, np.ndarray],
+    spans: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    (episodes, zones, jobs), (travel, steps, may_serve) = requests.shape, roads
+    left, queue = np.zeros((episodes, zones)), np.zeros((episodes, zones))
+    due, rows, wanted = np.zeros((episodes, spans, zones)), len(may_serve), np.empty(zones)
     for episode in range(episodes):
-        for away in range(1, counts.shape[1] // zones):
-            for j in range(zones):
-                due[episode, min(away, spans) - 1, j] += counts[episode, away * zones + j]
+        durations = travel[min(steps[episode], len(travel) - 1)]
+        for away in range(1, counts.shape[1] // rows):
+            for first in range(0, rows, zones):
+                for j in range(zones):
+                    coming = counts[episode, away * rows + first + j] * may_serve[first + j]
+                    due[episode, min(away, spans) - 1, j] += coming
         for i in range(zones):
-            leaving = requests[episode, i].sum() - requests[episode, i, i]
-            served = min(leaving, counts[episode, i])
-            left[episode, i] = counts[episode, i] - served
+            idle, leaving, patient = 0, 0.0, 0.0
+            for row in range(i, rows, zones):
+                idle += counts[episode, row] * may_serve[row]
+            for j in range(zones):
+                wanted[j] = 0
+                for job in range(j, jobs if j != i else 0, zones):
+                    wanted[j] += requests[episode, i, job]
+                    patient += requests[episode, i, job] * (job < jobs - zones)
+                leaving += wanted[j]
+            served = min(leaving, idle)
+            left[episode, i], queue[episode, i] = idle - served, min(leaving - served, patient)
             due[episode, 0, i] += left[episode, i]
-            for j in range(zones if served else 0):
-                if j != i:
+            for row in range(i, rows if served else 0, zones):
+                share = counts[episode, row] * may_serve[row] / idle * served / leaving
+                for j in range(zones):
                     span = min(durations[i, j], spans - 1)
-                    due[episode, span, j] += requests[episode, i, j] * served / leaving
-    return left, due
+                    due[episode, span, j] += wanted[j] * share * may_serve[row - i + j]
+    return left, queue, due
+
+
+@njit(cache=True)
+def stocks_after(
+    counts: np.ndarray,
+    requests: np.ndarray,
+    actions: np.ndarray,
+    roads: tuple[np.ndarray, np.ndarray, np.ndarray],
+    spans: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `queue` and the taxis `due`, as in `Stocks`, that the `actions` really leave."""
+    (episodes, zones, jobs), (travel, steps, may_serve) = requests.shape, roads
+    queue, due = np.zeros((episodes, zones)), np.zeros((episodes, spans, zones))
+    rows, last = len(may_serve), spans - 1
+    for episode in range(episodes):
+        durations = travel[min(steps[episode], len(travel) - 1)]
+        for row in range(rows):
+            i, taken = row % zones, actions[episode, row]
+            for away in range(1, counts.shape[1] // rows if may_serve[row] else 0):
+                due[episode, min(away - 1, last), i] += counts[episode, away * rows + row]
+            for job in range(jobs - zones):
+                queue[episode, i] += requests[episode, i, job] * (row < zones) - taken[job]
+            for j in range(zones if counts[episode, row] else 0):
+                for action in range(j, jobs + zones if may_serve[row - i + j] else 0, zones):
+                    due[episode, min(durations[i, j], last), j] += taken[action]
+    return queue, due

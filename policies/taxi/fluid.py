@@ -5,7 +5,7 @@ import numpy as np
 from envs.model import State
 from envs.scenario import Scenario
 from envs.taxi.model import TaxiModel
-from policies.taxi.outlook import Outlook, OutlookPolicy
+from policies.taxi.outlook import Outlook, OutlookPolicy, Waiting, by_zone, near_worth
 from policies.taxi.plan import PlanTable
 from policies.taxi.pricing import one_charge_prices
 from policies.taxi.static import with_static_price
@@ -20,6 +20,7 @@ PREMIUM_SHARE = 0.1
 RESERVE_WIDTH = 1.3
 #: How much of it is left with each further step ahead.
 PERSISTENCE = 0.8
+WAITING = Waiting(queue=1.0, deferral=0.1, pooling=0.5)
 
 
 class FluidPolicy(OutlookPolicy):
@@ -28,19 +29,21 @@ class FluidPolicy(OutlookPolicy):
     def __init__(self, scenario: Scenario) -> None:
         model = with_static_price(scenario).model
         assert isinstance(model, TaxiModel)
-        super().__init__(model, one_charge_prices)
+        super().__init__(model, one_charge_prices, WAITING)
         self._plans = PlanTable(model)
 
-    def outlook(self, state: State) -> Outlook:
-        settings = self.model.settings
+    def plan(self, state: State) -> Outlook:
+        model, settings = self.model, self.model.settings
         values, needed = self._plans.at(state.fleet, state.step)
+        needed = by_zone(model, needed)
         markup = settings.fare_per_step / settings.elasticity
         return Outlook(
             VALUE_SHARE * values,
             # The plan's values are positive until the day ends.
             PERSISTENCE ** np.arange(values.shape[1])[:, None] * (values > 0),
-            PREMIUM_MARKUPS * markup + PREMIUM_SHARE * values[:, 0],
+            PREMIUM_MARKUPS * markup + PREMIUM_SHARE * near_worth(model, state, values),
             needed[:, None],
             RESERVE_WIDTH * np.sqrt(needed + 1),
             np.ones((1, 1)),
+            np.ones(len(state)),
         )

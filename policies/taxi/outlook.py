@@ -13,20 +13,51 @@ import numpy as np
 from numba import njit
 
 from envs.model import Action, State
+from envs.taxi.city import MAX_DURATION
 from envs.taxi.model import TaxiModel
 from policies.base import Policy
-from policies.taxi.dispatch import job_gains, serve_best, stocks
-from policies.taxi.pricing import Pricing, allowed_prices
+from policies.taxi.dispatch import (
+    Stakes,
+    Stocks,
+    job_gains,
+    serve_best,
+    stakes_of,
+    stocks,
+    stocks_after,
+)
+from policies.taxi.pricing import Pricing, allowed_prices, next_step
 
 MAX_RELOCATION_ROUNDS = 64
+#: With no discount, premiums go by the value of this many steps. Stored policies rely on it.
+NEAR_STEPS = 20
+
+
+class Waiting(NamedTuple):
+    """How riders who wait are allowed for."""
+
+    #: The taxis that a rider left waiting takes from the zone's stock.
+    queue: float = 1.0
+    #: A job's rank falls by this share for each further step that its rider would wait.
+    deferral: float = 0.1
+    #: In prices, how much of each further step's taxis and riders a zone pools with the next's.
+    pooling: float = 0.5
+
+    def ranked(self, model: TaxiModel, gains: np.ndarray) -> np.ndarray:
+        """The `gains` [B, R, A], lowered in place for the riders who would wait."""
+        if patience := model.settings.patience:
+            steps_left = np.arange(patience, -1, -1, dtype=np.float32).repeat(model.n_zones)
+            gains[:, :, : model.n_jobs] *= (1 - self.deferral) ** steps_left
+        return gains
 
 
 class Outlook(NamedTuple):
     """The premium at a stock s is height / (1 + exp((s - needed) / width)).
 
-    planned, fading: zone values with no premium, and how much of it they get, [B, L, M].
+    All types that may pick up in a zone share its stock and its premium.
+    planned, fading: zone values with no premium, and how much of it they get, [B, L, R].
     height, width: [B, M]. needed: [B, K, M].
     overlap: how much a taxi that is due in one span (column) adds to each span's stock, [K, K].
+    level: the demand that prices are set for, as a multiple of the base rates, [B].
     """
 
     planned: np.ndarray
@@ -35,6 +66,7 @@ class Outlook(NamedTuple):
     needed: np.ndarray
     width: np.ndarray
     overlap: np.ndarray
+    level: np.ndarray
 
     def reserve(self, stock: np.ndarray) -> np.ndarray:
         return ((stock - self.needed) / self.width[:, None]).clip(-30.0, 30.0)
@@ -42,38 +74,87 @@ class Outlook(NamedTuple):
     def values(self, stock: np.ndarray) -> np.ndarray:
         premium = self.height[:, None] / (1 + np.exp(self.reserve(stock)))
         spans = np.minimum(np.arange(self.planned.shape[1]), len(self.overlap) - 1)
-        return self.planned + self.fading * premium[:, spans]
+        return self.planned + self.fading * by_row(premium[:, spans], self.planned.shape[2])
+
+
+def by_row(by_zone: np.ndarray, rows: int) -> np.ndarray:
+    """From [..., M] to [..., R], the same for each type."""
+    return by_zone if by_zone.shape[-1] == rows else np.tile(by_zone, rows // by_zone.shape[-1])
+
+
+def by_zone(model: TaxiModel, rows: np.ndarray) -> np.ndarray:
+    """From [..., R] to [..., M], added up over the types that may pick up in each zone."""
+    if model.rules.forbidden is None and model.n_types == 1:
+        return rows
+    return (rows * model.may_serve).reshape(*rows.shape[:-1], -1, model.n_zones).sum(axis=-2)
+
+
+def near_worth(model: TaxiModel, state: State, values: np.ndarray) -> np.ndarray:
+    """Each zone's next value [B, M]. With no discount, only the part that the near steps earn."""
+    worth = by_zone(model, values[:, 0])
+    if model.n_types > 1:
+        worth = worth / np.maximum(by_zone(model, np.ones(model.n_rows)), 1)
+    if model.settings.discount < 1:
+        return worth
+    return (
+        worth * (NEAR_STEPS / np.maximum(model.settings.horizon - state.step, NEAR_STEPS))[:, None]
+    )
 
 
 class OutlookPolicy(Policy):
-    def __init__(self, model: TaxiModel, pricing: Pricing) -> None:
-        self.model, self._pricing = model, pricing
+    def __init__(self, model: TaxiModel, pricing: Pricing, waiting: Waiting) -> None:
+        self.model, self._pricing, self.waiting = model, pricing, waiting
+        #: The types' weights [K], where their welfare is not the mean.
+        self.weights: np.ndarray | None = None
 
     @abstractmethod
-    def outlook(self, state: State) -> Outlook: ...
+    def plan(self, state: State) -> Outlook:
+        """The outlook with each type's values in its own fares, and a premium in every row."""
+
+    def outlook(self, state: State, stakes: Stakes) -> Outlook:
+        outlook, model = self.plan(state), self.model
+        if model.n_types > 1:
+            fares = stakes.fares.repeat(model.n_zones, axis=1)[:, None]
+            outlook = outlook._replace(planned=fares * outlook.planned)
+        if model.rules.forbidden is not None:
+            outlook = outlook._replace(fading=outlook.fading * model.may_serve)
+        return outlook
 
     def act(self, state: State, rng: np.random.Generator) -> Action:
-        model, outlook = self.model, self.outlook(state)
-        _, due = stocks(state, model.durations, len(outlook.overlap))
-        actions, stock = self.dispatch(state, outlook, outlook.values(outlook.overlap @ due))
-        prices = self._pricing(model, state, actions, outlook.values(stock))
+        model, stakes = self.model, stakes_of(self.model, state.fleet, self.weights)
+        outlook = self.outlook(state, stakes)
+        stock = self.stock(outlook, stocks(model, state, len(outlook.overlap)))
+        actions, stock = self.dispatch(state, outlook, outlook.values(stock), stakes)
+        ahead = next_step(
+            model, state, actions, outlook.values(stock), stakes, self.waiting.pooling
+        )
+        prices = self._pricing(model, ahead.at(outlook.level))
         return Action(allowed_prices(model, state, prices), actions)
 
+    def stock(self, outlook: Outlook, counted: Stocks) -> np.ndarray:
+        """[B, K, M]."""
+        stock = outlook.overlap @ counted.due
+        if self.model.settings.patience:
+            stock -= self.waiting.queue * outlook.overlap[:, :1] * counted.queue[:, None]
+        return stock
+
     def dispatch(
-        self, state: State, outlook: Outlook, values: np.ndarray
+        self, state: State, outlook: Outlook, values: np.ndarray, stakes: Stakes
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The count action [B, M, 2M], and the stocks that it leaves [B, K, M]."""
-        model, prices, fleets = self.model, state.major["prices"], state.fleet
-        gains = job_gains(model, values, prices, fleets)
-        actions = serve_best(state.counts, state.major["requests"], gains)
-        stock = _relocate(
+        """The count action [B, R, J + M], and the stocks that it leaves [B, K, M]."""
+        model, requests, prices = self.model, state.major["requests"], state.major["prices"]
+        gains = self.waiting.ranked(model, job_gains(model, values, prices, state.step, stakes))
+        actions = serve_best(state.counts, requests, gains)
+        roads = model.travel, state.step, model.may_serve
+        queue, due = stocks_after(state.counts, requests, actions, roads, len(outlook.overlap))
+        stock = self.stock(outlook, Stocks(queue, queue, due))
+        _relocate(
             actions,
-            state.counts,
-            job_gains(model, outlook.planned, prices, fleets),
+            stock,
+            job_gains(model, outlook.planned, prices, state.step, stakes),
             (outlook.height, np.ascontiguousarray(outlook.needed), outlook.width, outlook.overlap),
-            model.settings.horizon - state.step,
-            model.durations,
-            model.settings.discount,
+            roads,
+            float(model.settings.discount),
         )
         return actions, stock
 
@@ -81,59 +162,50 @@ class OutlookPolicy(Policy):
 @njit(cache=True, fastmath=True)
 def _relocate(
     actions: np.ndarray,
-    counts: np.ndarray,
+    stock: np.ndarray,
     gains: np.ndarray,
     curve: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    steps_left: np.ndarray,
-    durations: np.ndarray,
+    roads: tuple[np.ndarray, np.ndarray, np.ndarray],
     discount: float,
-) -> np.ndarray:
-    """Zones take turns to send waiting taxis where they gain most. Returns the stocks left."""
-    heights, needed, widths, overlap = curve
+) -> None:
+    """Rows take turns to send waiting taxis where they gain most. The `stock` follows."""
+    (heights, needed, widths, overlap), (travel, steps, may_serve) = curve, roads
     episodes, spans, zones = needed.shape
-    stock = np.zeros(needed.shape)
-    decay = discount ** np.arange(1, durations.max() + 2)
-    premiums, due, last = np.empty((spans, zones)), np.empty(spans), spans - 1
+    jobs, decay = actions.shape[2] - zones, discount ** np.arange(1, MAX_DURATION + 2)
+    premiums, last = np.empty((spans, zones)), spans - 1
 
     def premium(episode: int, span: int, zone: int, more: float) -> float:
         surplus = stock[episode, span, zone] + more - needed[episode, span, zone]
         return heights[episode, zone] / (1 + math.exp(min(surplus / widths[episode, zone], 30.0)))
 
-    for episode in range(episodes):
-        for j in range(zones):
-            due[:] = 0
-            for away in range(1, counts.shape[1] // zones):
-                due[min(away - 1, last)] += counts[episode, away * zones + j]
-            for i in range(zones):
-                coming = actions[episode, i, j] + actions[episode, i, zones + j]
-                due[min(durations[i, j], last)] += coming
-            for span in range(spans):
-                for other in range(spans):
-                    stock[episode, span, j] += overlap[span, other] * due[other]
+    for episode, step in enumerate(steps):
+        durations = travel[min(step, len(travel) - 1)]
+        for span in range(spans):
+            for j in range(zones):
                 premiums[span, j] = premium(episode, span, j, 0.5)
         for _ in range(MAX_RELOCATION_ROUNDS):
             moved = False
-            for i in range(zones):
-                waiting = actions[episode, i, zones + i]
-                if not waiting:
+            for row in range(len(may_serve)):
+                i, empty = row % zones, actions[episode, row, jobs:]
+                if not empty[i]:
                     continue
-                best, target = discount * premium(episode, 0, i, -0.5), i
+                serves = may_serve[row - i : row - i + zones]
+                best, target = discount * premium(episode, 0, i, -0.5) * serves[i], i
                 for j in range(zones):
-                    steps = durations[i, j]
-                    gain = gains[episode, i, zones + j]
-                    gain += decay[steps] * premiums[min(steps, last), j]
-                    if gain > best and j != i and steps + 1 < steps_left[episode]:
+                    away = durations[i, j]
+                    gain = gains[episode, row, jobs + j]
+                    gain += decay[away] * premiums[min(away, last), j] * serves[j]
+                    if gain > best and j != i and step + away + 1 < len(travel):
                         best, target = gain, j
                 if target != i:
                     # In large fleets, as many at once as barely move the premium.
-                    sent = min(max(int(widths[episode, target] / 4), 1), waiting)
+                    sent = min(max(int(widths[episode, target] / 4), 1), empty[i])
                     for zone, change in ((i, -sent), (target, sent)):
-                        actions[episode, i, zones + zone] += change
+                        empty[zone] += change
                         arrival = min(durations[i, zone], last)
-                        for span in range(spans):
+                        for span in range(spans if serves[zone] else 0):
                             stock[episode, span, zone] += overlap[span, arrival] * change
                             premiums[span, zone] = premium(episode, span, zone, 0.5)
                     moved = True
             if not moved:
                 break
-    return stock

@@ -8,12 +8,12 @@ from envs.model import State
 from envs.scenario import Scenario
 from envs.taxi.model import TaxiModel
 from policies.taxi.chance.plan import DUE, SPANS, SPARE, VALUE, Plans, solve_plans, steps_worth
-from policies.taxi.outlook import Outlook, OutlookPolicy
+from policies.taxi.outlook import Outlook, OutlookPolicy, Waiting, by_row, by_zone, near_worth
 from policies.taxi.plan import lookahead
 from policies.taxi.pricing import ranked_prices
 from policies.taxi.static import with_static_price
 
-#: A plan's values at the coming steps [B, L, M], its spare taxis [B, M] and the others [B, K, M].
+#: A plan's values at the coming steps [B, L, R], its spare taxis [B, R] and the others [B, K, R].
 Rows = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -38,11 +38,21 @@ class Constants(NamedTuple):
     rent_markups: float = 0.7
 
 
-class Planner(OutlookPolicy):
-    """It solves nothing while it acts, whatever the fleet size."""
+def tuned(model: TaxiModel) -> tuple[Constants, Waiting]:
+    return Constants(), Waiting()
 
-    def __init__(self, model: TaxiModel, plans: Plans, constants: Constants) -> None:
-        super().__init__(model, ranked_prices)
+
+class Planner(OutlookPolicy):
+    """It solves nothing while it acts, whatever the fleet size.
+
+    If it `adapts`, it takes a day with twice the demand for one with half the fleet.
+    """
+
+    def __init__(
+        self, model: TaxiModel, plans: Plans, constants: Constants, waiting: Waiting, adapts: bool
+    ) -> None:
+        super().__init__(model, ranked_prices, waiting)
+        self._adapts = adapts and model.levels is not None
         settings, self._constants = model.settings, constants
         self._markup = settings.fare_per_step / settings.elasticity
         self._log_fleets, self._ahead = np.log(plans.fleets), np.arange(lookahead(model))
@@ -53,15 +63,29 @@ class Planner(OutlookPolicy):
         gaps = np.subtract.outer(np.arange(SPANS), np.arange(SPANS))
         self._overlap = np.where(gaps > 0, constants.earlier, constants.later) ** np.abs(gaps)
 
-    def outlook(self, state: State) -> Outlook:
-        constants, steps = self._constants, state.step[:, None] + self._ahead
-        values, spare, due = self._plan_at(np.log(state.fleet), steps)
-        height = constants.premium_markups * self._markup + constants.premium_share * values[:, 0]
+    def plan(self, state: State) -> Outlook:
+        model, constants, steps = self.model, self._constants, state.step[:, None] + self._ahead
+        levels = np.ones((len(state), 1))
+        if self._adapts:
+            levels = model.expected_levels(state, 1 + self._ahead)
+        values, spare, due = self.rows(state, levels.mean(axis=1), steps)
+        spare, due = by_zone(model, spare), by_zone(model, due)
+        worth = near_worth(model, state, values)
+        height = constants.premium_markups * self._markup + constants.premium_share * worth
         width = constants.reserve_width * np.sqrt(np.maximum(due.sum(axis=1), 0) + 1)
         fading = (constants.persistence**self._ahead * (self._worth[steps] > 0))[:, :, None]
         included = constants.included * height / (1 + np.exp(np.minimum(spare / width, 30)))
+        included = by_row(included, model.n_rows) * model.may_serve
         planned = constants.value_share * values - fading * included[:, None]
-        return Outlook(planned, fading, height, self._overlap @ due, width, self._overlap)
+        needed = self._overlap @ due
+        return Outlook(planned, fading, height, needed, width, self._overlap, levels[:, 0])
+
+    def rows(self, state: State, levels: np.ndarray, steps: np.ndarray) -> Rows:
+        """The plan at `steps` [B, L], for demand at `levels` [B]."""
+        values, spare, due = self._plan_at(np.log(state.fleet / levels), steps)
+        if self._adapts:
+            spare, due = spare * levels[:, None], due * levels[:, None, None]
+        return values, spare, due
 
     def _plan_at(self, log_fleets: np.ndarray, steps: np.ndarray) -> Rows:
         solved = self._log_fleets
@@ -103,4 +127,4 @@ class Planner(OutlookPolicy):
 def planner_policy(scenario: Scenario) -> Planner:
     model = with_static_price(scenario).model
     assert isinstance(model, TaxiModel)
-    return Planner(model, solve_plans(model), Constants())
+    return Planner(model, solve_plans(model), *tuned(model), adapts=False)

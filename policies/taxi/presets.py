@@ -21,7 +21,7 @@ DEFAULT_PPO = {
 
 
 def paper_method_values(preset: str, model: CountModel) -> dict[str, Any]:
-    small = model.rules.shape[0] <= SMALL_CITY
+    small = model.rules.shape[0] // model.n_types <= SMALL_CITY
     network = OPEN_CHOICES | {"gnn_layers": 2 if small else 3}
     if preset != "paper":
         return network | DEFAULT_PPO

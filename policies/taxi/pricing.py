@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
@@ -18,34 +19,73 @@ from policies.taxi.chance.crowding import (
     share_out,
     spread_prices,
 )
-from policies.taxi.dispatch import job_gains
-
-#: From the model, the state, the count action and the zone values to the multipliers.
-Pricing = Callable[[TaxiModel, State, np.ndarray, np.ndarray], np.ndarray]
+from policies.taxi.dispatch import Stakes, job_gains, stocks_after
 
 #: Up to this many taxis the Poisson law is summed; above, it is approximated.
 SUMMED_TAXIS = 30
 
 
-def ranked_prices(
-    model: TaxiModel, state: State, actions: np.ndarray, values: np.ndarray
-) -> np.ndarray:
-    """A multiplier for each pair [B, M, M], before `allowed_prices`, once `actions` are taken.
+class NextStep(NamedTuple):
+    """What the next step's prices are set for.
 
-    They are the prices of the bound that keeps chance, for the taxis that each zone will have.
+    gains: of a ride at multiplier 0, [B, M, M]. taxis: each zone's, at least 1, int [B, M].
+    steps: the row of the base rates, [B]. levels: what multiplies those, [B].
     """
+
+    gains: np.ndarray
+    taxis: np.ndarray
+    steps: np.ndarray
+    levels: np.ndarray
+
+    def at(self, level: np.ndarray) -> "NextStep":
+        return self._replace(levels=self.levels * level)
+
+
+#: A multiplier for each pair [B, M, M], before `allowed_prices`.
+Pricing = Callable[[TaxiModel, NextStep], np.ndarray]
+
+
+def next_step(
+    model: TaxiModel,
+    state: State,
+    actions: np.ndarray,
+    values: np.ndarray,
+    stakes: Stakes,
+    pooling: float,
+) -> NextStep:
+    """Once `actions` are taken. Riders who wait can also meet the taxis of later steps."""
+    episodes, zones, patience = len(state), model.n_zones, model.settings.patience
+    steps = np.minimum(state.step + 1, model.settings.horizon - 1)
+    free = np.zeros((episodes, zones, zones))
+    gains = job_gains(model, values[:, 1:], free, steps, stakes)
+    if model.n_types > 1:
+        idle = moved_counts(state.counts, actions, model.travel, state.step)[:, : model.n_rows]
+        shares = ((idle + 0.5) * model.may_serve + 1e-12).reshape(episodes, -1, zones)
+        shares /= np.einsum("bki,bk->bi", shares, stakes.fares)[:, None]
+        by_type = gains.reshape(*shares.shape, -1)
+        gains = np.einsum("bki,bkij->bij", shares.astype(np.float32), by_type)
+    roads = model.travel, state.step, model.may_serve
+    queue, due = stocks_after(state.counts, state.major["requests"], actions, roads, patience + 2)
+    pooled = pooling ** np.arange(patience + 1)
+    taxis = pooled @ due[:, :-1] - queue if patience else due[:, 0]
+    # A zone with no taxi is priced as for one, so that its requests show what one is worth.
+    taxis = np.maximum(taxis + 0.5, 1).astype(np.int64)
+    return NextStep(gains, taxis, steps, np.full(episodes, pooled.sum()))
+
+
+def ranked_prices(model: TaxiModel, ahead: NextStep) -> np.ndarray:
+    """The prices of the bound that keeps chance."""
     settings = model.settings
     return _ranked_prices(
-        *_next_step(model, state, actions, values),
-        by_duration(model.durations),
+        ahead,
+        model.base_rates,
+        by_duration(model.distances),
         Tariff(settings.fare_per_step, settings.elasticity, settings.min_price, settings.max_price),
         crowding_table()[1],
     )
 
 
-def one_charge_prices(
-    model: TaxiModel, state: State, actions: np.ndarray, values: np.ndarray
-) -> np.ndarray:
+def one_charge_prices(model: TaxiModel, ahead: NextStep) -> np.ndarray:
     """As `ranked_prices`, but as if a zone served its requests in random order.
 
     With taxis to spare the best multiplier is 1 / eta, less the trip's gain at multiplier 0 over
@@ -53,23 +93,11 @@ def one_charge_prices(
     """
     settings = model.settings
     return _one_charge_prices(
-        *_next_step(model, state, actions, values),
-        model.durations,
+        ahead,
+        model.base_rates,
+        by_duration(model.distances),
         (settings.fixed_fare, settings.fare_per_step, settings.elasticity),
         (settings.min_price, settings.max_price),
-    )
-
-
-def _next_step(
-    model: TaxiModel, state: State, actions: np.ndarray, values: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Its gains at multiplier 0 and its idle taxis, the day's base rates, and its row in them."""
-    free = np.zeros(state.major["prices"].shape)
-    return (
-        job_gains(model, values[:, 1:], free, state.fleet),
-        moved_counts(state.counts, actions, model.successors)[:, : model.n_zones],
-        model.base_rates,
-        np.minimum(state.step + 1, model.settings.horizon - 1),
     )
 
 
@@ -84,7 +112,7 @@ def allowed_prices(model: TaxiModel, state: State, prices: np.ndarray) -> np.nda
         np.einsum("bii->bi", prices)[:] = settings.min_price
         return prices
     # A wrong price loses in proportion to the pair's demand and length.
-    weights = model.request_rates(state.step + 1, prices) * model.durations + 1e-12
+    weights = model.request_rates(state.step + 1, prices) * model.distances + 1e-12
     axes = (2,) if settings.pricing == "origin" else (1, 2)
     prices[:] = (weights * prices).sum(axes, keepdims=True) / weights.sum(axes, keepdims=True)
     return prices.clip(settings.min_price, settings.max_price)
@@ -92,26 +120,24 @@ def allowed_prices(model: TaxiModel, state: State, prices: np.ndarray) -> np.nda
 
 @njit(cache=True, fastmath=True)
 def _ranked_prices(
-    gains: np.ndarray,
-    idle: np.ndarray,
+    ahead: NextStep,
     base_rates: np.ndarray,
-    steps: np.ndarray,
     pairs: tuple[np.ndarray, np.ndarray],
     tariff: Tariff,
     table: np.ndarray,
 ) -> np.ndarray:
-    (episodes, zones), (order, durations) = idle.shape, pairs
+    (gains, idle, steps, levels), (order, distances) = ahead, pairs
+    episodes, zones = idle.shape
     prices, quoted = np.empty((episodes, zones, zones)), np.empty((zones, 1))
     rates, own_gains = np.empty(zones), np.empty(zones)
     rides, charges = np.empty(zones), np.empty(zones)
     for i in range(zones):
-        zone = Zone(durations[i], rates, own_gains)
+        zone = Zone(distances[i], rates, own_gains)
         for episode in range(episodes):
             for k in range(zones):
-                rates[k] = base_rates[steps[episode], i, order[i, k]]
+                rates[k] = levels[episode] * base_rates[steps[episode], i, order[i, k]]
                 own_gains[k] = gains[episode, i, order[i, k]]
-            # A zone with no taxi is priced as for one, so that its requests show what one is worth.
-            taxis = float(max(idle[episode, i], 1))
+            taxis = float(idle[episode, i])
             row = table[row_of(taxis)]
             _, fullness = share_out(tariff, zone, taxis, row, 1.0, rides, charges)
             spread_prices(tariff, zone, taxis, row, fullness, rides, charges, quoted)
@@ -139,7 +165,7 @@ def _charge_due(
 ) -> float:
     """What one more request costs the zone's other requests, if all are priced with `charge`.
 
-    rates, markups: by duration; duration 0 holds the trips within the zone, which pay `fare`.
+    rates, markups: by distance; the first is of the trips within the zone, which pay `fare`.
     """
     rate = margin = 1e-12
     for steps in range(1, len(rates)):
@@ -155,39 +181,37 @@ def _charge_due(
 
 @njit(cache=True, fastmath=True)
 def _one_charge_prices(
-    gains: np.ndarray,
-    idle: np.ndarray,
+    ahead: NextStep,
     base_rates: np.ndarray,
-    steps: np.ndarray,
-    durations: np.ndarray,
+    pairs: tuple[np.ndarray, np.ndarray],
     tariff: tuple[float, float, float],
     limits: tuple[float, float],
 ) -> np.ndarray:
-    fixed_fare, fare_per_step, elasticity = tariff
-    episodes, zones = idle.shape
-    prices = np.zeros((episodes, zones, zones))
-    markups = fare_per_step / elasticity * np.arange(durations.max() + 1)
-    rates = np.empty(len(markups))
+    (gains, idle, steps, levels), (order, distances) = ahead, pairs
+    (fixed_fare, fare_per_step, elasticity), (episodes, zones) = tariff, idle.shape
+    prices, rates, markups = np.zeros((episodes, zones, zones)), np.empty(zones), np.empty(zones)
+    highest = 4 * fare_per_step * distances.max() * limits[1]
     for episode in range(episodes):
         for i in range(zones):
-            rates[:] = 0
-            for j in range(zones):
-                price = limits[0]
-                if i != j:
-                    price = 1 / elasticity - gains[episode, i, j] / fare_per_step / durations[i, j]
+            lengths = 0
+            for k, j in enumerate(order[i]):
+                fare, price = fare_per_step * distances[i, k], limits[0]
+                if k:
+                    price = 1 / elasticity - gains[episode, i, j] / fare
                 prices[episode, i, j] = price
-                demand = math.exp(min(elasticity * (1 - price), 50.0))
-                rates[durations[i, j]] += base_rates[steps[episode], i, j] * demand
-            # A zone with no taxi is priced as for one, so that its requests show what one is worth.
-            taxis = max(idle[episode, i], 1)
-            low = 0.0
-            high = _charge_due(low, taxis, rates, markups, fixed_fare)
-            high = min(high, 4 * markups[-1] * elasticity * limits[1])
+                if not k or distances[i, k] > distances[i, k - 1]:
+                    rates[lengths], markups[lengths] = 0.0, fare / elasticity
+                    lengths += 1
+                demand = levels[episode] * math.exp(min(elasticity * (1 - price), 50.0))
+                rates[lengths - 1] += base_rates[steps[episode], i, j] * demand
+            taxis, low = idle[episode, i], 0.0
+            high = min(_charge_due(low, taxis, rates[:lengths], markups, fixed_fare), highest)
             while high - low > fare_per_step / (4 * math.sqrt(taxis)):
                 middle = (low + high) / 2
-                due = _charge_due(middle, taxis, rates, markups, fixed_fare)
+                due = _charge_due(middle, taxis, rates[:lengths], markups, fixed_fare)
                 low, high = (middle, min(high, due)) if due > middle else (max(low, due), middle)
-            for j in range(zones):
-                if i != j:
-                    prices[episode, i, j] += (low + high) / 2 / fare_per_step / durations[i, j]
+            for k in range(1, zones):
+                prices[episode, i, order[i, k]] += (
+                    (low + high) / 2 / fare_per_step / distances[i, k]
+                )
     return prices

@@ -59,8 +59,8 @@ def best_static_price(scenario: Scenario, dispatch: Dispatch = greedy_dispatch) 
 
 def _search(scenario: Scenario, dispatch: Dispatch) -> np.ndarray:
     """A grid over the whole range, then ever finer ones round the best price so far."""
-    steps = math.ceil(math.log(NEGLIGIBLE_WEIGHT, scenario.settings.discount))
-    shortened = scenario.with_settings({"horizon": min(steps, scenario.settings.horizon)})
+    weights = scenario.settings.discount ** np.arange(scenario.settings.horizon)
+    shortened = scenario.with_settings({"horizon": int((weights > NEGLIGIBLE_WEIGHT).sum())})
     model = cast(TaxiModel, shortened.model)
     # More pairs of zones cost more in each episode, and also average out more of the noise.
     episodes = min(max(10_000 // model.n_zones**2, 4), 256)

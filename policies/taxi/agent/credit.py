@@ -4,6 +4,7 @@ A whole city's reward is too noisy to judge one zone's choice by. Along a record
 it is plain which job one more taxi would have taken, and which job one fewer would have dropped.
 Following each from job to job gives two worths. Their mean is the target for the zone values. A
 decision that moves a taxi is scored by the first where it goes and the second where it leaves.
+A rider who would wait has a worth too, which a taxi that takes the job now uses up.
 """
 
 from typing import NamedTuple
@@ -12,15 +13,16 @@ import numpy as np
 from numba import njit
 
 from envs.taxi.model import TaxiModel
-from policies.taxi.dispatch import job_gains, rank_requests
+from policies.taxi.dispatch import job_gains, rank_requests, stakes_of
 
 
 class Record(NamedTuple):
     """T steps of B episodes; every array starts with the axes [T, B].
 
-    step, fleet: numbers. idle: [M]. requests, prices: the major state, [M, M]. gains: [M, 2M], as
-    judged at the time. surprise: the count action less its mean, [M, 2M]. shares: where waiting
-    taxis were likely to go, [M, M]. price_noise: the new prices less their mean, [M, M].
+    step, fleet: numbers. idle: [R]. requests: those that the other types left to each row, [R, J].
+    prices: as quoted, [M, J]. gains: [R, J + M], as judged at the time. surprise: the count action
+    less its mean, [R, J + M]. shares: where waiting taxis were likely to go, [R, M].
+    price_noise: the new prices less their mean, [M, M].
     """
 
     step: np.ndarray
@@ -35,11 +37,22 @@ class Record(NamedTuple):
 
 
 class Credit(NamedTuple):
-    """Targets for the zone values [T, B, L, M], and each zone's advantages in fares [T, B, M]."""
+    """Targets for the zone values [T, B, L, R], and each zone's advantages in fares [T, B, M]."""
 
     value_targets: np.ndarray
     dispatch: np.ndarray
     pricing: np.ndarray
+
+
+def left_by_others(model: TaxiModel, requests: np.ndarray, actions: np.ndarray) -> np.ndarray:
+    """The requests [B, M, J] that each row could have served beside the other types, [B, R, J]."""
+    if model.n_types > 1:
+        served = actions[:, :, : model.n_jobs].reshape(
+            len(actions), model.n_types, -1, model.n_jobs
+        )
+        left = served + (requests - served.sum(axis=1))[:, None]
+        requests = left.reshape(len(actions), model.n_rows, -1)
+    return requests if model.rules.forbidden is None else requests * model.may_serve[:, None]
 
 
 def zone_credit(
@@ -49,126 +62,174 @@ def zone_credit(
     last_values: np.ndarray,
     ended: np.ndarray,
     trace: float,
+    weights: np.ndarray | None = None,
 ) -> Credit:
     """Work back through the record. `trace` is the weight of hindsight against the critic's values.
 
-    values: [T, B, L, M]. last_values: those of the state after the last step, [B, L, M].
+    values: [T, B, L, R]. last_values: those of the state after the last step, [B, L, R].
+    weights: the types', [K].
     """
-    settings = model.settings
-    targets = np.empty_like(values)
-    dispatch, pricing = np.zeros((2, *record.idle.shape), dtype=np.float32)
-    # The worth of one taxi more and of one fewer, [2, B, L, M].
+    settings, zones, jobs = model.settings, model.n_zones, model.n_jobs
+    targets, (length, episodes) = np.empty_like(values), ended.shape
+    dispatch, pricing = np.zeros((2, length, episodes, zones), dtype=np.float32)
+    # The worth of one taxi more and of one fewer, [2, B, L, R].
     worths = np.stack([np.concatenate([values[-1, :, :1], last_values[:, :-1]], axis=1)] * 2)
-    for t in range(len(values) - 1, -1, -1):
-        worths[:, ended[t]] = pricing[t, ended[t]] = 0
+    # Of one rider more who is left waiting: the worth, and the discounted share of a fare.
+    riders = np.zeros((2, episodes, zones, jobs), dtype=np.float32)
+    for t in range(length - 1, -1, -1):
+        worths[:, ended[t]] = pricing[t, ended[t]] = riders[:, ended[t]] = 0
         targets[t] = (worths[0] + worths[1]) / 2
         judged = values[t] + trace * (worths - values[t])
-        more, fewer = (job_gains(model, part, record.prices[t], record.fleet[t]) for part in judged)
+        step, stakes = record.step[t], stakes_of(model, record.fleet[t], weights)
+        more, fewer = (job_gains(model, part, record.prices[t], step, stakes) for part in judged)
+        if settings.patience:
+            for gains in (more, fewer):
+                gains[:, :, :jobs] -= np.tile(riders[0], (model.n_types, 1))
         staying = settings.discount * judged[:, :, 0]
-        dispatch[t] = _dispatch_credit(record.surprise[t], more, fewer, staying)
+        dispatch[t] = _dispatch_credit(record.surprise[t], more, fewer, staying, zones)
         if t:
             worths[:, :, 1:] = judged[:, :, :-1]
+            rates = model.request_rates(step, record.prices[t, :, :, :zones])
             worths[:, :, 0], pricing[t - 1] = _margins(
                 (record.idle[t], record.requests[t], record.gains[t], record.shares[t]),
                 (more, fewer, staying),
-                record.price_noise[t - 1] * model.request_rates(record.step[t], record.prices[t]),
-                settings.fare_per_step * model.durations,
-                settings.elasticity,
+                riders,
+                record.price_noise[t - 1] * rates,
+                (stakes.fares, settings.fare_per_step * model.distances),
+                (settings.elasticity, float(settings.discount)),
             )
     return Credit(targets, dispatch, pricing)
 
 
 @njit(cache=True, fastmath=True)
 def _dispatch_credit(
-    surprise: np.ndarray, more: np.ndarray, fewer: np.ndarray, staying: np.ndarray
+    surprise: np.ndarray, more: np.ndarray, fewer: np.ndarray, staying: np.ndarray, zones: int
 ) -> np.ndarray:
     """What each zone's count action earned beyond its mean, [B, M]."""
-    episodes, zones, _ = surprise.shape
+    episodes, rows, n_actions = surprise.shape
     earned = np.zeros((episodes, zones), dtype=np.float32)
     for episode in range(episodes):
-        for i in range(zones):
-            extra, added, last = surprise[episode, i], more[episode, i], fewer[episode, i]
-            wider = staying[1, episode, i] - staying[0, episode, i]
+        for row in range(rows):
+            extra, added, last = surprise[episode, row], more[episode, row], fewer[episode, row]
+            wider = staying[1, episode, row] - staying[0, episode, row]
             total = 0.0
-            for j in range(zones):
-                for action in (j, zones + j):
+            for j, drive in enumerate(range(n_actions - zones, n_actions)):
+                arriving = 0.0
+                for action in range(j, n_actions, zones):
                     total += extra[action] * (added[action] + last[action])
+                    arriving += extra[action]
                 # Surplus arrivals are in the record, and missing ones are not.
-                total += abs(extra[j] + extra[zones + j]) * (last[j] - added[j] + wider)
-            earned[episode, i] = total / 2
+                total += abs(arriving) * (last[drive] - added[drive] + wider)
+            earned[episode, row % zones] += total / 2
     return earned
+
+
+@njit(cache=True, fastmath=True, inline="always")
+def _last_and_next(
+    taxis: int,
+    jobs: tuple[np.ndarray, np.ndarray, np.ndarray],
+    hindsight: tuple[np.ndarray, np.ndarray],
+    ranked: np.ndarray,
+    room: np.ndarray,
+) -> tuple[float, float]:
+    """The gains of a row's last taxi and of one more. `room` gets the taxis that reach each job."""
+    (waiting, gain, shares), (more, fewer) = jobs, hindsight
+    added = last = 0.0
+    for j, share in enumerate(shares):
+        added += share * more[len(waiting) + j]
+        last += share * fewer[len(waiting) + j]
+    room[:], taken = taxis, 0
+    for job in ranked[: rank_requests(waiting, gain, ranked)]:
+        if taken < taxis <= taken + waiting[job]:
+            last = fewer[job]
+        if taken <= taxis < taken + waiting[job]:
+            added = more[job]
+        taken += waiting[job]
+        for j in range(len(waiting)):
+            room[j] -= waiting[job] * (gain[job] > gain[j] or (gain[job] == gain[j] and job < j))
+    return last, added
 
 
 @njit(cache=True, fastmath=True)
 def _margins(
     step: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     hindsight: tuple[np.ndarray, np.ndarray, np.ndarray],
+    riders: np.ndarray,
     rate_times_noise: np.ndarray,
-    fare_slopes: np.ndarray,
-    elasticity: float,
+    fares: tuple[np.ndarray, np.ndarray],
+    rates: tuple[float, float],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The worth of a taxi more and a taxi fewer [2, B, M], and what the price noise earned [B, M].
+    """The worth of a taxi more and a taxi fewer [2, B, R], and what the price noise earned [B, M].
 
     Jobs are ranked by their gains at the time and valued in hindsight. The slope in a price is an
     expectation over one more request: a higher fare if it is served, against the chance to lose it.
+    The `riders` move back a step.
     """
-    idle, requests, gains, shares = step
-    more, fewer, staying = hindsight
-    episodes, zones = idle.shape
-    worths, earned = np.zeros((2, episodes, zones)), np.zeros((episodes, zones))
-    ranked, room = np.empty(zones, dtype=np.int64), np.empty(zones)
+    (idle, requests, gains, shares), (more, fewer, staying) = step, hindsight
+    (stakes, slopes), (elasticity, discount) = fares, rates
+    (episodes, rows), (_, _, zones, jobs) = idle.shape, riders.shape
+    worths, earned = np.zeros((2, episodes, rows)), np.zeros((episodes, zones))
+    ranked, room, best = np.empty(jobs, dtype=np.int64), np.empty(jobs), np.empty(jobs)
+    worth, paid = np.empty(jobs), np.empty(jobs)
     for episode in range(episodes):
         for i in range(zones):
-            waiting, gain, taxis = requests[episode, i], gains[episode, i], idle[episode, i]
-            added = last = 0.0
+            later_worth, later_paid = riders[0, episode, i], riders[1, episode, i]
+            for job in range(jobs):
+                best[job], worth[job], paid[job] = 0.0, later_worth[job], later_paid[job]
+            for kind, row in enumerate(range(i, rows, zones)):
+                waiting, gain, taxis = (
+                    requests[episode, row],
+                    gains[episode, row],
+                    idle[episode, row],
+                )
+                last, added = _last_and_next(
+                    taxis,
+                    (waiting, gain, shares[episode, row]),
+                    (more[episode, row], fewer[episode, row]),
+                    ranked,
+                    room,
+                )
+                added += staying[0, episode, row]
+                last = last + staying[1, episode, row] if taxis else added
+                worths[0, episode, row], worths[1, episode, row] = added, last
+                for job in range(jobs):
+                    if room[job] > 0 and gain[job] > best[job]:
+                        now = min(room[job] / (waiting[job] + 1), 1.0)
+                        best[job], worth[job] = gain[job], later_worth[job]
+                        paid[job] = now * stakes[episode, kind] + (1 - now) * later_paid[job]
+                        if room[job] > waiting[job]:
+                            worth[job] += more[episode, row, job] + staying[0, episode, row] - last
             for j in range(zones):
-                added += shares[episode, i, j] * more[episode, i, zones + j]
-                last += shares[episode, i, j] * fewer[episode, i, zones + j]
-            room[:], taken = taxis, 0
-            for job in ranked[: rank_requests(waiting, gain, ranked)]:
-                if taken < taxis <= taken + waiting[job]:
-                    last = fewer[episode, i, job]
-                if taken <= taxis < taken + waiting[job]:
-                    added = more[episode, i, job]
-                taken += waiting[job]
-                for j in range(zones):
-                    room[j] -= waiting[job] * (
-                        gain[job] > gain[j] or (gain[job] == gain[j] and job < j)
-                    )
-            added += staying[0, episode, i]
-            last = last + staying[1, episode, i] if taxis else added
-            worths[0, episode, i], worths[1, episode, i] = added, last
-            for j in range(zones):
-                if room[j] > 0 and gain[j] > 0:
-                    slope = fare_slopes[i, j] * min(room[j] / (waiting[j] + 1), 1.0)
-                    if room[j] > waiting[j]:
-                        slope -= elasticity * (more[episode, i, j] + staying[0, episode, i] - last)
-                    earned[episode, i] += rate_times_noise[episode, i, j] * slope
+                slope = slopes[i, j] * paid[j] - elasticity * worth[j]
+                earned[episode, i] += rate_times_noise[episode, i, j] * slope
+            for job in range(jobs - zones):
+                later_worth[job] = discount * worth[job + zones]
+                later_paid[job] = discount * paid[job + zones]
     return worths, earned
 
 
 @njit(cache=True, fastmath=True)
 def mean_counts(idle: np.ndarray, requests: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Nearly the mean of the sampler's counts [B, M, 2M]: in proportion, up to each pair's cap."""
-    episodes, zones = idle.shape
+    """Nearly the mean of the sampler's counts [B, R, A]: in proportion, up to `requests`."""
+    (episodes, rows, n_actions), jobs = weights.shape, requests.shape[2]
     counts = np.zeros(weights.shape, dtype=np.float32)
-    is_open = np.ones(2 * zones, dtype=np.bool_)
+    is_open = np.ones(n_actions, dtype=np.bool_)
     for episode in range(episodes):
-        for i in range(zones):
+        for i in range(rows):
             left, weight, caps = float(idle[episode, i]), weights[episode, i], requests[episode, i]
-            for j in range(zones):
+            for j in range(jobs):
                 is_open[j] = caps[j] > 0
             while left > 0:
                 total = 0.0
-                for action in range(2 * zones):
+                for action in range(n_actions):
                     total += weight[action] * is_open[action]
                 level, before = left / total, left
-                for j in range(zones):
+                for j in range(jobs):
                     if is_open[j] and level * weight[j] >= caps[j]:
                         counts[episode, i, j], is_open[j] = caps[j], False
                         left -= caps[j]
                 if left == before:
-                    for action in range(2 * zones):
+                    for action in range(n_actions):
                         counts[episode, i, action] += level * weight[action] * is_open[action]
                     break
     return counts

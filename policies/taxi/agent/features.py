@@ -6,16 +6,21 @@ import numpy as np
 from numba import njit
 
 from envs.model import State
+from envs.taxi.levels import DAY_VARIANCE
 from envs.taxi.model import TaxiModel
+from policies.taxi.dispatch import Stakes, Stocks
+from policies.taxi.outlook import by_row
 
 #: Taxis that are this many steps away or fewer are counted step by step.
 NEAR_STEPS = 3
 #: The first steps of a day are unlike the rest, because every taxi starts idle.
 OPENING_STEPS = 4
+#: The level of demand is forecast for the next step and for this one, and scaled to about 1.
+FAR_STEPS, LEVEL_GAIN = 10, 3.0
 
 
 class ZoneFeatures:
-    """Each zone's inputs, [B, M, F]. Counts enter by logarithms, so that any fleet size fits."""
+    """Each row's inputs, [B, R, F]. Counts enter by logarithms, so that any fleet size fits."""
 
     def __init__(self, model: TaxiModel) -> None:
         rates, settings = model.base_rates, model.settings
@@ -29,17 +34,34 @@ class ZoneFeatures:
         ]
         self._times = np.stack(times, axis=1).astype(np.float32)
         self._usual_log_demand = float(self._demand.mean())
-        self._mean_demand = rates.sum(axis=(1, 2)).mean() + 1e-9
+        self._model, self._mean_demand = model, rates.sum(axis=(1, 2)).mean() + 1e-9
         #: F, without the guidance.
-        self.size = min(NEAR_STEPS + 1, model.n_states // model.n_zones) + 7 + len(times)
+        self.size = min(NEAR_STEPS + 1, model.longest + 1) + 7 + len(times)
+
+        self.size += 2 * bool(settings.patience) + 3 * bool(model.levels) + 2 * (model.n_types > 1)
 
     def __call__(
-        self, state: State, left: np.ndarray, stock: np.ndarray, guidance: np.ndarray
+        self, state: State, counted: Stocks, stakes: Stakes, guidance: np.ndarray
     ) -> np.ndarray:
-        """left, stock: taxis, as `stocks` counts them. guidance: further inputs, [B, G, M]."""
+        """guidance: further inputs, [B, G, R]."""
+        model, requests, parts = self._model, state.major["requests"], [guidance]
+        episodes, rows = len(state), model.n_rows
+        if model.settings.patience:
+            oldest = requests[:, :, -model.n_zones :].sum(axis=2)
+            parts.append(by_row(np.log1p(np.stack([counted.queue, oldest], axis=1)), rows))
+        if model.levels is not None:
+            demand, steps = state.major["demand"], np.array([1, FAR_STEPS])
+            doubt = demand[:, DAY_VARIANCE] / (model.levels.prior[DAY_VARIANCE] + 1e-9)
+            city = np.column_stack(
+                [LEVEL_GAIN * np.log(model.expected_levels(state, steps)), doubt]
+            )
+            parts.append(np.broadcast_to(city[:, :, None], (episodes, 3, rows)))
+        if model.n_types > 1:
+            parts.append(np.log(stakes.fares).repeat(model.n_zones, axis=1)[:, None])
+            parts.append(np.broadcast_to(model.may_serve, (episodes, 1, rows)))
         return _features(
-            (state.counts, state.major["requests"], state.step),
-            (left, stock, np.ascontiguousarray(guidance)),
+            (state.counts, requests, state.step),
+            (counted.left, counted.due.sum(axis=1), np.concatenate(parts, axis=1)),
             (self._demand, self._times),
             self._usual_log_demand,
             self._mean_demand,
@@ -56,17 +78,17 @@ def _features(
 ) -> np.ndarray:
     """In order: the zone's counts, its demand, the time, the fleet's size and the guidance."""
     (counts, requests, steps), (left, stock, guidance), (demand, times) = state, given, by_step
-    episodes, zones = stock.shape
-    near = min(NEAR_STEPS + 1, counts.shape[1] // zones)
+    (episodes, zones), rows = stock.shape, guidance.shape[2]
+    near = min(NEAR_STEPS + 1, counts.shape[1] // rows)
     logs, city = near + 4, near + 6
     own = city + times.shape[1] + 1
-    features = np.empty((episodes, zones, own + guidance.shape[1]), dtype=np.float32)
+    features = np.empty((episodes, rows, own + guidance.shape[1]), dtype=np.float32)
     for episode, step in enumerate(steps):
         size = math.log(counts[episode].sum() / mean_demand)
-        for i in range(zones):
-            row = features[episode, i]
+        for node in range(rows):
+            row, i = features[episode, node], node % zones
             for away in range(near):
-                row[away] = counts[episode, away * zones + i]
+                row[away] = counts[episode, away * rows + node]
             row[near], row[near + 1] = requests[episode, i].sum(), left[episode, i]
             row[near + 2], row[near + 3] = stock[episode, i], requests[episode, i, i]
             for column in range(logs):
@@ -77,5 +99,5 @@ def _features(
                 row[column] = times[step, column - city]
             row[own - 1] = size
             for column in range(own, len(row)):
-                row[column] = guidance[episode, column - own, i]
+                row[column] = guidance[episode, column - own, node]
     return features

@@ -16,48 +16,52 @@ LOGIT_RANGE = 60.0
 def first_logits(
     gains: np.ndarray, unit: float, reluctance: float, empty: np.ndarray, prior: bool
 ) -> np.ndarray:
-    """The gains [B, M, 2M] in `unit`s, less `reluctance` for empty drives.
+    """The gains [B, R, J + M] in `unit`s, less `reluctance` for empty drives.
 
-    A `prior` favours its own `empty` moves [B, M, M], in proportion. Otherwise staying leads.
+    A `prior` favours its own `empty` moves [B, R, M], in proportion. Otherwise staying leads.
     """
-    episodes, zones, _ = empty.shape
-    logits = np.empty_like(gains)
+    episodes, rows, zones = empty.shape
+    logits, jobs = np.empty_like(gains), gains.shape[2] - zones
     for episode in range(episodes):
-        for i in range(zones):
+        for i in range(rows):
             row, waiting = logits[episode, i], empty[episode, i].sum()
-            for action in range(2 * zones):
+            for action in range(jobs + zones):
                 row[action] = min(max(gains[episode, i, action] / unit, -LOGIT_RANGE), LOGIT_RANGE)
             for j in range(zones):
-                logit = min(row[zones + j] - reluctance, 0.0)
-                share = empty[episode, i, j] / waiting if waiting else 1.0 * (i == j)
+                logit = min(row[jobs + j] - reluctance, 0.0)
+                share = empty[episode, i, j] / waiting if waiting else 1.0 * (i % zones == j)
                 if share:
                     logit = math.log(math.exp(logit) + share) if prior else 0.0
-                row[zones + j] = logit
+                row[jobs + j] = logit
     return logits
 
 
-def follow_logits(counts: np.ndarray, requests: np.ndarray, logits: np.ndarray) -> np.ndarray:
+def follow_logits(
+    counts: np.ndarray, requests: np.ndarray, logits: np.ndarray, may_serve: np.ndarray
+) -> np.ndarray:
     """Serve by falling logit while that beats waiting, and spread the rest in proportion."""
-    scores, weights = _against_waiting(logits)
+    _, zones, jobs = requests.shape
+    scores, weights = _against_waiting(logits, zones)
+    scores[:, ~may_serve] = 0
     actions = serve_best(counts, requests, scores)
-    empty = actions[:, :, requests.shape[1] :]
-    empty[:] = category_budgets(empty.diagonal(axis1=1, axis2=2).copy(), weights)
+    empty = actions[:, :, jobs:]
+    empty[:] = category_budgets(empty.sum(axis=2), weights)
     return actions
 
 
 @njit(cache=True, fastmath=True)
-def _against_waiting(logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each trip's logit less that of all empty moves together, and those moves' weights."""
-    episodes, zones, _ = logits.shape
-    scores = np.empty((episodes, zones, zones), dtype=np.float32)
-    weights = np.empty((episodes, zones, zones))
+def _against_waiting(logits: np.ndarray, zones: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each job's logit less that of all empty moves together, and those moves' weights."""
+    (episodes, rows, _), jobs = logits.shape, logits.shape[2] - zones
+    scores = np.empty((episodes, rows, jobs), dtype=np.float32)
+    weights = np.empty((episodes, rows, zones))
     for episode in range(episodes):
-        for i in range(zones):
+        for i in range(rows):
             row = logits[episode, i]
-            highest = row[zones:].max()
+            highest = row[jobs:].max()
             for j in range(zones):
-                weights[episode, i, j] = math.exp(row[zones + j] - highest)
+                weights[episode, i, j] = math.exp(row[jobs + j] - highest)
             waiting = highest + math.log(weights[episode, i].sum())
-            for j in range(zones):
-                scores[episode, i, j] = row[j] - waiting
+            for job in range(jobs):
+                scores[episode, i, job] = row[job] - waiting
     return scores, weights

@@ -24,10 +24,14 @@ class ZoneNetwork(nn.Module):
         super().__init__()
         hidden, trips = settings.hidden, model.base_rates.mean(axis=0) + 1e-9
         leaving, arriving = trips / trips.sum(axis=1, keepdims=True), trips / trips.sum(axis=0)
-        self.edges = edges = Edges(model.city.adjacency)
-        features = edges.features([leaving, arriving, np.log1p(model.durations)])
+        # Each type has a copy of the city to itself.
+        tables = model.city.adjacency, leaving, arriving, np.log1p(model.durations)
+        copies = np.eye(model.n_types, dtype=bool)
+        adjacency, leaving, arriving, lengths = (np.kron(copies, table) for table in tables)
+        self.edges = edges = Edges(adjacency)
+        features = edges.features([leaving, arriving, lengths])
         self.register_buffer("edge_features", torch.from_numpy(features), persistent=False)
-        self.identity = nn.Parameter(torch.zeros(model.n_zones, 1, hidden))
+        self.identity = nn.Parameter(torch.zeros(model.n_rows, 1, hidden))
         self.encoder: OwnEncoder | None = None
         self.conv: nn.Module | None = None
         if settings.encoder is not None:
@@ -53,7 +57,7 @@ class ZoneNetwork(nn.Module):
         nn.init.zeros_(self.readout.bias)
 
     def forward(self, features: Tensor) -> Tensor:
-        """From [B, M, F] to [B, M, outputs]."""
+        """From [B, R, F] to [B, R, outputs]."""
         if self.encoder is not None:
             return self.readout(self.encoder(features, self.edge_features) + self.identity[:, 0])
         if self.conv is not None:

@@ -31,9 +31,9 @@ class ZoneSettings(GraphSettings):
 def zone_values(preset: str, model: CountModel) -> dict[str, Any]:
     if preset == "paper":
         return paper_method_values(preset, model)
-    zones, n_actions = model.rules.shape
+    zones = model.rules.shape[0] // model.n_types
     values = {"steps": 200_000, "minibatch": 256, "epochs": 2, "learning_rate": 2e-3}
-    if zones * n_actions > MANY_PAIRS:
+    if 2 * zones**2 > MANY_PAIRS:
         return values | {"steps": 100_000, "environments": 16, "minibatch": 64}
     if zones <= SMALL_CITY:  # Each step holds fewer decisions, and costs less.
         return values | {"steps": 1_200_000, "environments": 128, "minibatch": 512}

@@ -6,7 +6,8 @@ from torch import Tensor, nn
 
 from envs.taxi.model import TaxiModel
 from policies.taxi.chance.plan import DUE, MOST_PLANS, SPANS, Plans, fleet_range, solve_plans
-from policies.taxi.planner import Constants, Planner
+from policies.taxi.outlook import Waiting
+from policies.taxi.planner import Constants, Planner, tuned
 
 
 class StoredPlanner(nn.Module):
@@ -16,6 +17,7 @@ class StoredPlanner(nn.Module):
     """
 
     constants: Tensor
+    waiting: Tensor
     market: Tensor
     fleets: Tensor
     steps: Tensor
@@ -24,10 +26,12 @@ class StoredPlanner(nn.Module):
         super().__init__()
         self._model, self._market = model, _market_summary(model)
         self._planner: Planner | None = None
-        self.register_buffer("constants", torch.tensor(Constants()))
+        constants, waiting = map(torch.tensor, tuned(model))
+        self.register_buffer("constants", constants)
+        self.register_buffer("waiting", waiting, persistent=model.settings.patience > 0)
         self.register_buffer("market", torch.zeros(len(self._market)))
         self.register_buffer("fleets", torch.zeros(MOST_PLANS))
-        shape = MOST_PLANS, model.city.steps, DUE + SPANS, model.n_zones
+        shape = MOST_PLANS, model.city.steps, DUE + SPANS, model.n_rows
         self.register_buffer("steps", torch.zeros(shape))
         self.register_load_state_dict_post_hook(_forget_planner)
 
@@ -38,7 +42,8 @@ class StoredPlanner(nn.Module):
             solved = self.fleets > 0
             steps = self.steps[solved, : self._model.settings.horizon]
             plans = Plans(self.fleets[solved].double().cpu().numpy(), steps.cpu().numpy())
-            self._planner = Planner(self._model, plans, Constants(*self.constants.tolist()))
+            constants = Constants(*self.constants.tolist()), Waiting(*self.waiting.tolist())
+            self._planner = Planner(self._model, plans, *constants, adapts=True)
         return self._planner
 
     def _fits(self) -> bool:

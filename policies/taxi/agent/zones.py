@@ -14,20 +14,22 @@ from policies.agents.base import Agent, Arrays, Tensors, Trajectory
 from policies.agents.laws import draw_record, draws_log_prob, gaussian_log_prob, gaussian_sample
 from policies.agents.networks import head
 from policies.sampler.count_sampler import CountSampler
-from policies.taxi.agent.credit import Record, mean_counts, zone_credit
+from policies.taxi.agent.credit import Record, left_by_others, mean_counts, zone_credit
 from policies.taxi.agent.features import ZoneFeatures
 from policies.taxi.agent.logits import first_logits, follow_logits
 from policies.taxi.agent.network import ZoneNetwork
 from policies.taxi.agent.settings import ZoneSettings
 from policies.taxi.agent.stored_planner import StoredPlanner
 from policies.taxi.chance.plan import SPANS
-from policies.taxi.dispatch import job_gains, stocks
-from policies.taxi.fluid import FluidPolicy
+from policies.taxi.dispatch import Stakes, job_gains, stakes_of, stocks
+from policies.taxi.fluid import WAITING, FluidPolicy
+from policies.taxi.outlook import OutlookPolicy, Waiting, by_row
 from policies.taxi.plan import lookahead
-from policies.taxi.pricing import allowed_prices, one_charge_prices, ranked_prices
+from policies.taxi.pricing import allowed_prices, next_step, one_charge_prices, ranked_prices
 from policies.taxi.static import with_static_price
 
 #: The network's outputs for a zone, before its values: two for prices, and five for logits.
+#: Where riders wait, a sixth goes by their age.
 PRICE_OUTPUTS, LOGIT_OUTPUTS = 2, 5
 #: The unit of a zone value, in markups c_r / eta.
 VALUE_UNIT = 2.0
@@ -58,10 +60,12 @@ class ZoneAgent(Agent):
     policy quotes the mean prices, serves by falling logit and spreads the rest in proportion.
     """
 
+    reads_type_weights = True
     model: TaxiModel
     logit_units: Tensor
     _distances: Tensor
     _moves: Tensor
+    _ages: Tensor
 
     def __init__(self, scenario: Scenario, settings: ZoneSettings) -> None:
         model = with_static_price(scenario).model
@@ -80,50 +84,54 @@ class ZoneAgent(Agent):
         steps = np.arange(model.settings.horizon + 1)[:, None, None]
         ahead = 1 + np.arange(self._ahead)[:, None]
         self._within_day = (steps + ahead < model.settings.horizon).astype(np.float32)
-        self._flat_charge = 2 / np.maximum(model.durations, 1)
-        durations = torch.tensor(model.durations, dtype=torch.float32)
-        self.register_buffer("_distances", durations.log1p(), persistent=False)
-        self.register_buffer("_moves", durations.sign(), persistent=False)
+        self._flat_charge = 2 / np.where(model.distances > 0, model.distances, 1)
+        distances = torch.tensor(model.distances, dtype=torch.float32)
+        self.register_buffer("_distances", distances.log1p(), persistent=False)
+        self.register_buffer("_moves", distances.sign(), persistent=False)
+        self.register_buffer(
+            "_ages", (torch.arange(model.n_jobs) // model.n_zones).float(), persistent=False
+        )
 
         # A prior shows its reserve in each span, and its zone values at two steps.
         inputs = self._features.size + settings.prior * ((SPANS if on_planner else 1) + 2)
-        self._split = [PRICE_OUTPUTS, LOGIT_OUTPUTS, self._ahead]
+        self._split = [PRICE_OUTPUTS, LOGIT_OUTPUTS + bool(model.settings.patience), self._ahead]
         self.network = ZoneNetwork(model, inputs, settings, sum(self._split))
         self.price_log_std = nn.Parameter(torch.full((PRICE_OUTPUTS,), math.log(PRICE_STD)))
         if settings.likelihood == "gaussian":
-            spread = torch.full((2 * model.n_zones,), math.log(LOGIT_STD))
+            spread = torch.full((model.rules.shape[1],), math.log(LOGIT_STD))
             self.logit_log_std = nn.Parameter(spread)
         if settings.credit == "global":
-            self.critic = head(inputs * model.n_zones, settings.hidden, 1, gain=0.1)
+            self.critic = head(inputs * model.n_rows, settings.hidden, 1, gain=0.1)
 
     def observe(self, state: State, rng: np.random.Generator | None = None) -> Arrays:
-        model, zones = self.model, self.model.n_zones
+        model, prior, stakes = self.model, self._prior(), self._stakes(state)
         inputs = {"within_day": self._within_day[state.step]}
         if self.settings.credit == "global":
             inputs["weight_left"] = self.weight_left(state)
-        prior = self.planner.policy() if self.planner else self._fluid
         if prior is None:
-            left, due = stocks(state, model.durations, 1)
-            values, guidance = np.zeros((len(state), self._ahead, zones)), due[:, :0]
+            counted = stocks(model, state, 1)
+            values = np.zeros((len(state), self._ahead, model.n_rows))
+            guidance = values[:, :0]
         else:
-            outlook = prior.outlook(state)
-            left, due = stocks(state, model.durations, len(outlook.overlap))
-            stock = outlook.overlap @ due
-            actions, dispatched = prior.dispatch(state, outlook, outlook.values(stock))
+            outlook = prior.outlook(state, stakes)
+            counted = stocks(model, state, len(outlook.overlap))
+            stock = prior.stock(outlook, counted)
+            actions, dispatched = prior.dispatch(state, outlook, outlook.values(stock), stakes)
             if self.planner:  # Its prices rest on the stocks that its dispatch leaves.
                 stock = dispatched
             values, levels = outlook.values(stock), outlook.planned[:, [0, self._ahead // 2]]
-            guidance = np.hstack(
-                [np.tanh(outlook.reserve(stock) / 4), np.log1p(levels.clip(0) / self._markup)]
-            )
-            inputs["prior_empty"] = actions[:, :, zones:].copy()
+            reserves = by_row(np.tanh(outlook.reserve(stock) / 4), model.n_rows)
+            guidance = np.hstack([reserves, np.log1p(levels.clip(0) / self._markup)])
+            inputs["prior_empty"] = actions[:, :, model.n_jobs :].copy()
         inputs["prior_values"] = values.astype(np.float32)
-        return inputs | {"features": self._features(state, left, due.sum(axis=1), guidance)}
+        return inputs | {"features": self._features(state, counted, stakes, guidance)}
 
     def forward(self, inputs: Tensors) -> Tensors:
         outputs = self.network(inputs["features"])
         prices, logits, corrections = outputs.split_with_sizes(self._split, dim=2)
         _, output_unit, _ = self.logit_units
+        if self.model.n_types > 1:
+            prices = prices.unflatten(1, (self.model.n_types, -1)).mean(dim=1)
         parts = {"prices": prices, "logits": output_unit * logits}
         if "prior_empty" in inputs:
             parts["prior_empty"] = inputs["prior_empty"]
@@ -147,8 +155,8 @@ class ZoneAgent(Agent):
     def explore(
         self, outputs: Tensors, state: State, rng: np.random.Generator
     ) -> tuple[Action, Arrays]:
-        model, idle, zones = self.model, self.model.deciding(state), self.model.n_zones
-        gains, first = self._first_logits(outputs, state)
+        model, idle, stakes = self.model, self.model.deciding(state), self._stakes(state)
+        gains, first = self._first_logits(outputs, state, stakes)
         mean = self._logits(outputs, torch.from_numpy(first))
         draws = {"first_logits": first}
         if self.settings.likelihood == "gaussian":
@@ -158,10 +166,11 @@ class ZoneAgent(Agent):
         if self.settings.likelihood == "draws":
             draws |= draw_record(drawn)
         draws["corrections"] = gaussian_sample(outputs["prices"], self.price_log_std, rng)
-        best = self._pricing(model, state, drawn.counts, outputs["zone_values"].numpy())
+        best = self._best_prices(outputs, state, drawn.counts, stakes)
         prices = self._corrected(best, draws["corrections"], state)
         if self.settings.credit == "zone":
-            weights, requests = np.exp(mean.numpy().clip(-80, 80)), state.major["requests"]
+            requests = left_by_others(model, state.major["requests"], drawn.counts)
+            weights = np.exp(mean.numpy().clip(-80, 80))
             expected = mean_counts(np.ascontiguousarray(idle), requests, weights)
             noise = prices - self._corrected(best, outputs["prices"].numpy(), state)
             draws |= Record(
@@ -172,22 +181,24 @@ class ZoneAgent(Agent):
                 state.major["prices"],
                 gains,
                 np.subtract(drawn.counts, expected, dtype=np.float32),
-                mean[:, :, zones:].softmax(dim=2).numpy(),
+                mean[:, :, model.n_jobs :].softmax(dim=2).numpy(),
                 noise.astype(np.float32),
             )._asdict()
         return Action(prices, drawn.counts), draws
 
     def exploit(self, outputs: Tensors, state: State, rng: np.random.Generator) -> Action:
-        _, first = self._first_logits(outputs, state)
+        stakes = self._stakes(state)
+        _, first = self._first_logits(outputs, state, stakes)
         logits = self._logits(outputs, torch.from_numpy(first)).numpy()
-        counts = follow_logits(state.counts, state.major["requests"], logits)
-        best = self._pricing(self.model, state, counts, outputs["zone_values"].numpy())
+        counts = follow_logits(state.counts, state.major["requests"], logits, self.model.may_serve)
+        best = self._best_prices(outputs, state, counts, stakes)
         return Action(self._corrected(best, outputs["prices"].numpy(), state), counts)
 
     def log_prob(self, outputs: Tensors, draws: Tensors) -> Tensor:
         logits = self._logits(outputs, draws["first_logits"])
         if self.settings.likelihood == "gaussian":
             dispatch = gaussian_log_prob(logits, self.logit_log_std, draws["logits"])
+            dispatch = dispatch.unflatten(1, (self.model.n_types, -1)).sum(dim=1)
         else:
             dispatch = draws_log_prob(self.sampler, logits, draws)
         prices = gaussian_log_prob(outputs["prices"], self.price_log_std, draws["corrections"])
@@ -200,26 +211,54 @@ class ZoneAgent(Agent):
         record = Record(*map(trajectory.columns.pop, Record._fields))
         values, last, ended = trajectory.values, trajectory.next_values[-1], trajectory.ended
         targets, dispatch, pricing = zone_credit(
-            self.model, record, values, last, ended, gae_lambda
+            self.model, record, values, last, ended, gae_lambda, self._weights()
         )
         if self.model.settings.pricing == "uniform":  # Each zone's noise moves every price.
             pricing[:] = pricing.sum(axis=2, keepdims=True)
         scaled = [part / (part.std() + 1e-6) for part in (dispatch, pricing)]
         return {"advantages": np.concatenate(scaled, axis=2), "value_targets": targets}
 
-    def _first_logits(self, outputs: Tensors, state: State) -> tuple[np.ndarray, np.ndarray]:
-        """The gains under the zone values, and the logits before the actor's part, [B, M, 2M]."""
-        values, planned = outputs["zone_values"].numpy(), outputs.get("prior_empty")
-        gains = job_gains(self.model, values, state.major["prices"], state.fleet)
-        empty = np.zeros_like(state.major["requests"]) if planned is None else planned.numpy()
+    def _prior(self) -> OutlookPolicy | None:
+        return self.planner.policy() if self.planner else self._fluid
+
+    def _weights(self) -> np.ndarray | None:
+        return self.type_weights.double().cpu().numpy() if self.model.n_types > 1 else None
+
+    def _stakes(self, state: State) -> Stakes:
+        return stakes_of(self.model, state.fleet, self._weights())
+
+    def _waiting(self) -> Waiting:
+        prior = self._prior()
+        return prior.waiting if prior else WAITING
+
+    def _first_logits(
+        self, outputs: Tensors, state: State, stakes: Stakes
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The gains under the zone values, and the logits before the actor's part, [B, R, A]."""
+        model, planned = self.model, outputs.get("prior_empty")
+        values, prices = outputs["zone_values"].numpy(), state.major["prices"]
+        gains = self._waiting().ranked(model, job_gains(model, values, prices, state.step, stakes))
+        shape = len(state), model.n_rows, model.n_zones
+        empty = np.zeros(shape, dtype=np.int64) if planned is None else planned.numpy()
         gain, _, reluctance = self.logit_units.tolist()
         first = first_logits(gains, gain * self._markup, reluctance, empty, planned is not None)
         return gains, first
 
     def _logits(self, outputs: Tensors, first: Tensor) -> Tensor:
-        serving, served_to, leaving, far, drawing = outputs["logits"].unsqueeze(3).unbind(dim=2)
+        by_type = outputs["logits"].unflatten(1, (self.model.n_types, -1)).unsqueeze(4)
+        serving, served_to, leaving, far, drawing, *ageing = by_type.unbind(dim=3)
+        jobs = serving + served_to.mT
+        if ageing:
+            jobs = jobs.tile(self.model.settings.patience + 1).addcmul(ageing[0], self._ages)
         empty = torch.addcmul(leaving + drawing.mT, far, self._distances)
-        return first + torch.cat([serving + served_to.mT, empty * self._moves], dim=2)
+        return first + torch.cat([jobs, empty * self._moves], dim=3).flatten(1, 2)
+
+    def _best_prices(
+        self, outputs: Tensors, state: State, counts: np.ndarray, stakes: Stakes
+    ) -> np.ndarray:
+        model, values = self.model, outputs["zone_values"].numpy()
+        ahead = next_step(model, state, counts, values, stakes, self._waiting().pooling)
+        return self._pricing(model, ahead.at(model.expected_levels(state, np.ones(1))[:, 0]))
 
     def _corrected(self, best: np.ndarray, corrections: np.ndarray, state: State) -> np.ndarray:
         """One correction adds to the multipliers, and the other adds a flat charge to the fares."""

@@ -6,7 +6,7 @@ from envs.scenario import load_scenario
 from policies.sampler.count_sampler import CountSampler
 from policies.taxi.agent.credit import Record, mean_counts, zone_credit
 from policies.taxi.agent.logits import follow_logits
-from policies.taxi.dispatch import job_gains, serve_best
+from policies.taxi.dispatch import job_gains, serve_best, stakes_of
 from policies.taxi.plan import lookahead
 
 MODEL = load_scenario("nyc-midtown", {"horizon": 2, "demand_scale": 3}).model
@@ -24,7 +24,9 @@ def two_steps(idle, price_change=0.0):
     change[:, 0] = price_change
     staying = serve_best(counts, 0 * first.major["requests"], values[0, :, :4])
     second = MODEL.step(first, Action(2 + change, staying), noise).state
-    gains = job_gains(MODEL, values[1], second.major["prices"], second.fleet)
+    gains = job_gains(
+        MODEL, values[1], second.major["prices"], second.step, stakes_of(MODEL, second.fleet)
+    )
     action = Action(2 + change, serve_best(counts, second.major["requests"], gains))
     shares = np.broadcast_to(np.eye(4, dtype=np.float32), change.shape)
     rows = [
@@ -39,7 +41,7 @@ def two_steps(idle, price_change=0.0):
 
 @pytest.fixture(autouse=True)
 def same_drive_cost_at_every_fleet(monkeypatch):
-    monkeypatch.setattr(MODEL, "drive_cost", lambda fleets: np.full(len(fleets), 0.54))
+    monkeypatch.setattr(MODEL, "drive_cost", lambda fleets, *_: np.full(fleets.shape, 0.54))
 
 
 def test_value_targets_are_what_a_taxi_more_or_less_earns():
@@ -72,4 +74,6 @@ def test_mean_counts_are_near_the_samplers():
 def test_taxis_serve_while_that_beats_waiting_and_the_rest_spread_in_proportion():
     idle, requests = np.array([[10, 3]]), np.array([[[1, 5], [0, 2]]])
     weights = np.array([[[1.1, 0.9, 0.8, 0.2], [5, 5, 0.8, 0.2]]], dtype=np.float32)
-    assert follow_logits(idle, requests, np.log(weights)).tolist() == [[[1, 0, 7, 2], [0, 2, 1, 0]]]
+    assert follow_logits(idle, requests, np.log(weights), np.ones(2, bool)).tolist() == [
+        [[1, 0, 7, 2], [0, 2, 1, 0]]
+    ]
