@@ -56,20 +56,20 @@ def moved_counts(
 def trip_totals(actions: np.ndarray, prices: np.ndarray, distances: np.ndarray) -> np.ndarray:
     """Each type's trips served, their distance weighted by price, and all driven, [3, B, K]."""
     (episodes, rows, _), zones, jobs = actions.shape, len(distances), prices.shape[2]
-    totals = np.zeros((3, episodes, rows // zones))
+    totals, ages = np.zeros((3, episodes, rows // zones)), jobs // zones
     for episode in range(episodes):
         for kind in range(rows // zones):
             trips = priced = driven = 0.0
             for i in range(zones):
                 taken, quoted = actions[episode, kind * zones + i], prices[episode, i]
+                for age in range(ages):
+                    for j in range(zones):
+                        served = taken[age * zones + j]
+                        trips += served
+                        priced += served * quoted[age * zones + j] * distances[i, j]
+                        driven += served * distances[i, j]
                 for j in range(zones):
-                    leaving = taken[jobs + j]
-                    for job in range(j, jobs, zones):
-                        if taken[job]:
-                            trips += taken[job]
-                            priced += taken[job] * quoted[job] * distances[i, j]
-                            leaving += taken[job]
-                    driven += leaving * distances[i, j]
+                    driven += taken[jobs + j] * distances[i, j]
             totals[0, episode, kind], totals[1, episode, kind] = trips, priced
             totals[2, episode, kind] = driven
     return totals

@@ -72,22 +72,25 @@ def _job_gains(
 ) -> np.ndarray:
     (travel, steps, distances, may_serve), (fixed_fare, fare_per_step, discount) = roads, tariff
     (episodes, ahead, rows), (_, zones, jobs) = values.shape, prices.shape
-    gains = np.empty((episodes, rows, jobs + zones), dtype=np.float32)
-    decay = discount ** np.arange(1, ahead + 1)
+    gains, ages = np.empty((episodes, rows, jobs + zones), dtype=np.float32), jobs // zones
+    decay, empty = discount ** np.arange(1, ahead + 1), np.empty(zones)
     for episode in range(episodes):
         durations = travel[min(steps[episode], len(travel) - 1)]
-        for row in range(rows):
-            kind, i = divmod(row, zones)
+        for kind, first in enumerate(range(0, rows, zones)):
             share, cost = stakes.fares[episode, kind], stakes.driving[episode, kind]
-            staying = discount * values[episode, 0, row]
-            for j in range(zones):
-                away, distance = durations[i, j], distances[i, j]
-                gain = decay[away] * values[episode, away, row - i + j] - cost * distance
-                gain = gain - staying if away else 0.0
-                gains[episode, row, jobs + j] = gain
-                for job in range(j, jobs, zones):
-                    fare = fixed_fare + fare_per_step * distance * prices[episode, i, job]
-                    gains[episode, row, job] = gain + share * fare if may_serve[row] else NEVER
+            for i in range(zones):
+                own, staying = gains[episode, first + i], discount * values[episode, 0, first + i]
+                for j in range(zones):
+                    away = durations[i, j]
+                    gain = decay[away] * values[episode, away, first + j] - cost * distances[i, j]
+                    own[jobs + j] = empty[j] = gain - staying if away else 0.0
+                for age in range(ages):
+                    quoted = prices[episode, i, age * zones :]
+                    for j in range(zones):
+                        fare = fixed_fare + fare_per_step * distances[i, j] * quoted[j]
+                        own[age * zones + j] = empty[j] + share * fare
+                if not may_serve[first + i]:
+                    own[:jobs] = NEVER
     return gains
 
 
@@ -137,7 +140,7 @@ def _stocks(
     spans: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     (episodes, zones, jobs), (travel, steps, may_serve) = requests.shape, roads
-    left, queue = np.zeros((episodes, zones)), np.zeros((episodes, zones))
+    left, queue, ages = np.zeros((episodes, zones)), np.zeros((episodes, zones)), jobs // zones
     due, rows, wanted = np.zeros((episodes, spans, zones)), len(may_serve), np.empty(zones)
     for episode in range(episodes):
         durations = travel[min(steps[episode], len(travel) - 1)]
@@ -150,12 +153,13 @@ def _stocks(
             idle, leaving, patient = 0, 0.0, 0.0
             for row in range(i, rows, zones):
                 idle += counts[episode, row] * may_serve[row]
-            for j in range(zones):
-                wanted[j] = 0
-                for job in range(j, jobs if j != i else 0, zones):
-                    wanted[j] += requests[episode, i, job]
-                    patient += requests[episode, i, job] * (job < jobs - zones)
-                leaving += wanted[j]
+            wanted[:] = 0
+            for age in range(ages):
+                patient = leaving
+                for j in range(zones):
+                    riders = requests[episode, i, age * zones + j] * (j != i)
+                    wanted[j] += riders
+                    leaving += riders
             served = min(leaving, idle)
             left[episode, i], queue[episode, i] = idle - served, min(leaving - served, patient)
             due[episode, 0, i] += left[episode, i]
@@ -179,15 +183,18 @@ def stocks_after(
     (episodes, zones, jobs), (travel, steps, may_serve) = requests.shape, roads
     queue, due = np.zeros((episodes, zones)), np.zeros((episodes, spans, zones))
     rows, last = len(may_serve), spans - 1
+    farthest, blocks = counts.shape[1] // rows, jobs // zones + 1
     for episode in range(episodes):
         durations = travel[min(steps[episode], len(travel) - 1)]
-        for row in range(rows):
-            i, taken = row % zones, actions[episode, row]
-            for away in range(1, counts.shape[1] // rows if may_serve[row] else 0):
-                due[episode, min(away - 1, last), i] += counts[episode, away * rows + row]
-            for job in range(jobs - zones):
-                queue[episode, i] += requests[episode, i, job] * (row < zones) - taken[job]
-            for j in range(zones if counts[episode, row] else 0):
-                for action in range(j, jobs + zones if may_serve[row - i + j] else 0, zones):
-                    due[episode, min(durations[i, j], last), j] += taken[action]
+        for first in range(0, rows, zones):
+            for i in range(zones):
+                row, taken = first + i, actions[episode, first + i]
+                for away in range(1, farthest if may_serve[row] else 0):
+                    due[episode, min(away - 1, last), i] += counts[episode, away * rows + row]
+                for job in range(jobs - zones):
+                    queue[episode, i] += requests[episode, i, job] * (not first) - taken[job]
+                for block in range(blocks if counts[episode, row] else 0):
+                    for j in range(zones):
+                        sent = taken[block * zones + j] * may_serve[first + j]
+                        due[episode, min(durations[i, j], last), j] += sent
     return queue, due
