@@ -1,6 +1,5 @@
 """The fluid plan of a taxi scenario: its upper bound, zone values and stocks."""
 
-import hashlib
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from envs.settings import MAX_FLEET
 from envs.taxi.model import TaxiModel
 from policies.cache import cached_arrays
 from policies.taxi import dual
+from policies.taxi.market import Market, market_key, market_of
 
 #: Away from the scenario's own fleet, plans are solved at sizes this factor apart.
 FLEET_SPACING = 1.3
@@ -29,58 +29,40 @@ class FluidPlan(NamedTuple):
     needed: np.ndarray
 
 
-def market_of(model: TaxiModel, fleet: int) -> dual.Market:
-    settings = model.settings
-    return dual.Market(
-        model.base_rates,
-        model.durations,
-        settings.fixed_fare,
-        settings.fare_per_step,
-        float(model.drive_cost(fleet)),
-        settings.elasticity,
-        settings.min_price,
-        settings.max_price,
-        settings.discount,
-        float(fleet),
-    )
-
-
-def market_key(market: dual.Market) -> str:
-    return hashlib.sha256(b"".join(np.asarray(part).tobytes() for part in market)).hexdigest()
-
-
 def fluid_plan(scenario: Scenario) -> FluidPlan:
     """The plan at the scenario's fleet size. Its bound holds under every pricing rule."""
     assert isinstance(scenario.model, TaxiModel)
     return plan_for_fleet(scenario.model, scenario.settings.fleet)
 
 
-def plan_for_fleet(model: TaxiModel, fleet: int) -> FluidPlan:
-    market = market_of(model, fleet)
+def plan_for_fleet(model: TaxiModel, fleet: int, weights: np.ndarray | None = None) -> FluidPlan:
+    market = market_of(model, fleet, weights)
 
     def solve() -> dict[str, np.ndarray]:
-        values, terms = dual.minimise(market)
-        return {"bound": np.array(terms.bound), "values": values, "needed": _needed(market, terms)}
+        found = dual.minimise(market)
+        values, needed = found.values / market.row_weights, _needed(market, found)
+        return {"bound": np.array(found.bound), "values": values, "needed": needed}
 
     arrays = cached_arrays("taxi-fluid", market_key(market), solve)
-    fare_weight, _ = model.objective_weights(fleet)
-    return FluidPlan(float(arrays.pop("bound")) * fare_weight, **arrays)
+    return FluidPlan(float(arrays.pop("bound")) * market.unit, **arrays)
 
 
-def _needed(market: dual.Market, terms: dual.Terms) -> np.ndarray:
-    flows = terms.served + terms.empty
+def _needed(market: Market, found: dual.Solution) -> np.ndarray:
+    (horizon, rows, zones), flows = found.served.shape, found.served + found.empty
     # Everyone who has set off for a zone, less those who have arrived there and left again.
-    heading = (flows.sum(axis=1) - flows.sum(axis=2)).cumsum(axis=0)
-    waiting = np.pad(terms.empty.diagonal(axis1=1, axis2=2), ((0, SPARE_STEPS - 1), (0, 0)), "edge")
+    coming = flows.reshape(horizon, -1, zones, zones).sum(axis=2).reshape(horizon, rows)
+    heading = (coming - flows.sum(axis=2)).cumsum(axis=0)
+    waiting = found.empty[:, np.arange(rows), np.arange(rows) % zones]
+    waiting = np.pad(waiting, ((0, SPARE_STEPS - 1), (0, 0)), "edge")
     spare = sliding_window_view(waiting, SPARE_STEPS, axis=0).min(axis=2)
-    return np.maximum(market.fleet / flows.shape[1] + heading - spare, 0)
+    return np.maximum(market.supply.sum(axis=0) + heading - spare, 0)
 
 
 class PlanTable:
     """The plans for any fleet sizes, interpolated between ones that are solved when first used."""
 
-    def __init__(self, model: TaxiModel) -> None:
-        self._model = model
+    def __init__(self, model: TaxiModel, weights: np.ndarray | None = None) -> None:
+        self._model, self.weights = model, weights
         self._tables: dict[int, np.ndarray] = {}
         self._table(0)
 
@@ -103,7 +85,7 @@ class PlanTable:
         if (key := int(anchor)) not in self._tables:
             model = self._model
             fleet = min(max(round(model.settings.fleet * FLEET_SPACING**key), 1), MAX_FLEET)
-            plan, ahead = plan_for_fleet(model, fleet), lookahead(model)
+            plan, ahead = plan_for_fleet(model, fleet, self.weights), lookahead(model)
             later = np.pad(plan.values[1:], ((0, ahead + 1), (0, 0)))
             windows = sliding_window_view(later, ahead, axis=0).transpose(0, 2, 1)
             needed = np.pad(plan.needed, ((0, 1), (0, 0)))
@@ -113,4 +95,4 @@ class PlanTable:
 
 def lookahead(model: TaxiModel) -> int:
     """L: the longest trip that is priced now ends this many steps from now."""
-    return int(model.durations.max()) + 2
+    return model.longest + 2

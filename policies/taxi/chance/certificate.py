@@ -1,14 +1,14 @@
 """The bound that keeps chance. It holds for any zone values, however they were found.
 
-docs/planner.md derives it. Prices from `crowding` only choose where tangents touch: poor ones
-loosen the bound, and cannot break it.
+docs/taxi-bounds.md derives it. Prices from `crowding` only choose where tangents touch: poor ones
+loosen the bound, and cannot break it. Riders who wait are outside it.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
-from scipy.special import bdtr, gammaincc
 
 from policies.taxi.chance.crowding import (
     Tariff,
@@ -19,7 +19,9 @@ from policies.taxi.chance.crowding import (
     share_out,
     spread_prices,
 )
-from policies.taxi.dual import Market
+from policies.taxi.chance.opening import opening
+from policies.taxi.market import Market
+from policies.taxi.surplus import slacks
 
 #: More taxis than this in one zone are bounded as if they were endless.
 MOST_LISTED = 400
@@ -31,116 +33,176 @@ PARTS = 3
 ATTEMPTS, CLOSE_ENOUGH = 7, 0.002
 #: Steps that weigh less than this get the fluid bound's term, which costs far less.
 NEGLIGIBLE_WEIGHT = 1e-3
+#: Where the level varies, numbers of taxis are listed for one this many standard deviations up.
+BUSY_SPREADS = 4.0
+
+
+class Offers(NamedTuple):
+    """A `Zone` with `gains` [K, M] for each type that may serve there, and their `weights` [K]."""
+
+    distances: np.ndarray
+    rates: np.ndarray
+    gains: np.ndarray
+    weights: np.ndarray
 
 
 def tariff_of(market: Market) -> Tariff:
     return Tariff(market.fare_per_step, market.elasticity, market.min_price, market.max_price)
 
 
-def drive_worths(market: Market, values: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """What an empty drive, or a wait, that starts at each of `steps` is worth, [len, M, M]."""
-    durations = market.durations
-    later = np.pad(values, ((0, durations.max() + 1), (0, 0)))
-    arriving = later[steps[:, None, None] + durations + 1, np.arange(len(durations))]
-    return market.discount ** (durations + 1) * arriving - market.drive_cost * durations
+def drive_worths(market: Market, values: np.ndarray) -> np.ndarray:
+    """What each empty drive, or wait, is worth, [T, R, M]."""
+    return values[:, :, None] - slacks(market, values, True)
 
 
-def certified_bound(market: Market, values: np.ndarray) -> float:
-    """No policy's mean objective exceeds this, in fare units. values: any v(t, i), [T, M]."""
-    order, durations = by_duration(market.durations)
+def certified_bound(
+    market: Market, values: np.ndarray, variances: np.ndarray | None = None
+) -> float:
+    """No policy's mean objective exceeds this, in the market's money. values: any v, [T, R].
+
+    variances: of a random factor with mean 1 on each step's rates, [T].
+    """
+    assert not market.patience and not len(market.extra_rates)
+    (order, distances), shape = by_duration(market.distances), (-1, len(market.distances))
+    weights, may_serve = market.row_weights[:, None], market.may_serve.reshape(shape)
     bound = 0.0
-    for step, rates in enumerate(market.base_rates):
-        drives = drive_worths(market, values, np.array([step]))[0]
+    for step, drives in enumerate(drive_worths(market, values)):
         spare = drives.max(axis=1)
-        gains = market.fixed_fare + drives - spare[:, None]
+        gains = (weights * market.fixed_fare + drives - spare[:, None]).reshape(*shape, shape[1])
         if step == 0:
-            bound += market.fleet * spare.mean() + opening(market, gains)[0]
+            gains += market.fare_weights[:, None, None] * market.fare_per_step * market.distances
+            best = (gains * may_serve[:, :, None]).max(axis=0)
+            bound += market.supply[0] @ spare + opening(market, best)[0]
             continue
-        weight = market.discount**step
-        rates, gains = (np.take_along_axis(part, order, axis=1) for part in (rates, gains))
+        weight, rents = market.discount**step, (values[step] - spare).reshape(shape)
+        rates = np.take_along_axis(market.base_rates[step], order, axis=1)
+        gains = np.take_along_axis(gains, order[None], axis=2)
+        # A rent below 0 is paid out to a type's whole fleet at most.
+        bound += weight * (
+            market.supply[step] @ values[step] - market.fleets @ rents.clip(max=0).sum(1)
+        )
         bound += weight * _step_bound(
             tariff_of(market),
-            Zone(durations, rates, gains),
-            values[step] - spare,
-            (int(market.fleet), MOST_LISTED if weight > NEGLIGIBLE_WEIGHT else 0),
+            Offers(distances, rates, gains, market.fare_weights),
+            (rents.clip(min=0), may_serve, market.fleets),
+            MOST_LISTED if weight > NEGLIGIBLE_WEIGHT else 0,
+            0.0 if variances is None else math.sqrt(variances[step]),
             crowding_table()[1],
         )
-    return bound
-
-
-def opening(market: Market, gains: np.ndarray) -> tuple[float, np.ndarray]:
-    """The first step's mean gain and rides [M, M], from the `gains` at multiplier 0.
-
-    Its multipliers are 1 and each zone's taxis are binomial, so there is nothing to maximise.
-    """
-    gains = gains + market.fare_per_step * market.durations
-    order = np.argsort(-gains, axis=1)
-    rates = np.take_along_axis(market.base_rates[0] * (gains > 0), order, axis=1).cumsum(axis=1)
-    fleet, zones = int(market.fleet), len(gains)
-    usual = math.ceil(fleet / zones)
-    if usual > 25:  # Rides are concave in the taxis, so their mean overstates them.
-        taxis, chances = np.array([usual]), np.ones(1)
-    else:  # The rare larger counts are taken as the whole fleet.
-        listed = np.arange(min(2 * usual + 8, fleet))
-        taxis = np.append(listed[1:], fleet)
-        chances = np.diff(bdtr(listed, fleet, 1 / zones), append=1)
-    rates = rates[:, :, None]
-    fewer = gammaincc(np.maximum(taxis - 1, 1), rates) * (taxis > 1)
-    served = (rates * fewer + taxis * (1 - gammaincc(taxis, rates))) @ chances
-    rides = np.empty_like(served)
-    np.put_along_axis(rides, order, np.diff(served, axis=1, prepend=0), axis=1)
-    return float((rides * gains).sum()), rides
+    return float(bound)
 
 
 @njit(cache=True)
 def _step_bound(
-    tariff: Tariff, zones: Zone, rents: np.ndarray, limits: tuple[int, int], table: np.ndarray
+    tariff: Tariff,
+    zones: Offers,
+    hire: tuple[np.ndarray, np.ndarray, np.ndarray],
+    most_listed: int,
+    spread: float,
+    table: np.ndarray,
 ) -> float:
-    """The sum over zones of the most that x taxis gain, less `rents` [M] for each, over all x."""
-    fleet, most_listed = limits
-    size, total = len(rents), 0.0
+    """The sum over zones of the most that x taxis gain, less their rents, over all x.
+
+    hire: the rents and who may serve, [K, M], and the fleets [K]. Every taxi pays its zone's lowest
+    rent, and a ride pays the rest of its type's. spread: the standard deviation of the level.
+    """
+    rents, may_serve, fleets = hire
+    size, total = len(zones.rates), 0.0
     rides, charges, prices = np.empty(size), np.empty(size), np.empty((size, PARTS))
+    # For each x, a limit to its gain at the mean level, and the slope of that limit in the level.
+    worths, slopes = np.zeros(most_listed + 2), np.zeros(most_listed + 2)
     for i in range(size):
-        zone, rent = Zone(zones.durations[i], zones.rates[i], zones.gains[i]), rents[i]
-        endless = _surplus(tariff, zone, 0.0)
-        best, fullness, taxis = 0.0, 1.0, 1
-        while taxis <= min(fleet, most_listed) and rent > 0 and endless - rent * taxis > best:
+        types = np.flatnonzero(may_serve[:, i])
+        if not len(types):
+            continue
+        rent, fleet = rents[types, i].min(), math.ceil(fleets[types].sum())
+        gains = zones.gains[types, i] - (rents[types, i] - rent).reshape(-1, 1)
+        offers = Offers(zones.distances[i], zones.rates[i], gains, zones.weights[types])
+        zone, markups = _as_one_type(tariff, offers, rent)
+        endless = _surplus(tariff, offers, 0.0)
+        best, fullness, taxis, busiest = 0.0, 1.0, 1, endless * (1 + BUSY_SPREADS * spread)
+        while taxis <= min(fleet, most_listed) and rent > 0 and busiest - rent * taxis > best:
             row = table[row_of(taxis)]
             _, fullness = share_out(tariff, zone, float(taxis), row, fullness, rides, charges)
             spread_prices(tariff, zone, float(taxis), row, fullness, rides, charges, prices)
-            worth = endless
+            prices += markups
+            worth = slopes[taxis] = endless
             for attempt in range(ATTEMPTS):
-                reached, most = _tangent_bound(tariff, zone, taxis, prices, attempt % PARTS)
-                worth = min(worth, most)
-                if worth - rent * taxis <= best or worth <= reached * (1 + CLOSE_ENOUGH):
+                reached, most, slope = _tangent_bound(
+                    tariff, offers, taxis, prices, attempt % PARTS
+                )
+                if most < worth:
+                    worth, slopes[taxis] = most, slope
+                beaten = worth * (1 + BUSY_SPREADS * spread) - rent * taxis <= best
+                if beaten or worth <= reached * (1 + CLOSE_ENOUGH):
                     break
-            best = max(best, worth - rent * taxis)
+            worths[taxis] = worth - rent * taxis
+            best = max(best, worths[taxis])
             taxis += 1
         if taxis <= fleet:  # Those not listed gain at most what endless taxis do.
-            best = max(best, endless - rent * (taxis if rent > 0 else fleet))
-        total += min(best, _surplus(tariff, zone, rent)) if rent > 0 else best
+            worths[taxis], slopes[taxis] = endless - rent * taxis, endless
+            taxis += 1
+        best = _mean_maximum(worths[:taxis], slopes[:taxis], spread)
+        total += min(best, _surplus(tariff, offers, rent))
     return total
 
 
 @njit(cache=True)
-def _surplus(tariff: Tariff, zone: Zone, rent: float) -> float:
+def _as_one_type(tariff: Tariff, offers: Offers, rent: float) -> tuple[Zone, np.ndarray]:
+    """A zone of weight 1 with the same fluid surplus, and what its prices lack, [M, 1]."""
+    size = len(offers.rates)
+    gains, markups = np.full(size, -np.inf), np.empty((size, 1))
+    for k, j in np.ndindex(len(offers.weights), size):
+        markup = math.log(offers.weights[k]) / tariff.elasticity
+        gain = (offers.gains[k, j] - rent) / offers.weights[k] + rent
+        gain += tariff.fare_per_step * offers.distances[j] * markup
+        if gain > gains[j]:
+            gains[j], markups[j] = gain, markup * (j > 0)
+    return Zone(offers.distances, offers.rates, gains), markups
+
+
+@njit(cache=True)
+def _mean_maximum(heights: np.ndarray, slopes: np.ndarray, spread: float) -> float:
+    """A limit to E max(heights + slopes X), for any X with mean 0 and this standard deviation.
+
+    For any b and c > 0, a line is at most height + (slope - b)^2 / 4c + b X + c X^2.
+    """
+    if spread == 0 or slopes.max() == 0:
+        return heights.max()
+    least, centre = np.inf, slopes[heights.argmax()]
+    for bend in slopes.max() / spread * 0.7 ** np.arange(2, 24):
+        low, high = 0.0, slopes.max()
+        for _ in range(16):
+            limits = heights + (slopes - centre) ** 2 / (4 * bend)
+            least = min(least, limits.max() + bend * spread**2)
+            low, high = (centre, high) if slopes[limits.argmax()] > centre else (low, centre)
+            centre = (low + high) / 2
+    return least
+
+
+@njit(cache=True)
+def _surplus(tariff: Tariff, offers: Offers, rent: float) -> float:
     """The most that endless taxis gain, if each ride pays `rent`."""
     per_step, elasticity, low, high = tariff
     total = 0.0
-    for j in range(len(zone.rates)):
-        fare, gain = per_step * zone.durations[j], zone.gains[j] - rent
-        price = min(max(1 / elasticity - gain / fare, low), high) if fare else low
-        total += zone.rates[j] * math.exp(elasticity * (1 - price)) * max(gain + fare * price, 0.0)
+    for j in range(len(offers.rates)):
+        most = 0.0
+        for k, weight in enumerate(offers.weights):
+            fare, gain = weight * per_step * offers.distances[j], offers.gains[k, j] - rent
+            price = min(max(1 / elasticity - gain / fare, low), high) if fare else low
+            most = max(most, math.exp(elasticity * (1 - price)) * (gain + fare * price))
+        total += offers.rates[j] * most
     return total
 
 
 @njit(cache=True)
 def _tangent_bound(
-    tariff: Tariff, zone: Zone, taxis: int, prices: np.ndarray, renewed: int
-) -> tuple[float, float]:
+    tariff: Tariff, offers: Offers, taxis: int, prices: np.ndarray, renewed: int
+) -> tuple[float, float, float]:
     """The mean gain of `taxis` at `prices` [M, PARTS], and a limit to it at any prices.
 
-    The column `renewed` of the prices becomes those that attain the limit, for a next attempt.
+    Third comes the part of the limit that grows in proportion to the rates. The column `renewed` of
+    the prices becomes those that attain the limit, for a next attempt.
     """
     per_step, elasticity, low, high = tariff
     size = prices.size
@@ -149,13 +211,14 @@ def _tangent_bound(
     edges[0], edges[-1] = 0.0, np.inf
     for part in range(size):
         j, place = part // PARTS, part + 1
-        price = prices[j, part % PARTS]
-        gain = max(zone.gains[j] + per_step * zone.durations[j] * price, 0.0)
+        price, gain = min(max(prices[j, part % PARTS], low), high), 0.0
+        for k, weight in enumerate(offers.weights):
+            gain = max(gain, offers.gains[k, j] + weight * per_step * offers.distances[j] * price)
         while edges[place - 1] > gain:
             edges[place], rates[place] = edges[place - 1], rates[place - 1]
             place -= 1
         edges[place] = gain
-        rates[place] = zone.rates[j] * math.exp(elasticity * (1 - price)) / PARTS
+        rates[place] = offers.rates[j] * math.exp(elasticity * (1 - price)) / PARTS
 
     slopes, offsets = np.empty(size + 1), np.empty(size + 1)
     slopes[size], offsets[0] = 1.0, 0.0
@@ -175,17 +238,20 @@ def _tangent_bound(
 
     # W, the integral of y, is the largest of the lines slope * gain - offset. So the best price is
     # a line's best price: a price limit, or else a peak that lies on the line's own piece.
+    growing = 0.0
     for j in range(len(prices)):
-        fare, gain, most = per_step * zone.durations[j], zone.gains[j], 0.0
-        for piece in range(size + 1):
-            slope, offset, price = slopes[piece], offsets[piece], low
-            if fare > 0 and slope > 0:
-                price = min(max(1 / elasticity + (offset / slope - gain) / fare, low), high)
-            peak = gain + fare * price
-            margin = 1e-9 * (abs(gain) + fare * price)
-            if edges[piece] - margin <= peak <= edges[piece + 1] + margin:
-                worth = math.exp(elasticity * (1 - price)) * (slope * peak - offset)
-                if worth > most:
-                    most, prices[j, renewed] = worth, price
-        limit += zone.rates[j] * most
-    return reached, limit
+        most = 0.0
+        for k, weight in enumerate(offers.weights):
+            fare, gain = weight * per_step * offers.distances[j], offers.gains[k, j]
+            for piece in range(size + 1):
+                slope, offset, price = slopes[piece], offsets[piece], low
+                if fare > 0 and slope > 0:
+                    price = min(max(1 / elasticity + (offset / slope - gain) / fare, low), high)
+                peak = gain + fare * price
+                margin = 1e-9 * (abs(gain) + fare * price)
+                if edges[piece] - margin <= peak <= edges[piece + 1] + margin:
+                    worth = math.exp(elasticity * (1 - price)) * (slope * peak - offset)
+                    if worth > most:
+                        most, prices[j, renewed] = worth, price
+        growing += offers.rates[j] * most
+    return reached, limit + growing, growing

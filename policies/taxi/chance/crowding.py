@@ -34,20 +34,20 @@ class Tariff(NamedTuple):
 
 
 class Zone(NamedTuple):
-    """A zone's M pairs by rising duration, so its own comes first. Each array is [M].
+    """A zone's M pairs by rising distance, so its own comes first. Each array is [M].
 
     rates: at multiplier 1. gains: of a ride at multiplier 0, over leaving the taxi without one.
     """
 
-    durations: np.ndarray
+    distances: np.ndarray
     rates: np.ndarray
     gains: np.ndarray
 
 
-def by_duration(durations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each zone's destinations in the order of a `Zone`, and their durations, [M, M]."""
-    order = np.argsort(durations, axis=1, kind="stable")
-    return order, np.take_along_axis(durations, order, axis=1)
+def by_duration(distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each zone's destinations in the order of a `Zone`, and their distances, [M, M]."""
+    order = np.argsort(distances, axis=1, kind="stable")
+    return order, np.take_along_axis(distances, order, axis=1).astype(float)
 
 
 @cache
@@ -127,7 +127,7 @@ def share_out(
 
     Fills in each pair's mean `rides` and its charge, [M].
     """
-    durations, rates, gains = zone
+    distances, rates, gains = zone
     per_step, elasticity, low, high = tariff
     markup, own_gain = per_step / elasticity, max(gains[0], 0.0)
     most, least = math.exp(elasticity * (1 - low)), math.exp(elasticity * (1 - high))
@@ -139,15 +139,15 @@ def share_out(
         rides[0], charges[0] = own * taxis * (own_gain > 0), 0.0
         charge, charge_slope, room_slope = own_gain * lost, own_gain * lost_slope, -room
         worth = own_gain * rides[0] + charge * (taxis - room)
-        for j in range(1, len(durations)):
-            longer = markup * (durations[j] - durations[j - 1])
+        for j in range(1, len(distances)):
+            longer = markup * (distances[j] - distances[j - 1])
             if longer > 0:
                 crowding, slope, column = crowding_at(row, math.log(taxis / room))
                 charge += longer * crowding
                 charge_slope -= longer * slope * room_slope / room
                 if room < taxis:
                     worth += longer * (taxis * (crowding - row[column, INTEGRAL]) + slope * room)
-            fare, margin = per_step * durations[j], markup * durations[j]
+            fare, margin = per_step * distances[j], markup * distances[j]
             price = (margin + charge - gains[j]) / fare
             if price <= low:
                 rides[j] = rates[j] * most
@@ -198,5 +198,5 @@ def spread_prices(
         for part in range(parts):
             crowding, _, _ = crowding_at(row, -math.log(room + freed / 2))
             room += freed
-            cost = (charges[j] - zone.gains[j]) / (per_step * zone.durations[j])
+            cost = (charges[j] - zone.gains[j]) / (per_step * zone.distances[j])
             prices[j, part] = min(max((1 - crowding) / elasticity + cost, low), high)

@@ -13,9 +13,11 @@ from envs.taxi.settings import TaxiSettings
 from policies.taxi import dual
 from policies.taxi.bounds import chance_bound, is_worth_it, upper_bounds
 from policies.taxi.chance import certificate
-from policies.taxi.chance.certificate import certified_bound, opening
+from policies.taxi.chance.certificate import Offers, certified_bound
 from policies.taxi.chance.crowding import Tariff, Zone, crowding_table, share_out, spread_prices
-from policies.taxi.plan import fluid_plan, market_of
+from policies.taxi.chance.opening import opening
+from policies.taxi.market import market_of
+from policies.taxi.plan import fluid_plan
 
 
 def tiny_city(seed):
@@ -97,7 +99,8 @@ def test_no_zone_values_put_the_bound_below_the_exact_optimum():
         model, rng = tiny_city(seed), np.random.default_rng(seed)
         market = market_of(model, model.settings.fleet)
         best = optimum(model) / model.objective_weights(model.settings.fleet)[0]
-        values, fluid = dual.minimise(market)
+        fluid = dual.minimise(market)
+        values = fluid.values
         bound = chance_bound(market, values)
         assert best <= bound * (1 + 1e-9)
         for spread in (0.1, 1, 30):
@@ -111,7 +114,7 @@ def test_no_zone_values_put_the_bound_below_the_exact_optimum():
 
 def mean_gain(tariff, zone, taxis, prices):
     """Of the best `taxis` requests: the k-th best is above u if k requests are."""
-    gains = np.maximum(zone.gains + tariff.fare_per_step * zone.durations * prices, 0)
+    gains = np.maximum(zone.gains + tariff.fare_per_step * zone.distances * prices, 0)
     order = np.argsort(-gains)
     above = (zone.rates * np.exp(tariff.elasticity * (1 - prices)))[order].cumsum()
     widths = -np.diff(gains[order], append=0)
@@ -129,17 +132,18 @@ def mean_gain(tariff, zone, taxis, prices):
 )
 def test_tangents_cover_the_best_prices_that_a_global_search_finds(tariff, taxis, slack):
     rng = np.random.default_rng(taxis)
-    zone = Zone(np.array([0, 1, 1, 2, 4]), rng.uniform(0.5, 2, 5), np.array([4.0, 1, -2, -3, -6]))
+    zone = Zone(np.array([0.0, 1, 1, 2, 4]), rng.uniform(0.5, 2, 5), np.array([4.0, 1, -2, -3, -6]))
     best = -differential_evolution(
         lambda prices: -mean_gain(tariff, zone, taxis, prices), [tariff[2:]] * 5, rng=0, popsize=6
     ).fun
+    offers = Offers(zone.distances, zone.rates, zone.gains[None], np.ones(1))
     for _ in range(50):
         anywhere = rng.uniform(*tariff[2:], (5, 3))
-        assert certificate._tangent_bound(tariff, zone, taxis, anywhere, 0)[1] >= best
+        assert certificate._tangent_bound(tariff, offers, taxis, anywhere, 0)[1] >= best
     row, (rides, charges), prices = crowding_table()[1][taxis - 1], np.empty((2, 5)), anywhere
     _, fullness = share_out(tariff, zone, float(taxis), row, 1.0, rides, charges)
     spread_prices(tariff, zone, float(taxis), row, fullness, rides, charges, prices)
-    limits = [certificate._tangent_bound(tariff, zone, taxis, prices, k % 3)[1] for k in range(7)]
+    limits = [certificate._tangent_bound(tariff, offers, taxis, prices, k % 3)[1] for k in range(7)]
     assert best <= min(limits) <= best * (1 + slack)
 
 
@@ -149,7 +153,7 @@ def test_the_first_step_is_its_mean_over_the_random_start(fleet):
     market = market_of(load_scenario("nyc-midtown", settings).model, fleet)
     rng = np.random.default_rng(0)
     gains = rng.normal(0, 3, (4, 4))
-    paid = gains + market.fare_per_step * market.durations
+    paid = gains + market.fare_per_step * market.distances
     left = multinomial.rvs(fleet, [0.25] * 4, size=40_000, random_state=rng)
     requests, total = rng.poisson(market.base_rates[0], (40_000, 4, 4)), 0
     for i in range(4):
@@ -157,7 +161,7 @@ def test_the_first_step_is_its_mean_over_the_random_start(fleet):
             served = np.minimum(left[:, i], requests[:, i, j]) * (paid[i, j] > 0)
             left[:, i] -= served
             total += served.mean() * paid[i, j]
-    assert 0.99 * total < opening(market, gains)[0] < (1.01 if fleet < 100 else 1.04) * total
+    assert 0.99 * total < opening(market, paid)[0] < (1.01 if fleet < 100 else 1.04) * total
 
 
 def test_taxis_that_are_not_listed_still_count(monkeypatch):

@@ -11,7 +11,8 @@ from policies.methods import untrained_policy
 from policies.rollout import mean_objective
 from policies.taxi import dual
 from policies.taxi.bounds import upper_bounds
-from policies.taxi.plan import PlanTable, fluid_plan, market_of, plan_for_fleet
+from policies.taxi.market import market_of
+from policies.taxi.plan import PlanTable, fluid_plan, plan_for_fleet
 
 
 def objectives(scenario, method, episodes=200):
@@ -25,9 +26,9 @@ def primal_value(market):
     grid = np.linspace(market.min_price, market.max_price, 81)
     gains, flows, offers = [], [], []
     for t, i, j in np.ndindex(horizon, zones, zones):
-        steps, weight = market.durations[i, j], market.discount**t
+        steps, weight = market.travel[t, i, j], market.discount**t
         for price in [None, *(grid if t else [1.0])]:
-            column, gain = len(gains), -market.drive_cost * steps
+            column, gain = len(gains), -market.drive_costs[0] * steps
             if price is not None:
                 gain += market.fixed_fare + market.fare_per_step * steps * price
                 rate = market.base_rates[t, i, j] * np.exp(-market.elasticity * (price - 1))
@@ -54,8 +55,8 @@ def test_the_bound_meets_an_independent_lp_and_holds_when_stopped_early(changes)
         load_scenario("nyc-midtown", changes | {"horizon": 8}).model, changes["fleet"]
     )
     optimum = primal_value(market)
-    assert dual.minimise(market)[1].bound == pytest.approx(optimum, rel=2e-3)
-    early = [dual.minimise(market, newton_steps=steps)[1].bound for steps in (0, 1, 3, 10)]
+    assert dual.minimise(market).bound == pytest.approx(optimum, rel=2e-3)
+    early = [dual.minimise(market, newton_steps=steps).bound for steps in (0, 1, 3, 10)]
     assert min(early) >= optimum
     assert early[0] > 1.05 * optimum
 

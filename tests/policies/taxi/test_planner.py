@@ -11,7 +11,7 @@ from policies.taxi.agent import stored_planner
 from policies.taxi.agent.settings import ZoneSettings
 from policies.taxi.bounds import upper_bounds
 from policies.taxi.chance import plan
-from policies.taxi.plan import market_of
+from policies.taxi.market import market_of
 from policies.taxi.planner import Constants
 
 
