@@ -1,7 +1,7 @@
 """A scenario as a Gymnasium environment, single or batched.
 
 Observation: `counts` [S], the participants in each minor state; `step`; and the parts of the major
-state (`requests` and `prices` for taxis, `state` for tabular problems).
+state (`requests`, `prices` and maybe `demand` for taxis, `state` for tabular problems).
 Action: `major`, and `counts` [R, A], how many participants of each deciding state take each action.
 It must place every one of them within the budgets, or `InfeasibleActionError` is raised. Counts
 that are all zero stand for everyone taking the free action.
@@ -48,7 +48,7 @@ class CountEpisodes:
 
     @property
     def state(self) -> State:
-        return self._started.state
+        return self._started.visible
 
     @property
     def _started(self) -> Episodes:

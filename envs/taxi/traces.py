@@ -22,16 +22,16 @@ class TaxiTrace(Trace):
         requests from a base rate of 1. Both cover the pairs of different zones that have demand,
         and are empty where there are none.
     busiest_pair: the pair of different zones with the most demand, over the first day. It has
-        `origin` and `destination`, and for each step `price` (quoted to that step's requests),
-        `adjusted_price` (null without demand), `matched`, `abandoned`, and `relocated`: the taxis
-        that left the origin empty for any other zone.
+        `origin` and `destination`, and for each step `price` (quoted to that step's new riders),
+        `adjusted_price` (null without demand), `matched`, `abandoned` (the riders who gave up), and
+        `relocated`: the taxis that left the origin empty for any other zone.
     mean_prices: the mean multiplier of each pair.
     served, empty: each pair's trips with and without a passenger in a mean day; staying is no trip.
     """
 
     def __init__(self, model: TaxiModel) -> None:
         self._model = model
-        self._between_zones = model.durations > 0
+        self._between_zones = model.distances > 0
         demand = np.where(self._between_zones, model.base_rates.sum(axis=0), -1)
         self._origin, self._destination = divmod(int(demand.argmax()), model.n_zones)
         self._pair: dict[str, list[Any]] = defaultdict(list)
@@ -49,21 +49,24 @@ class TaxiTrace(Trace):
             self._record_first_batch(state, action)
 
     def _record_first_batch(self, state: State, action: Action) -> None:
-        model, step = self._model, state.step[0]
+        model, zones, step = self._model, self._model.n_zones, state.step[0]
         rates = model.base_rates[step]
-        prices = state.major["prices"][: max(1, PRICE_SAMPLE // model.base_rates.size)]
+        prices = state.major["prices"][: max(1, PRICE_SAMPLE // model.base_rates.size), :, :zones]
         adjusted = prices - np.log(np.where(rates > 0, rates, 1)) / model.settings.elasticity
         if step > 0:  # The first requests of a day were not priced by the policy.
             counted = self._between_zones & (rates > 0)
             self._prices.append(prices[:, counted].ravel())
             self._adjusted.append(adjusted[:, counted].ravel())
         pair = self._origin, self._destination
-        served, empty = np.split(action.counts[0, self._origin], 2)
+        jobs, empty = np.split(action.counts[0, self._origin :: zones].sum(axis=0), [model.n_jobs])
+        # One entry for each age. Only the oldest leave, until the day ends.
+        served = jobs[self._destination :: zones]
+        left = state.major["requests"][0, self._origin, self._destination :: zones] - served
         figures = {
             "price": rounded(prices[0][pair]),
             "adjusted_price": rounded(adjusted[0][pair]) if rates[pair] > 0 else None,
-            "matched": int(served[self._destination]),
-            "abandoned": int(state.major["requests"][0][pair] - served[self._destination]),
+            "matched": int(served.sum()),
+            "abandoned": int(left[-1] if step + 1 < model.settings.horizon else left.sum()),
             "relocated": int(empty.sum() - empty[self._origin]),
         }
         for name, figure in figures.items():
@@ -72,7 +75,8 @@ class TaxiTrace(Trace):
     def to_json(self) -> dict[str, Any]:
         zones = self._model.city.zones
         days = self._episode_steps / self._model.settings.horizon
-        served, empty = np.split(self._action_sums / days, 2, axis=1)
+        parts = np.split(self._action_sums[None] / days, [self._model.n_jobs], axis=2)
+        served, empty = (self._model.by_destination(part)[0] for part in parts)
         ends = {"origin": zones[self._origin], "destination": zones[self._destination]}
         return {
             "zones": list(zones),

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
+from scipy.special import ndtri
 
 from envs.taxi.model import TaxiModel
 from envs.taxi.settings import TaxiSettings
@@ -43,7 +44,8 @@ def pair_section(comparisons: Sequence[Comparison]) -> Section:
             drawings += [_pair(comparison, contender) for contender in shown[:MOST_PAIR_PLOTS]]
     note = (
         "The pair of zones with the most demand, on the first evaluated day of the first seed. "
-        "Relocations are taxis that left its origin empty for any other zone."
+        "A rider counts in the step of being served or giving up. Relocations are taxis that left "
+        "its origin empty for any other zone."
     )
     return Section("One pair of zones", note, drawings)
 
@@ -52,6 +54,8 @@ def city_section(comparisons: Sequence[Comparison]) -> Section:
     drawings = []
     for comparison in _taxis(comparisons):
         drawings += [*zone_maps(comparison, _model(comparison).city), _demand(comparison)]
+        if _model(comparison).city.durations_by_period is not None:
+            drawings.append(_traffic(comparison))
     note = (
         "The best method's largest flows in a mean day, and the requests that a multiplier of 1 "
         "would attract. Trips within a zone are not drawn."
@@ -173,8 +177,24 @@ def _demand(comparison: Comparison) -> Drawing:
             chart.explain(f"percentiles {low} to {high} of days", band)
     rates = model.base_rates.sum(axis=(1, 2))
     chart.explain("smoothed mean", *chart.axes.plot(starts, rates, color=BLUE))
+    if spread := np.hypot(model.settings.day_variation, model.settings.drift):
+        levels = np.exp(spread * ndtri([0.1, 0.9]) - spread**2 / 2)
+        line, _ = chart.axes.plot(starts, np.outer(rates, levels), "--", color=BLUE, linewidth=0.8)
+        chart.explain("simulated level, 10 to 90", line)
     chart.axes.set_ylim(0, 1.05 * chart.axes.get_ylim()[1])
     return chart.finish("hour of the day", f"requests in {model.city.step_minutes:g} minutes")
+
+
+def _traffic(comparison: Comparison) -> Drawing:
+    """The whole day's mix of trips at every hour, so that only the traffic moves the line."""
+    model = _model(comparison)
+    trips = model.base_rates.sum(axis=0) * (model.distances > 0)
+    steps = np.einsum("tij,ij->t", model.travel, trips) / (trips.sum() or 1)
+    subject = f"{comparison.title}, the mean trip between zones"
+    chart = Chart(f"traffic {comparison.title}", "Travel time", subject)
+    chart.axes.stairs(steps * model.city.step_minutes, _hours(model), baseline=None, color=BLUE)
+    chart.axes.set_ylim(0, 1.05 * chart.axes.get_ylim()[1])
+    return chart.finish("hour of the day", "minutes")
 
 
 SECTIONS = (prices_section, pair_section, city_section)
