@@ -36,7 +36,9 @@ def decide(
      "requests": [{"origin": 161, "destination": 164, "count": 2}],
      "prices": [[1.0, ...], ...]}
 
-    Other problems take {"counts": [3, 1, 1]}. A bad line gets {"error": "..."}.
+    Where the scenario has them, a taxi has a "type", a waiting rider an "age" and a "price", and
+    the state the last answer's "demand". Other problems take {"counts": [3, 1, 1]}, or
+    {"participants": [{"id": "a", "state": 0, "type": "old"}]}. A bad line gets {"error": "..."}.
     """
     # One state is too little work to share, and idle threads would spin between lines.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
