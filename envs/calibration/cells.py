@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from envs.calibration.tables import Table
+from envs.calibration.tables import Batch, Table
 from envs.errors import InputError
 
 BLANKS = {"", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "\\n", "-"}
@@ -77,6 +77,21 @@ def whole_numbers(values: np.ndarray, table: Table, role: str) -> np.ndarray:
     if wrong.any():
         raise InputError(f"{table.label(role)}: {values[wrong][0]:g} is not a zone id")
     return values.astype(np.int64)
+
+
+def filled_rows(table: Table, max_rows: int) -> Batch:
+    rows = table.read(max_rows)
+    filled = ~blank_rows(*rows.values())
+    if not filled.any():
+        raise InputError(f"{table.path}: has a header and no rows")
+    return {role: column.filter(filled) for role, column in rows.items()}
+
+
+def zone_ids(table: Table, rows: Batch, role: str) -> list[int]:
+    ids = whole_numbers(numbers(rows[role], table, role), table, role)
+    if (ids < 0).any():
+        raise InputError(f"{table.label(role)}: a zone id is blank or negative")
+    return ids.tolist()
 
 
 def _bare_number(text: str) -> str:

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 from datetime import date
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from envs.calibration.zones import ZoneMap
+from envs.calibration.travel_times import TravelTimes
 
 UNKNOWN, OUTSIDE = -2, -1
 LOOKUP_IDS = 2**20
@@ -23,8 +24,9 @@ REASONS = (
 class Demand:
     """mean_trips: [periods, M, M], on a mean day. file_rows: the rows of each file.
 
-    Trip records also give their `dates`, `daily_trips` [days, steps] and, if asked, the trips by
-    duration in steps, `duration_counts` [M, M, longest + 1].
+    Trip records also give their `dates`, `daily_trips` [days, steps], the seconds to which their
+    times are `rounded` (0 if they are not) and the `date_order` that they showed. If asked, they
+    give `daily_cells` [days, steps x M x M] and the trips' `travel_times`.
     """
 
     mean_trips: np.ndarray
@@ -34,7 +36,10 @@ class Demand:
     dropped: Counter[str]
     dates: Sequence[date] = ()
     daily_trips: np.ndarray | None = None
-    duration_counts: np.ndarray | None = None
+    rounded: int = 0
+    date_order: str | None = None
+    daily_cells: csr_array | None = None
+    travel_times: TravelTimes | None = None
     warnings: list[str] = field(default_factory=list)
 
 
@@ -49,9 +54,9 @@ def list_reasons(dropped: Counter[str]) -> str:
 class ZoneIndex:
     """Turns zone ids into positions among the chosen zones, or `OUTSIDE` them, or `UNKNOWN`."""
 
-    def __init__(self, zone_map: ZoneMap, chosen: Sequence[int]) -> None:
+    def __init__(self, known: Sequence[int], chosen: Sequence[int]) -> None:
         self.size = len(chosen)
-        self._ids = np.sort(zone_map.ids)
+        self._ids = np.sort(known)
         self._positions = np.full(len(self._ids), OUTSIDE, dtype=np.int16)
         self._positions[np.searchsorted(self._ids, chosen)] = np.arange(self.size)
         self._table = None

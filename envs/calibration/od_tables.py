@@ -1,5 +1,6 @@
 """Mean demand from hourly origin-destination tables."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 
@@ -38,7 +39,10 @@ def demand_from_od_tables(
             f"Rows dropped: {list_reasons(grid.dropped) or 'none'}"
         )
     used = np.count_nonzero(grid.source)
-    return Demand(grid.trips, 60.0, grid.file_rows, int(used), grid.dropped)
+    period = math.gcd(3600, selection.start, selection.length)
+    hours = np.arange(selection.start, selection.start + selection.length, period) // 3600
+    trips = grid.trips[hours - selection.start_hour] * (period / 3600)
+    return Demand(trips, period / 60, grid.file_rows, int(used), grid.dropped)
 
 
 class _Grid:

@@ -33,7 +33,8 @@ def check_target(path: Path, inputs: Sequence[Path], overwrite: bool) -> None:
 def write_scenario(path: Path, calibration: Calibration, description: str) -> None:
     """JSON, gzipped if the name ends in .gz. Each setting has a line, to be easy to edit."""
     city = calibration.city
-    fields = replace(city, mean_trips=np.empty(0)).to_json() | {"mean_trips": city.mean_trips}
+    large = {name: part for name, part in vars(city).items() if np.ndim(part) == 3}
+    fields = replace(city, **dict.fromkeys(large, np.empty(0))).to_json() | large
     name = name_of(path)
     provenance, settings = calibration.provenance, calibration.settings
     body = Scenario(name, description, provenance, "taxi", settings, {"city": fields}, "").to_json()

@@ -10,16 +10,26 @@ import numpy as np
 import pyarrow.compute as pc
 
 from envs.calibration.cells import blank_rows, numbers, whole_numbers
+from envs.calibration.columns import COORDINATE_ROLES, ENDS
 from envs.calibration.days import CALENDAR_DAYS, covered_dates, wanted_hours
-from envs.calibration.demand import UNKNOWN, ZoneIndex
-from envs.calibration.selection import Selection
+from envs.calibration.demand import UNKNOWN
+from envs.calibration.reading import Reading
+from envs.calibration.rounding import Rounding
+from envs.calibration.sources import has_coordinates
 from envs.calibration.spill import Spill, kept_together
 from envs.calibration.tables import Batch, Part, Table
 from envs.calibration.times import DAY, MISSING, TimeReader
 from envs.calibration.twins import TRIP, trip_keys
-from envs.taxi.city import MAX_DURATION
 
-TRIP_ROLES = ("pickup_time", "dropoff_time", "origin", "destination", "fare", "total")
+TRIP_ROLES = (
+    "pickup_time",
+    "dropoff_time",
+    "trip_seconds",
+    *ENDS,
+    *COORDINATE_ROLES,
+    "fare",
+    "total",
+)
 MAX_THREADS = 4
 # Longer trips are meters left running.
 LONGEST_TRIP_SECONDS = 4 * 3600
@@ -31,10 +41,12 @@ class Scan:
     hourly_rows: the rows in each hour since 1970. covered: the dates that some file covers.
     dropped_by_day: rows in the chosen hours that did not go to `spill`, by reason, except
     `outside_zones`. unreadable: an example of a time that could not be read, with its place.
+    roundings: that of each file's times.
     """
 
-    def __init__(self, selection: Selection, zones: ZoneIndex, spill: Spill) -> None:
-        self.selection, self.zones, self.spill = selection, zones, spill
+    def __init__(self, reading: Reading, spill: Spill) -> None:
+        self.reading, self.selection, self.spill = reading, reading.selection, spill
+        self.roundings: list[Rounding] = []
         self.hourly_rows = np.zeros(CALENDAR_DAYS * 24, dtype=np.int64)
         self.covered = np.zeros(CALENDAR_DAYS, dtype=bool)
         self.file_rows: list[int] = []
@@ -44,13 +56,16 @@ class Scan:
             for reason in ("outside_hours", "unknown_zone")
         }
         self.unreadable = ""
-        self._wanted = wanted_hours(selection)
+        self._wanted = wanted_hours(self.selection)
         self._file_dates = np.zeros(CALENDAR_DAYS, dtype=np.int64)
         self._lock = threading.Lock()
 
-    def read(self, table: Table, times: TimeReader, advance: Callable[[float], None]) -> None:
+    def read(
+        self, table: Table, times: TimeReader, rounding: Rounding, advance: Callable[[float], None]
+    ) -> None:
         """Take in one file, and tell `advance` each share of it that is done."""
         self.file_rows.append(0)
+        self.roundings.append(rounding)
         self._file_dates[:] = 0
         stop = threading.Event()
 
@@ -80,6 +95,11 @@ class Scan:
             return
         pickups = times.seconds(batch["pickup_time"], "pickup_time")
         hours = pickups // 3600
+        if lead := self.roundings[-1].lead:
+            # Half of the trips that are rounded to the window's end were within it.
+            earlier = (pickups - lead) // 3600
+            own, before = (self._wanted.take(both, mode="clip") for both in (hours, earlier))
+            hours = np.where(before & ~own, earlier, hours)
         first = hours.min()
         timed = (
             slice(None) if first > MISSING // 7200 else self._drop_timeless(batch, table, pickups)
@@ -90,7 +110,9 @@ class Scan:
         counts = np.bincount(hours[timed] - midnight)
         daily = np.add.reduceat(counts, np.arange(0, len(counts), 24))
         rows = np.flatnonzero(self._wanted.take(hours))
-        trips = self._trips(batch, rows, pickups, table, times) if len(rows) else np.empty(0, TRIP)
+        trips = np.empty(0, TRIP)
+        if len(rows):
+            trips = self._trips(batch, rows, pickups, hours, table, times)
         with self._lock:
             self.hourly_rows[midnight : midnight + len(counts)] += counts
             self._file_dates[midnight // 24 : midnight // 24 + len(daily)] += daily
@@ -113,27 +135,38 @@ class Scan:
         return timed
 
     def _trips(
-        self, batch: Batch, rows: np.ndarray, pickups: np.ndarray, table: Table, times: TimeReader
+        self,
+        batch: Batch,
+        rows: np.ndarray,
+        pickups: np.ndarray,
+        hours: np.ndarray,
+        table: Table,
+        times: TimeReader,
     ) -> np.ndarray:
         """Those of `rows`, which are in the chosen hours, that run between chosen zones."""
 
         def values(role: str) -> np.ndarray:
             return numbers(pc.take(batch[role], rows, boundscheck=False), table, role)
 
-        def drop(reason: str, which: np.ndarray) -> None:
-            days = (pickups[rows[which]] - start) // DAY
-            with self._lock:
-                np.add.at(self.dropped_by_day[reason], days, 1)
+        def days_of(rows: np.ndarray) -> np.ndarray:
+            return (hours.take(rows) - selection.start_hour) // 24
 
-        start, step = self.selection.start_hour * 3600, self.selection.step_seconds
-        if self.selection.hours * 3600 % step:
-            late = (pickups[rows] - start) % DAY >= self.selection.steps * step
-            drop("outside_hours", late)
-            rows = rows[~late]
-        origins, destinations = (
-            self.zones(whole_numbers(values(role), table, role))
-            for role in ("origin", "destination")
-        )
+        def drop(reason: str, which: np.ndarray) -> None:
+            with self._lock:
+                np.add.at(self.dropped_by_day[reason], days_of(rows[which]), 1)
+
+        def zones_at(end: str) -> np.ndarray:
+            if has_coordinates(table):
+                return self.reading.locate(values(f"{end}_lon"), values(f"{end}_lat"))
+            return self.reading.index(whole_numbers(values(end), table, end))
+
+        selection, size = self.selection, self.reading.index.size
+        length = selection.steps * selection.step_seconds
+        if length < selection.hours * 3600 and not self.roundings[-1].unit:
+            outside = (pickups[rows] - selection.start) % DAY >= length
+            drop("outside_hours", outside)
+            rows = rows[~outside]
+        origins, destinations = map(zones_at, ENDS)
         worse = np.minimum(origins, destinations)
         drop("unknown_zone", np.flatnonzero(worse == UNKNOWN))
         inside = np.flatnonzero(worse >= 0)
@@ -142,19 +175,21 @@ class Scan:
         if not len(rows):
             return trips
 
-        size = self.zones.size
-        pairs = origins.take(inside).astype(np.int64) * size + destinations.take(inside)
-        seconds = pickups.take(rows) - start
-        trips["day"] = days = seconds // DAY
-        trips["cell"] = (seconds - days * DAY) // step * size**2 + pairs
+        trips["pair"] = pairs = origins.take(inside).astype(np.int64) * size + destinations.take(
+            inside
+        )
+        trips["second"] = seconds = pickups.take(rows)
+        trips["day"] = days = days_of(rows)
         identity = [seconds * size**2 + pairs]
+        lasted = np.zeros(len(rows))
         if "dropoff_time" in batch:
             dropoffs = pc.take(batch["dropoff_time"], rows, boundscheck=False)
-            lasted = times.seconds(dropoffs, "dropoff_time") - start - seconds
+            lasted = times.seconds(dropoffs, "dropoff_time") - seconds
             lasted *= lasted > MISSING // 2
-            plausible = (lasted > 0) & (lasted <= LONGEST_TRIP_SECONDS)
-            trips["duration"] = np.minimum((lasted + step - 1) // step, MAX_DURATION) * plausible
             identity.append(lasted)
+        if "trip_seconds" in batch:
+            lasted = values("trip_seconds")
+        trips["duration"] = np.where((lasted > 0) & (lasted <= LONGEST_TRIP_SECONDS), lasted, 0)
         charged: np.ndarray | bool = True
         if "fare" in batch:
             fares = values("fare").astype(float, copy=False)

@@ -1,6 +1,7 @@
 """The days and hours that a scenario's demand is taken from."""
 
 import calendar
+import math
 import re
 from dataclasses import dataclass
 from datetime import date
@@ -8,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from envs.calibration.times import to_day
+from envs.calibration.times import DAY, to_day
 from envs.errors import InputError
 
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
@@ -18,14 +19,14 @@ MIN_STEP_SECONDS = 30
 
 @dataclass(frozen=True)
 class Selection:
-    """`hours` hours from `start_hour`, on some weekdays (Monday is 0) between two dates.
+    """`length` seconds from `start` after midnight, on some weekdays (Monday is 0) between dates.
 
     A window that runs past midnight belongs to the day on which it starts.
     """
 
     weekdays: tuple[int, ...]
-    start_hour: int
-    hours: int
+    start: int
+    length: int
     step_seconds: int
     first_date: date
     last_date: date
@@ -36,17 +37,26 @@ class Selection:
     ) -> Self:
         start, length = _hours(hours)
         seconds = step * 60
-        if not MIN_STEP_SECONDS <= seconds <= length * 3600 or abs(seconds - round(seconds)) > 1e-6:
+        if not MIN_STEP_SECONDS <= seconds <= length or abs(seconds - round(seconds)) > 1e-6:
             raise InputError(
                 f"--step-minutes {step:g}: expected whole seconds, from {MIN_STEP_SECONDS / 60:g} "
-                f"to the {length * 60} minutes of --hours"
+                f"to the {length // 60} minutes of --hours"
             )
         span = (date.min, date.max) if dates is None else date_range(dates, "--dates")
         return cls(_weekdays(weekdays), start, length, round(seconds), *span)
 
     @property
+    def start_hour(self) -> int:
+        return self.start // 3600
+
+    @property
+    def hours(self) -> int:
+        """How many hours of the clock the window touches."""
+        return math.ceil((self.start + self.length) / 3600) - self.start_hour
+
+    @property
     def steps(self) -> int:
-        return self.hours * 3600 // self.step_seconds
+        return self.length // self.step_seconds
 
     @property
     def step_minutes(self) -> float:
@@ -67,7 +77,8 @@ class Selection:
 
     @property
     def clock_range(self) -> str:
-        return f"{self.start_hour:02}:00-{(self.start_hour + self.hours - 1) % 24 + 1:02}:00"
+        ends = self.start, (self.start + self.length - 1) % DAY + 1
+        return "-".join(f"{end // 3600:02}:{end // 60 % 60:02}" for end in ends)
 
 
 def date_range(text: str, flag: str) -> tuple[date, date]:
@@ -98,11 +109,17 @@ def _span(text: str) -> tuple[date, date]:
 
 
 def _hours(text: str) -> tuple[int, int]:
-    match = re.fullmatch(r"\s*(\d\d?)(?::00)?\s*[-–]\s*(\d\d?)(?::00)?\s*", text)
-    start, end = map(int, match.groups()) if match else (0, 0)
-    if start == end or start > 23 or end > 24:
-        raise InputError(f"--hours {text}: expected whole hours, such as 8-18, 0-24 or 22-4")
-    return start, (end - start) % 24 or 24
+    """The start and the length, in seconds."""
+    clock = r"\s*(\d\d?)(?:[:h]([0-5]\d))?\s*"
+    match = re.fullmatch(f"{clock}[-–]{clock}", text)
+    parts = [int(part or 0) for part in match.groups()] if match else [0] * 4
+    start, end = (hour * 3600 + minute * 60 for hour, minute in (parts[:2], parts[2:]))
+    if start == end or start >= DAY or end > DAY:
+        raise InputError(f"--hours {text}: expected times such as 8-18, 8:30-9:30, 0-24 or 22-4")
+    length = (end - start) % DAY or DAY
+    if start % 3600 + length > DAY:
+        raise InputError(f"--hours {text}: must end by {start // 3600}:00 on the next day")
+    return start, length
 
 
 def _weekdays(text: str) -> tuple[int, ...]:

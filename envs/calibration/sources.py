@@ -4,13 +4,12 @@ import glob
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from envs.calibration.columns import COLUMN_HINT, DEMAND_ROLES, with_names
+from envs.calibration.columns import COLUMN_HINT, COORDINATE_ROLES, DEMAND_ROLES, ENDS, with_names
 from envs.calibration.od_tables import OD_ROLES
-from envs.calibration.tables import Table, open_table, plain_name
+from envs.calibration.tables import Roles, Table, open_table, plain_name
 from envs.errors import InputError
 
 SUFFIXES = (".parquet", ".csv", ".tsv", ".csv.gz", ".tsv.gz")
-COORDINATES = ("longitude", "latitude", "startlon", "pickuplon")
 
 
 def list_files(paths: Sequence[Path]) -> list[Path]:
@@ -35,10 +34,16 @@ def list_files(paths: Sequence[Path]) -> list[Path]:
     return files
 
 
-def open_sources(files: Sequence[Path], names: Mapping[str, str]) -> list[Table]:
-    """Check every file's header before any rows are read. `names` gives some roles' columns."""
+def open_sources(
+    files: Sequence[Path], names: Mapping[str, str], earlier: Mapping[str, str] | None = None
+) -> list[Table]:
+    """Check every file's header before any rows are read.
+
+    `names` gives some roles' columns. So do those of `earlier` files, which these need not have.
+    """
     # Files may differ, so one without the named column may still have the usual one.
-    roles = with_names(DEMAND_ROLES, names, keep_usual=True)
+    named = {**(earlier or {}), **names}
+    roles = with_names(DEMAND_ROLES, named, keep_usual=True)
     tables = [open_table(file, roles) for file in files]
     for role, name in names.items():
         headers = (column for table in tables for column in table.header)
@@ -52,7 +57,7 @@ def open_sources(files: Sequence[Path], names: Mapping[str, str]) -> list[Table]
         table.require(
             roles, *(OD_ROLES if is_hourly(table) else ("pickup_time",)), hint=COLUMN_HINT
         )
-        table.require(roles, "origin", "destination", hint=COLUMN_HINT)
+        _choose_places(table, roles, named)
         if is_hourly(table) != is_hourly(tables[0]):
             raise InputError(
                 f"{tables[0].path} and {table.path}: one holds trips and the other is an hourly "
@@ -65,15 +70,24 @@ def is_hourly(table: Table) -> bool:
     return "pickup_time" not in table.columns and bool({"hour", "trips"} & set(table.columns))
 
 
+def has_coordinates(table: Table) -> bool:
+    """Whether the zones of an opened table are to be found from its coordinates."""
+    return "origin_lon" in table.columns
+
+
+def _choose_places(table: Table, roles: Roles, named: Mapping[str, str]) -> None:
+    """Keep the columns of zone ids or those of coordinates. Ids win unless the user named these."""
+    present = table.columns.keys()
+    asked = bool(named.keys() & COORDINATE_ROLES) and present >= {*COORDINATE_ROLES}
+    needed = present & COORDINATE_ROLES and not present >= {*ENDS}
+    located = (asked or needed) and not is_hourly(table)
+    kept, unused = (COORDINATE_ROLES, ENDS) if located else (ENDS, COORDINATE_ROLES)
+    table.require(roles, *kept, hint=COLUMN_HINT)
+    for role in unused:
+        table.columns.pop(role, None)
+
+
 def _check_columns(table: Table) -> None:
-    if not {"origin", "destination"} & set(table.columns):
-        for name in table.header:
-            if any(word in plain_name(name) for word in COORDINATES):
-                raise InputError(
-                    f"{table.path}: has coordinates ({name}) and no zones, like the TLC's oldest "
-                    "files; use a file with zone ids, or name its zone columns with "
-                    "--column origin=NAME --column destination=NAME"
-                )
     if {"pickup_time", "trips"} <= set(table.columns):
         raise InputError(
             f"{table.label('trips')}: counts of trips beside dates are ambiguous; give one row a "

@@ -3,7 +3,7 @@
 import calendar
 import re
 from datetime import date
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
@@ -61,10 +61,14 @@ class TimeReader:
 
     date_order: `mdy` or `dmy`; found from the file if not given.
     timezone: the city's, needed only for times that are marked as UTC.
+    earlier_order: that of earlier files, for one that does not show its own.
     """
 
-    def __init__(self, table: Table, date_order: str | None, timezone: str | None) -> None:
-        self.table, self.given_order, self.timezone = table, date_order, timezone
+    def __init__(
+        self, table: Table, date_order: str | None, timezone: str | None, earlier_order: str | None
+    ) -> None:
+        self.table, self.timezone = table, timezone
+        self.order, self.earlier_order = date_order, earlier_order
 
     def seconds(self, column: pa.Array, role: str) -> np.ndarray:
         """int64; `MISSING` for a blank, and below `MISSING` for text that is no time."""
@@ -131,12 +135,14 @@ class TimeReader:
             year, month, day = int(match[1]), int(match[3]), int(match[4])
         elif match := YEAR_LAST.fullmatch(text):
             month, day, year = int(match[1]), int(match[3]), int(match[4])
-            if month != day and self._order == "dmy":
+            if month != day:
+                self.order = self.order or self._find_order()
+            if self.order == "dmy":
                 month, day = day, month
             if month > 12 >= day:
                 raise InputError(
                     f"{self.table.label(role)}: '{text}' does not fit the date order "
-                    f"{self._order}; give every date in one order"
+                    f"{self.order}; give every date in one order"
                 )
         else:
             year, month, day = _named_month_date(text)
@@ -145,11 +151,8 @@ class TimeReader:
         except (ValueError, OverflowError):
             return UNREADABLE
 
-    @cached_property
-    def _order(self) -> str:
+    def _find_order(self) -> str:
         """Read on until a date settles whether days or months come first."""
-        if self.given_order:
-            return self.given_order
         example, dotted = "", False
         for batch in self.table.batches(["pickup_time"]):
             for text in distinct(_split(batch["pickup_time"]).field("date"))[0]:
@@ -159,8 +162,8 @@ class TimeReader:
                         return "dmy" if first > 12 else "mdy"
                     if first != second or not example:
                         example, dotted = text, match[2] == "."
-        if dotted:
-            return "dmy"
+        if dotted or self.earlier_order:
+            return self.earlier_order or "dmy"
         raise InputError(
             f"{self.table.label('pickup_time')}: dates such as '{example}' are ambiguous, as the "
             "day or the month could come first; give --date-order mdy or --date-order dmy"

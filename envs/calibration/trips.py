@@ -1,4 +1,4 @@
-"""Mean demand from trip records."""
+"""Demand from trip records."""
 
 import logging
 import math
@@ -9,20 +9,20 @@ from functools import partial
 import numpy as np
 
 from envs.calibration.days import CALENDAR_DAYS, choose_days, describe_coverage
-from envs.calibration.demand import Demand, ZoneIndex, list_reasons
+from envs.calibration.demand import Demand, list_reasons
+from envs.calibration.reading import Reading
+from envs.calibration.rounding import Rounding, find_rounding, spread
 from envs.calibration.scan import Scan
-from envs.calibration.selection import Selection
+from envs.calibration.sources import has_coordinates
 from envs.calibration.spill import Spill
 from envs.calibration.tables import Table
-from envs.calibration.times import TimeReader, to_date
+from envs.calibration.tally import Tally
+from envs.calibration.times import DAY, TimeReader, to_date
+from envs.calibration.travel_times import TravelTimes, check_timed
 from envs.calibration.twins import TRIP, Fate, fates
 from envs.errors import InputError
-from envs.taxi.city import MAX_DURATION
 
 MAX_STORED_RATES = 4_000_000
-FEW_DAYS = 4
-FEW_TRIPS_PER_PAIR_AND_HOUR = 5
-FEW_TRIPS_PER_STEP = 5
 QUIET_SHARE = 0.25
 QUIET_FROM_ROWS = 100
 UNKNOWN_SHARE = 0.1
@@ -36,24 +36,34 @@ log = logging.getLogger("rl_platform")
 
 def demand_from_trips(
     tables: Sequence[Table],
-    selection: Selection,
-    zones: ZoneIndex,
-    *,
-    date_order: str | None,
-    timezone: str | None,
-    with_durations: bool,
+    reading: Reading,
     progress: Progress,
+    *,
+    with_durations: bool = False,
+    by_day: bool = False,
 ) -> Demand:
+    """The trips of a mean day or, `by_day`, those of each day in its place."""
+    selection, size = reading.selection, len(reading.zones)
+    readers = [
+        TimeReader(table, reading.date_order, reading.timezone, reading.earlier.date_order)
+        for table in tables
+    ]
+    roundings = [find_rounding(times, reading) for times in readers]
+    for table, rounding in zip(tables, roundings, strict=True):
+        reading.check_places(table)
+        if with_durations:
+            check_timed(table, rounding.unit, selection)
     with Spill(TRIP) as spill:
-        scan = Scan(selection, zones, spill)
-        for number, table in enumerate(tables):
-            scan.read(table, TimeReader(table, date_order, timezone), partial(progress, number))
+        scan = Scan(reading, spill)
+        for number, (times, rounding) in enumerate(zip(readers, roundings, strict=True)):
+            scan.read(times.table, times, rounding, partial(progress, number))
         days, window_rows, dropped = choose_days(scan.hourly_rows, scan.covered, selection)
-        counts = _Counts(days, selection.steps, zones.size, with_durations)
+        counts = _Counts(days, reading, roundings, with_durations, by_day)
         for trips in spill.groups():
             counts.add(trips)
 
     late = Counter({why: int(rows[days].sum()) for why, rows in scan.dropped_by_day.items()})
+    late["outside_hours"] += counts.spread_away
     late["outside_zones"] = int(window_rows.sum() - late.total() - counts.fates.sum())
     late.update({fate.name.lower(): int(counts.fates[fate]) for fate in Fate})
     repeated = late.pop("repeated")
@@ -61,8 +71,8 @@ def demand_from_trips(
     dropped += scan.dropped + late
     if not used:
         raise InputError(_why_no_trips(tables, scan, dropped))
-    merged = _steps_per_period(selection.steps, zones.size)
-    trips = counts.cells.reshape(-1, merged, zones.size, zones.size).sum(axis=1)
+    merged = 1 if by_day else _steps_per_period(selection.steps, size)
+    trips = counts.cells.reshape(-1, merged, size, size).sum(axis=1)
     return Demand(
         mean_trips=trips / len(days),
         period_minutes=merged * selection.step_minutes,
@@ -71,35 +81,65 @@ def demand_from_trips(
         dropped=dropped,
         dates=[to_date(day) for day in days],
         daily_trips=counts.daily.reshape(len(days), -1),
-        duration_counts=counts.durations.reshape(*trips.shape[1:], -1) if with_durations else None,
+        rounded=max(rounding.unit for rounding in roundings),
+        date_order=next((times.order for times in readers if times.order), None),
+        daily_cells=counts.daily_cells and counts.daily_cells.table(),
+        travel_times=counts.travel_times,
         warnings=_warnings(scan, days, window_rows, used, repeated, dropped),
     )
 
 
 class _Counts:
-    """The trips on `days` in flat tables, by step and pair, day and step, pair and duration."""
+    """The trips on `days` in flat tables: `cells` by step and pair, `daily` by day and step.
 
-    def __init__(self, days: np.ndarray, steps: int, zones: int, with_durations: bool) -> None:
-        self.steps, self.pairs = steps, zones**2
-        self.fates = np.zeros(len(Fate), dtype=np.int64)
+    spread_away: the rows with a rounded time that were spread to outside the chosen hours.
+    """
+
+    def __init__(
+        self,
+        days: np.ndarray,
+        reading: Reading,
+        roundings: Sequence[Rounding],
+        with_durations: bool,
+        by_day: bool,
+    ) -> None:
+        self.selection, self.roundings = reading.selection, roundings
+        steps, self.pairs = self.selection.steps, len(reading.zones) ** 2
+        self.fates, self.spread_away = np.zeros(len(Fate), dtype=np.int64), 0
         self.cells = np.zeros(steps * self.pairs, dtype=np.int64)
         self.daily = np.zeros(len(days) * steps, dtype=np.int64)
-        self.durations = np.zeros(self.pairs * (MAX_DURATION + 1) * with_durations, dtype=np.int64)
-        self._day_starts = np.full(CALENDAR_DAYS, -1)
-        self._day_starts[days] = np.arange(len(days)) * steps
+        self.daily_cells = Tally(len(days), len(self.cells)) if by_day else None
+        self.travel_times = (
+            TravelTimes(self.selection, len(reading.zones)) if with_durations else None
+        )
+        self._day_numbers = np.full(CALENDAR_DAYS, -1)
+        self._day_numbers[days] = np.arange(len(days))
 
     def add(self, trips: np.ndarray) -> None:
-        fate = fates(trips)
-        day_starts = self._day_starts.take(trips["day"])
-        counted = day_starts >= 0
-        self.fates += [np.count_nonzero(counted & (fate == kind.value)) for kind in Fate]
+        fate, selection = fates(trips), self.selection
+        counted = self._day_numbers.take(trips["day"]) >= 0
         used = counted & ((fate == Fate.USED.value) | (fate == Fate.REPEATED.value))
-        cells = np.ascontiguousarray(trips["cell"])[used].astype(np.int64)
+        seconds = trips["second"].astype(np.int64)
+        if any(rounding.unit for rounding in self.roundings):
+            rounded = spread(seconds, trips, used, self.roundings)
+            # Rounding makes different trips look the same.
+            fate[rounded] = Fate.USED
+        rows = np.flatnonzero(used)
+        days, seconds = np.divmod(seconds.take(rows) - selection.start, DAY)
+        days, steps = self._day_numbers.take(days), seconds // selection.step_seconds
+        if not (inside := (days >= 0) & (steps < selection.steps)).all():
+            self.spread_away += int(np.count_nonzero(~inside))
+            counted[rows[~inside]] = False
+            rows, days, steps = rows[inside], days[inside], steps[inside]
+        self.fates += [np.count_nonzero(counted & (fate == kind.value)) for kind in Fate]
+        pairs = trips["pair"].take(rows)
+        cells = steps * self.pairs + pairs
         np.add.at(self.cells, cells, 1)
-        np.add.at(self.daily, day_starts[used] + cells // self.pairs, 1)
-        if len(self.durations):
-            bins = cells % self.pairs * (MAX_DURATION + 1) + trips["duration"][used]
-            np.add.at(self.durations, bins, 1)
+        np.add.at(self.daily, days * selection.steps + steps, 1)
+        if self.daily_cells:
+            self.daily_cells.add(days, cells)
+        if self.travel_times:
+            self.travel_times.add(steps, pairs, trips["duration"].take(rows))
 
 
 def _steps_per_period(steps: int, zones: int) -> int:
@@ -117,11 +157,14 @@ def _why_no_trips(tables: Sequence[Table], scan: Scan, dropped: Counter[str]) ->
         return f"{files}: has a header and no rows"
     if scan.unreadable and not scan.covered.any():
         return f"{scan.unreadable} is not a date and time; write times like 2025-07-01 08:30:00"
+    hint = ""
+    if dropped["outside_zones"] + dropped["unknown_zone"] and any(map(has_coordinates, tables)):
+        hint = ". Check that the coordinates are degrees, not swapped, and on the --zone-map"
     return (
         f"{files}: no trips match the zones, --weekday {scan.selection.weekday_names} and the "
         f"hours {scan.selection.clock_range}. The data covers "
         f"{describe_coverage(scan.hourly_rows, scan.covered)}. "
-        f"Rows dropped: {list_reasons(dropped)}"
+        f"Rows dropped: {list_reasons(dropped)}{hint}"
     )
 
 
@@ -134,17 +177,6 @@ def _warnings(
     dropped: Counter[str],
 ) -> list[str]:
     selection, warnings = scan.selection, []
-    enough = max(
-        FEW_TRIPS_PER_STEP * selection.steps,
-        FEW_TRIPS_PER_PAIR_AND_HOUR * selection.hours * scan.zones.size**2,
-    )
-    if used < enough:
-        warnings.append(
-            f"thin data: {used:,} trips, where these zones and hours call for {enough:,}, so the "
-            "rates are noisy; add files or weekdays, or choose fewer zones"
-        )
-    if len(days) < FEW_DAYS:
-        warnings.append(f"thin data: the mean is over only {len(days)} day{'s' * (len(days) > 1)}")
     if len(empty := np.flatnonzero(~window_rows.any(axis=0))):
         hours = ", ".join(str(hour) for hour in (empty + selection.start_hour) % 24)
         warnings.append(
@@ -156,12 +188,12 @@ def _warnings(
     if usual >= QUIET_FROM_ROWS and len(quiet := days[totals < QUIET_SHARE * usual]):
         warnings.append(
             f"{len(quiet)} of the {len(days)} days, first {to_date(quiet[0])}, have under a "
-            "quarter of a busy day's rows and lower the mean; check for a missing or sampled file"
+            "quarter of a busy day's rows; check for a missing or sampled file"
         )
     if dropped["unknown_zone"] > UNKNOWN_SHARE * totals.sum():
         warnings.append(
             f"{dropped['unknown_zone'] / totals.sum():.0%} of the rows in the chosen hours have "
-            "a zone that is blank or not on the map, so demand is understated"
+            "a place that is blank or not on the map, so demand is understated"
         )
     if repeated > REPEATED_SHARE * used:
         warnings.append(

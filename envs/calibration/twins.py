@@ -4,11 +4,14 @@ from enum import IntEnum
 
 import numpy as np
 
-#: One row in the chosen hours and zones. cell: its step, origin and destination as one index.
-#: duration: in steps, or 0 if unknown. source: twice its file's number, plus 1 unless it is a
-#: reversal.
+#: One row in the chosen hours and zones. second: its pickup, since 1970. pair: its origin and
+#: destination as one index. source: twice its file's number, plus 1 unless it is a reversal.
+#: day: that of the window which its hour belongs to. duration: in seconds, or 0 if unknown.
 TRIP = np.dtype(
-    [("key", "u8"), ("cell", "u4"), ("source", "u4"), ("day", "u2"), ("duration", "u2")]
+    {
+        "names": ["key", "second", "pair", "source", "day", "duration"],
+        "formats": ["u8", "u4", "u4", "u4", "u2", "u2"],
+    }
 )
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
@@ -50,8 +53,7 @@ def fates(trips: np.ndarray) -> np.ndarray:
 
     by_source = trip << 32 | sources[rows]
     order = by_source.argsort(kind="stable")
-    rows, position = rows[order], np.arange(len(rows))
-    nth = position - np.maximum.accumulate(position * _starts(by_source[order]))
+    rows, nth = rows[order], copy_numbers(by_source[order])
 
     copy = trip << 32 | nth << 1 | sources[rows] & 1
     order = copy.argsort(kind="stable")
@@ -60,6 +62,12 @@ def fates(trips: np.ndarray) -> np.ndarray:
     fate[rows[~_starts(copy >> 1)]] = Fate.REVERSED
     fate[rows[~_starts(copy)]] = Fate.DUPLICATE
     return fate
+
+
+def copy_numbers(ranked: np.ndarray) -> np.ndarray:
+    """How many equal values come before each of the sorted `ranked`."""
+    position = np.arange(len(ranked))
+    return position - np.maximum.accumulate(position * _starts(ranked))
 
 
 def _starts(ranked: np.ndarray) -> np.ndarray:

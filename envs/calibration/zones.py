@@ -9,19 +9,26 @@ from typing import Any, Self
 import numpy as np
 from scipy.sparse.csgraph import connected_components, shortest_path
 
+from envs.calibration.ground import Ground
 from envs.errors import InputError, unknown_name
 from envs.formats import Format
+from envs.taxi.city import City
 
 ZONES_FORMAT = Format("rl-platform/zones", 1)
 TLC_ZONES = Path(__file__).with_name("tlc_zones.json")
 MAX_CITY_ZONES = 3_000
+#: The editions of the TLC's map agree on every centroid to within this.
+SAME_PLACE_KM = 0.05
 
 log = logging.getLogger("rl_platform")
 
 
 @dataclass(frozen=True)
 class ZoneMap:
-    """Z zones. centroids_km: [Z, 2], east and north. adjacency: bool [Z, Z], no self-loops."""
+    """Z zones. centroids_km: [Z, 2], east and north. adjacency: bool [Z, Z], no self-loops.
+
+    ground: where the zones lie, if the map says; see `Ground`. numbered: its ids are made up here.
+    """
 
     source: str
     ids: tuple[int, ...]
@@ -29,6 +36,8 @@ class ZoneMap:
     boroughs: tuple[str, ...]
     centroids_km: np.ndarray
     adjacency: np.ndarray
+    ground: Ground | None = None
+    numbered: bool = False
 
     def positions(self, ids: Sequence[int]) -> np.ndarray:
         """Where each of `ids` stands in this map."""
@@ -57,6 +66,13 @@ class ZoneMap:
             cut_off = ", ".join(map(str, ids[~largest]))
             log.info(f"Left out, as no chain of adjacent zones joins them to the rest: {cut_off}")
         return sorted(ids[largest].tolist())
+
+    def holds(self, city: City) -> bool:
+        """Whether the city's zones are this map's, by id and by place."""
+        if city.centroids_km is None or not set(city.zones) <= set(self.ids):
+            return False
+        apart = np.abs(city.centroids_km - self.centroids_km[self.positions(city.zones)])
+        return bool(apart.max() <= SAME_PLACE_KM)
 
     def distances_km(self, ids: Sequence[int]) -> np.ndarray:
         """Shortest paths between centroids over adjacent zones, [M, M]; inf where there is none.
@@ -92,4 +108,5 @@ class ZoneMap:
         body = ZONES_FORMAT.read(TLC_ZONES)
         ids, names, boroughs, east, north, neighbours = zip(*body["zones"], strict=True)
         adjacency = np.array([np.isin(ids, adjacent) for adjacent in neighbours])
-        return cls(body["source"], ids, names, boroughs, np.column_stack([east, north]), adjacency)
+        centroids = np.column_stack([east, north])
+        return cls(body["source"], ids, names, boroughs, centroids, adjacency, {"built_in": "tlc"})

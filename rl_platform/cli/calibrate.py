@@ -11,10 +11,19 @@ from envs.errors import InputError
 from rl_platform.cli.options import FleetOption, JsonOption, SetOption, changed_settings, print_json
 from rl_platform.console import out
 
+LAWS = ("recorded", "model", "poisson")
+
 
 class Durations(StrEnum):
     GRAPH = "graph"
+    ROUTES = "routes"
     OBSERVED = "observed"
+
+
+class Rounding(StrEnum):
+    DOWN = "down"
+    NEAREST = "nearest"
+    OFF = "off"
 
 
 class DateOrder(StrEnum):
@@ -22,50 +31,68 @@ class DateOrder(StrEnum):
     DMY = "dmy"
 
 
-def _option(metavar: str, text: str, *flags: str) -> Any:
+def option(metavar: str, text: str, *flags: str) -> Any:
     return typer.Option(*flags, metavar=metavar, help=text)
 
 
 def calibrate(
-    target: Annotated[Path, _option("SCENARIO", "The file to write: .json or .json.gz.", "--out")],
+    target: Annotated[Path, option("SCENARIO", "The file to write: .json or .json.gz.", "--out")],
     paths: Annotated[
         list[Path] | None,
         typer.Argument(metavar="FILE...", help="Trip records or hourly tables: Parquet or CSV."),
     ] = None,
     zones: Annotated[
-        str | None, _option("IDS", "Zone ids such as 161,162, or a scenario to take them from.")
+        str | None, option("IDS", "Zone ids such as 161,162, or a scenario to take them from.")
     ] = None,
-    borough: Annotated[str | None, _option("NAMES", "The connected zones of boroughs.")] = None,
+    borough: Annotated[str | None, option("NAMES", "The connected zones of boroughs.")] = None,
     weekday: Annotated[
-        str | None, _option("DAYS", "Such as sat,sun or mon-fri, or all.  [default: tue]")
+        str | None, option("DAYS", "Such as sat,sun or mon-fri, or all.  [default: tue]")
     ] = None,
-    hours: Annotated[str, _option("FROM-TO", "Whole hours; 22-4 runs past midnight.")] = "8-18",
-    dates: Annotated[str | None, _option("FIRST:LAST", "Such as 2025-07-01:2025-11-30.")] = None,
-    step_minutes: Annotated[float, _option("MINUTES", "The length of a step.")] = 3.0,
-    scale: Annotated[float, _option("FACTOR", "Multiplies demand: 100 for a 1% sample.")] = 1.0,
+    hours: Annotated[
+        str, option("FROM-TO", "Such as 8:30-9:30; 22-4 runs past midnight.")
+    ] = "8-18",
+    dates: Annotated[str | None, option("FIRST:LAST", "Such as 2025-07-01:2025-11-30.")] = None,
+    step_minutes: Annotated[float, option("MINUTES", "The length of a step.")] = 3.0,
+    scale: Annotated[float, option("FACTOR", "Multiplies demand: 100 for a 1% sample.")] = 1.0,
     durations: Annotated[
-        Durations, typer.Option(case_sensitive=False, help="From the zone graph or from the trips.")
-    ] = Durations.GRAPH,
-    speed: Annotated[float, _option("KM/H", "The speed on the zone graph.")] = 20.0,
+        Durations | None,
+        typer.Option(
+            case_sensitive=False,
+            help="From the zone graph, --routes or the trips.  [default: routes, or graph]",
+        ),
+    ] = None,
+    routes: Annotated[
+        Path | None, option("FILE", "A table of the distances and times between zones.")
+    ] = None,
+    speed: Annotated[float, option("KM/H", "The speed on the zone graph.")] = 20.0,
     download: Annotated[
-        str | None, _option("FIRST:LAST", "Fetch the TLC's files for months: 2025-07:2025-11.")
+        str | None, option("FIRST:LAST", "Fetch the TLC's files for months: 2025-07:2025-11.")
     ] = None,
     service: Annotated[
-        str | None, _option("NAMES", "What to fetch: yellow, green, fhv, fhvhv.  [default: yellow]")
+        str | None, option("NAMES", "What to fetch: yellow, green, fhv, fhvhv.  [default: yellow]")
     ] = None,
     zone_map: Annotated[
-        Path | None, _option("FILE", "Another city's zones: a shapefile or a table of centroids.")
+        Path | None, option("FILE", "Other zones: a shapefile, GeoJSON or a table of centres.")
     ] = None,
-    adjacency: Annotated[Path | None, _option("FILE", "The adjacent pairs of --zone-map.")] = None,
+    adjacency: Annotated[Path | None, option("FILE", "The adjacent pairs of --zone-map.")] = None,
+    zone_radius: Annotated[
+        float | None, option("KM", "How far from a centre a trip's coordinates may be.")
+    ] = None,
     column: Annotated[
-        list[str] | None, _option("ROLE=NAME", "The files' column for a role. May be repeated.")
+        list[str] | None, option("ROLE=NAME", "The files' column for a role. May be repeated.")
     ] = None,
     date_order: Annotated[
         DateOrder | None, typer.Option(case_sensitive=False, help="How to read 01/02/2025.")
     ] = None,
-    timezone: Annotated[str | None, _option("NAME", "The city's, for times marked as UTC.")] = None,
-    description: Annotated[str | None, _option("TEXT", "One line on the scenario.")] = None,
-    source: Annotated[str | None, _option("TEXT", "Where the data came from.")] = None,
+    timezone: Annotated[str | None, option("NAME", "The city's, for times marked as UTC.")] = None,
+    rounding: Annotated[
+        Rounding, typer.Option(case_sensitive=False, help="How rounded times were rounded.")
+    ] = Rounding.DOWN,
+    same_days: Annotated[
+        bool, typer.Option("--same-days", help="Give every day the mean demand.")
+    ] = False,
+    description: Annotated[str | None, option("TEXT", "One line on the scenario.")] = None,
+    source: Annotated[str | None, option("TEXT", "Where the data came from.")] = None,
     fleet: FleetOption = None,
     assignments: SetOption = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace --out.")] = False,
@@ -84,15 +111,19 @@ def calibrate(
         dates=dates,
         step_minutes=step_minutes,
         scale=scale,
-        durations=durations.value,
+        durations=durations and durations.value,
+        routes=routes,
         speed=speed,
         download=download,
         service=service,
         zone_map=zone_map,
         adjacency=adjacency,
-        columns=_columns(column or []),
+        zone_radius=zone_radius,
+        columns=named_columns(column or []),
         date_order=date_order and date_order.value,
         timezone=timezone,
+        rounding=rounding.value,
+        same_days=same_days,
         description=description,
         source=source,
         settings=changed_settings(assignments, fleet),
@@ -104,7 +135,7 @@ def calibrate(
         _print_summary(result)
 
 
-def _columns(assignments: list[str]) -> dict[str, str]:
+def named_columns(assignments: list[str]) -> dict[str, str]:
     columns = {}
     for assignment in assignments:
         role, _, name = (part.strip() for part in assignment.partition("="))
@@ -125,7 +156,45 @@ def _print_summary(result: dict[str, Any]) -> None:
     lines += [
         f"Demand: {result['trips_per_day']:,.1f} trips a day in {len(result['zones'])} zones, "
         f"{result['hours']}, {result['steps']} steps",
+        *_variation_lines(result["variation"]),
+        *_held_out_lines(result["held_out"]),
         f"Wrote {result['scenario']}, with a fleet of {result['fleet']:,}. Next: "
         f"rl-platform evaluate {shlex.quote(result['scenario'])} --method fluid",
     ]
     out.print("\n".join(lines), soft_wrap=True)
+
+
+def _variation_lines(found: dict[str, Any] | None) -> list[str]:
+    if found is None:
+        return []
+    if not (found["day_variation"] or found["drift"]):
+        return ["Variation: none beyond Poisson noise"]
+    named = (
+        name for name in ("day_variation", "drift", "drift_minutes") if found[name] is not None
+    )
+    return ["Variation: " + ", ".join(f"{name} {found[name]:g}" for name in named)]
+
+
+def _held_out_lines(fit: dict[str, Any] | None) -> list[str]:
+    if fit is None:
+        return []
+
+    def row(label: str, figures: dict[str, Any], style: str) -> str:
+        cells = (format(figures[law], style) if law in figures else "" for law in LAWS)
+        return f"  {label:36}" + "".join(f"{cell:>10}" for cell in cells)
+
+    lines = [
+        f"Held out, in {fit['folds']} runs of days that are each predicted from the others:",
+        row("", dict(zip(LAWS, ("recorded", "model", "Poisson"), strict=True)), "s"),
+    ]
+    spans = {"day_totals": "a day", "period_totals": f"{fit['period_minutes']:g} minutes"}
+    for key, span in spans.items():
+        lines += [
+            row(f"Trips in {span}: deviation", fit[key]["deviation"], ",.1f"),
+            row("  within the 90% interval", fit[key]["coverage"], ".0%"),
+        ]
+    lines.append(row("Log-likelihood of a day", fit["log_likelihood"], ",.1f"))
+    if quiet := fit["very_quiet_days"]:
+        more = f" and {len(quiet) - 5} more" if len(quiet) > 5 else ""
+        lines.append(f"  Quieter than 999 in 1,000 simulated days: {', '.join(quiet[:5])}{more}")
+    return lines

@@ -1,5 +1,6 @@
 """`rl_platform.calibrate`: from trip records to a taxi scenario."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -9,6 +10,7 @@ from envs.calibration import calibrate as steps
 from envs.calibration.columns import DEMAND_ROLES, ZONE_ROLES
 from envs.calibration.download import TLC_SOURCE, fetch, monthly_names
 from envs.calibration.output import check_target, write_scenario
+from envs.calibration.routes import ROUTE_ROLES, read_routes
 from envs.calibration.selection import Selection, date_range
 from envs.calibration.sources import list_files
 from envs.calibration.zones import ZoneMap
@@ -20,7 +22,7 @@ from rl_platform.taxi.transfers import Transfers
 
 REPORTED = ("rows", "trips_used", "days", "dropped", "trips_per_day", "warnings", "hours")
 #: An hourly table has no dates, so these are null for one.
-DATED = ("weekdays", "first_day", "last_day")
+DATED = ("weekdays", "first_day", "last_day", "variation", "held_out")
 
 
 def calibrate(
@@ -34,15 +36,19 @@ def calibrate(
     dates: str | None = None,
     step_minutes: float = 3.0,
     scale: float = 1.0,
-    durations: str = "graph",
+    durations: str | None = None,
+    routes: str | Path | None = None,
     speed: float = 20.0,
     download: str | None = None,
     service: str | None = None,
     zone_map: str | Path | None = None,
     adjacency: str | Path | None = None,
+    zone_radius: float | None = None,
     columns: Mapping[str, str] | None = None,
     date_order: str | None = None,
     timezone: str | None = None,
+    rounding: str = "down",
+    same_days: bool = False,
     description: str | None = None,
     source: str | None = None,
     fleet: int | None = None,
@@ -58,30 +64,38 @@ def calibrate(
         raise InputError("give trip files, or months to fetch such as --download 2025-07:2025-11")
     if service and not download:
         raise InputError("--service chooses what --download fetches; give both")
-    _check_choice("durations", durations, ("graph", "observed"))
+    _check_choice("durations", durations or "graph", ("graph", "routes", "observed"))
+    _check_choice("rounding", rounding, ("down", "nearest", "off"))
     _check_choice("date order", date_order or "mdy", ("mdy", "dmy"))
     for role in columns or {}:
-        _check_choice("column role", role, (*DEMAND_ROLES, *ZONE_ROLES))
+        _check_choice("column role", role, (*DEMAND_ROLES, *ZONE_ROLES, *ROUTE_ROLES))
     target, found, roles = Path(out), list_files(paths), dict(columns or {})
-    maps = [Path(path) if path else None for path in (zone_map, adjacency)]
+    maps = [Path(path) if path else None for path in (zone_map, adjacency, routes)]
     check_target(target, [*found, *filter(None, maps)], overwrite)
     months = (
         monthly_names(*date_range(download, "--download"), service or "yellow") if download else []
     )
-    city = _zone_map(maps[0], maps[1], roles)
+    city = _zone_map(maps[0], maps[1], roles, zone_radius)
     listed = zones if zones is None or isinstance(zones, str) else ",".join(map(str, zones))
+    chosen = _zones(listed, borough, city, whole_map=zone_map is not None)
+    selection = Selection.parse(
+        weekday or "tue", hours, step_minutes, dates or (None if found else download)
+    )
+    steps.check_size(len(chosen), selection.steps)
+    table = read_routes(maps[2], chosen, roles) if maps[2] else None
     recipe = steps.Recipe(
         zone_map=city,
-        zones=_zones(listed, borough, city, whole_map=zone_map is not None),
-        selection=Selection.parse(
-            weekday or "tue", hours, step_minutes, dates or (None if found else download)
-        ),
+        zones=chosen,
+        selection=selection,
         scale=scale,
-        observed_durations=durations == "observed",
+        timing=durations or ("routes" if table and table.minutes is not None else "graph"),
+        routes=table,
         speed=speed,
         columns=roles,
         date_order=date_order,
         timezone=timezone,
+        rounding=rounding,
+        same_days=same_days,
         settings=with_fleet(settings, fleet),
     )
     with Transfers() as shown:
@@ -112,14 +126,20 @@ def _check_choice(what: str, given: str, known: Sequence[str]) -> None:
         raise InputError(unknown_name(what, given, known))
 
 
-def _zone_map(path: Path | None, adjacency: Path | None, columns: dict[str, str]) -> ZoneMap:
+def _zone_map(
+    path: Path | None, adjacency: Path | None, columns: dict[str, str], radius: float | None
+) -> ZoneMap:
+    if radius is not None and not (path and 0 < radius < math.inf):
+        raise InputError(
+            f"--zone-radius {radius:g}: expected km above 0, and a --zone-map of centres"
+        )
     if path is None:
         if adjacency is not None:
             raise InputError("--adjacency lists the adjacent pairs of a --zone-map; give both")
         return ZoneMap.tlc()
     from envs.calibration.zone_files import read_zone_map
 
-    return read_zone_map(path, adjacency, columns)
+    return read_zone_map(path, adjacency, columns, radius)
 
 
 def _zones(text: str | None, borough: str | None, city: ZoneMap, whole_map: bool) -> list[int]:

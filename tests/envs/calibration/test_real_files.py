@@ -5,12 +5,25 @@ import json
 
 import numpy as np
 import pandas as pd
+import pyproj
 import pytest
+import shapefile
+import shapely
 
 from envs.calibration.zone_files import read_zone_map
 from envs.calibration.zones import ZoneMap
 from envs.scenario import bundled_scenarios, load_scenario
-from tests.trip_files import COLUMNS, FARE, NYC, PICKUP, in_window, needs_nyc, step_counts
+from tests.trip_files import (
+    COLUMNS,
+    DESTINATION,
+    FARE,
+    NYC,
+    ORIGIN,
+    PICKUP,
+    in_window,
+    needs_nyc,
+    step_counts,
+)
 
 FIFTEEN = [43, 48, 100, 141, 142, 143, 161, 162, 163, 164, 230, 236, 237, 238, 239]
 # Each file's true first and last date.
@@ -82,9 +95,22 @@ def test_counts_match_pandas(calibrate, name, everything):
 
 
 @needs_nyc
-def test_the_one_other_file_has_coordinates(calibrate):
-    (other,) = (path for path in (NYC / "trips").iterdir() if path.name not in PERIODS)
-    assert "coordinates (pickup_longitude) and no zones" in calibrate.refusal(other)
+def test_coordinates_fall_in_the_zones_of_the_shapefile(calibrate):
+    (path,) = (path for path in (NYC / "trips").iterdir() if path.name not in PERIODS)
+    rows = pd.read_csv(path, skipinitialspace=True)
+    with shapefile.Reader(NYC / "zones/taxi_zones.zip") as reader:
+        shapes = [shapely.geometry.shape(shape) for shape in reader.shapes()]
+    in_feet = pyproj.Transformer.from_crs(4326, 2263, always_xy=True).transform
+    trips = pd.DataFrame({PICKUP: pd.to_datetime(rows["pickup_datetime"])})
+    for column, end in ((ORIGIN, "pickup"), (DESTINATION, "dropoff")):
+        points = shapely.points(*in_feet(rows[f"{end}_longitude"], rows[f"{end}_latitude"]))
+        found, positions = shapely.STRtree(shapes).query(points, "within")
+        trips[column] = pd.Series(positions + 1, found)
+    zones, hours = ZoneMap.tlc().connected_zones(["Manhattan"]), (16, 23)
+    used = in_window(trips, zones, [3], hours)
+    calibrate(path, "--weekday", "thu", "--hours", "16-23", "--step-minutes", 60, zones=zones)
+    assert len(used) > 70
+    np.testing.assert_array_equal(calibrate.city.mean_trips, step_counts(used, zones, hours, 60))
 
 
 @needs_nyc

@@ -114,7 +114,7 @@ def test_an_unreadable_time_is_counted_and_shown(calibrate, tmp_path):
         (CLEAN.replace("DOLocationID", "to"), "no destination column (DOLocationID"),
         (CLEAN.replace("note", "pulocationid"), "two columns"),
         (CLEAN.replace("note", "trips"), "counts of trips beside dates"),
-        ("pickup_datetime, pickup_longitude, pickup_latitude\n", "coordinates"),
+        ("pickup_datetime, pickup_longitude, pickup_latitude\n", "no destination_lon column"),
         (dated("%Y-%m-%d"), "time of day"),
         (TRIPS.assign(**{ORIGIN: "Midtown"}).to_csv(), "PULocationID: 'Midtown' is not a number"),
         (TRIPS.assign(**{ORIGIN: 161.5}).to_csv(), "161.5 is not a zone id"),

@@ -40,14 +40,14 @@ def test_spilled_groups_are_bounded_and_keep_each_key_together(monkeypatch):
     monkeypatch.setattr(spill, "FAN_BITS", 2)
     records = np.zeros(20_000, TRIP)
     records["key"] = trip_keys(np.random.default_rng(0).integers(0, 3000, len(records)))
-    records["cell"] = np.arange(len(records))
+    records["pair"] = np.arange(len(records))
     with spill.Spill(TRIP) as store:
         for batch in np.split(records, 40):
             store.add(batch)
         groups = list(store.groups())
     assert max(map(len, groups)) <= 200
     assert sum(len(set(group["key"])) for group in groups) == len(set(records["key"]))
-    np.testing.assert_array_equal(np.sort(np.concatenate(groups), order="cell"), records)
+    np.testing.assert_array_equal(np.sort(np.concatenate(groups), order="pair"), records)
 
 
 def test_endless_copies_of_one_row_are_refused(monkeypatch):

@@ -1,0 +1,88 @@
+"""How long recorded trips took, by pair of zones and time of day."""
+
+import numpy as np
+
+from envs.calibration.columns import COLUMN_HINT, DEMAND_ROLES
+from envs.calibration.selection import Selection
+from envs.calibration.tables import Table
+from envs.calibration.tally import Tally
+from envs.errors import InputError
+from envs.taxi.city import MAX_DURATION
+
+#: Durations are counted in this many parts of a step.
+PARTS = 8
+BINS = PARTS * MAX_DURATION + 1
+#: A shorter window has its travel times by the quarter of an hour, and not by the hour.
+SHORT_SECONDS = 3 * 3600
+LEAST_IN_PERIOD = 30
+
+
+def check_timed(table: Table, rounded: int, selection: Selection) -> None:
+    """Refuse a file that does not show how long its trips took."""
+    if "trip_seconds" in table.columns:
+        return
+    table.require(DEMAND_ROLES, "dropoff_time", hint=COLUMN_HINT)
+    if rounded > max(selection.step_seconds, 60):
+        raise InputError(
+            f"{table.label('pickup_time')}: times that are rounded to {rounded // 60} minutes do "
+            "not show durations; name a column with --column trip_seconds=NAME, or give --routes"
+        )
+
+
+class TravelTimes:
+    """periods: int [steps], the hour or the quarter that each step's middle is in, from 0."""
+
+    def __init__(self, selection: Selection, zones: int) -> None:
+        self.step_seconds, self.zones = selection.step_seconds, zones
+        middles = selection.start + (np.arange(selection.steps) + 0.5) * selection.step_seconds
+        length = 900 if selection.length < SHORT_SECONDS else 3600
+        self.periods = np.unique(middles // length, return_inverse=True)[1]
+        self._tally = Tally(self.periods[-1] + 1, zones**2 * BINS)
+
+    def add(self, steps: np.ndarray, pairs: np.ndarray, seconds: np.ndarray) -> None:
+        """Trips that took 0 `seconds` are passed over."""
+        parts = -(-seconds.astype(np.int64) * PARTS // self.step_seconds)
+        cells = pairs.astype(np.int64) * BINS + np.minimum(parts, BINS - 1)
+        self._tally.add(self.periods[steps[parts > 0]], cells[parts > 0])
+
+    def medians(self, period: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Each pair's median in steps, NaN if there is none, and its trips. Both are [M, M]."""
+        pairs, parts, trips = self._cells(period)
+        so_far = np.cumsum(trips)
+        totals = np.bincount(pairs, trips, self.zones**2)
+        middles = (np.cumsum(totals) - totals / 2)[totals > 0]
+        medians = np.full(len(totals), np.nan)
+        medians[totals > 0] = _in_steps(parts[np.searchsorted(so_far, middles)])
+        return medians.reshape(self.zones, -1), totals.reshape(self.zones, -1)
+
+    def by_step(self, usual: np.ndarray) -> np.ndarray:
+        """The unrounded steps of a trip that starts in each step, [steps, M, M].
+
+        A pair with few trips in a period takes its `usual` time, slowed as the whole city's are.
+        """
+        periods = []
+        for period in range(self.periods[-1] + 1):
+            medians, trips = self.medians(period)
+            slowed = usual * self._slowdown(period, usual)
+            periods.append(np.where(trips >= LEAST_IN_PERIOD, medians, slowed))
+        return np.array(periods)[self.periods]
+
+    def _slowdown(self, period: int, usual: np.ndarray) -> float:
+        """The median, over the period's trips between zones, of their time over the usual."""
+        pairs, parts, trips = self._cells(period)
+        between = pairs % (self.zones + 1) > 0
+        if trips[between].sum() < LEAST_IN_PERIOD:
+            return 1.0
+        ratios = _in_steps(parts[between]) / usual.ravel()[pairs[between]]
+        return float(np.quantile(ratios, 0.5, weights=trips[between], method="inverted_cdf"))
+
+    def _cells(self, period: int | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The pairs, the parts of steps that they took and the trips that did, in that order."""
+        table = self._tally.table()
+        rows = table if period is None else table[period : period + 1]
+        cells, index = np.unique(rows.indices, return_inverse=True)
+        return cells // BINS, cells % BINS, np.bincount(index, rows.data)
+
+
+def _in_steps(parts: np.ndarray) -> np.ndarray:
+    return (parts - 0.5) / PARTS
