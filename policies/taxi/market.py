@@ -80,7 +80,7 @@ def market_of(model: TaxiModel, fleet: int, weights: np.ndarray | None = None) -
     """A whole day at its mean level. weights: the types' w [K], by default their shares."""
     settings, zones = model.settings, model.n_zones
     fleets = settings.type_sizes(fleet).astype(float)
-    priorities = np.ones(len(fleets)) if weights is None else weights * fleet / fleets.clip(min=1)
+    priorities = np.ones(len(fleets)) if weights is None else weights * fleet / fleets
     unit = float(model.objective_weights(fleet)[0])
     supply = np.zeros((settings.horizon, model.n_rows))
     supply[0] = fleets.repeat(zones) / zones
