@@ -1,7 +1,8 @@
 """From a count action to an action for each labelled participant, and back.
 
 A rule lines the participants up. Within each state, the action with the highest immediate reward
-goes to the first in line, so no rule changes the counts.
+goes to the first in line, so no rule changes the counts. Types share no state, so a rule compares a
+participant only with others of its type.
 """
 
 from dataclasses import dataclass
@@ -109,7 +110,15 @@ def count_values(values: np.ndarray, size: int) -> np.ndarray:
     return np.bincount(flat.ravel(), minlength=len(values) * size).reshape(-1, size)
 
 
-def label_at_random(counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Minor states [B, N] with the given counts [B, S], in which no label is special."""
+def label_at_random(
+    counts: np.ndarray, rng: np.random.Generator, state_types: np.ndarray | None = None
+) -> np.ndarray:
+    """Minor states [B, N] with the given counts [B, S], in which no label is special.
+
+    With `state_types` [S], the labels run through the types in turn, so each keeps its type.
+    """
     states = np.tile(np.arange(counts.shape[1]), len(counts))
-    return rng.permuted(np.repeat(states, counts.ravel()).reshape(len(counts), -1), axis=1)
+    labelled = rng.permuted(np.repeat(states, counts.ravel()).reshape(len(counts), -1), axis=1)
+    if state_types is None or not state_types.any():
+        return labelled
+    return np.take_along_axis(labelled, state_types[labelled].argsort(stable=True), axis=1)

@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from envs.disaggregation import Rule, count_values, disaggregate, label_at_random
+from envs.disaggregation import RANDOM, Rule, count_values, disaggregate, label_at_random
+from envs.episodes import discounted_steps
 from envs.errors import InfeasibleActionError
 from envs.model import Action, CountModel, Noise, State
+from envs.welfare import Welfare
 from policies.base import LabelledPolicy, Policy
 
 MAX_BATCH = 1000
@@ -26,13 +28,30 @@ class Streams(NamedTuple):
     labels: np.random.Generator
 
 
+class EpisodeValues(NamedTuple):
+    """The discounted rewards of the platform [B], and of each type's mean member [B, K]."""
+
+    platform: np.ndarray
+    types: np.ndarray
+
+    def objectives(self, model: CountModel) -> np.ndarray:
+        """Each episode's objective, with the welfare's tangent at the mean in its place, [B].
+
+        Welfare is a measure of expected values, so no single episode has one. It scales with them,
+        so the mean of these is the objective, and they can be compared in pairs.
+        """
+        weights = Welfare.of(model.settings).weights(self.types.mean(axis=0))
+        return model.objective(self.platform, self.types @ weights)
+
+
 @dataclass(frozen=True)
 class LabelledEpisodes:
     """What B episodes with N participants earned.
 
     platform, participant: discounted, the latter for the mean participant, [B].
-    values: each participant's discounted reward, [B, N].
+    values: each participant's discounted reward, [B, N]. The labels run through the types in turn.
     day_platform, day_participant, earnings: the same three, undiscounted.
+    types: the discounted reward of each type's mean member, [B, K].
     operations: the model's figures as means over steps, [B] each.
     """
 
@@ -42,6 +61,7 @@ class LabelledEpisodes:
     day_platform: np.ndarray
     day_participant: np.ndarray
     earnings: np.ndarray
+    types: np.ndarray
     operations: dict[str, np.ndarray]
     policy_seconds: float
 
@@ -50,23 +70,36 @@ class LabelledEpisodes:
 Watcher = Callable[[State, np.ndarray, Action], None]
 
 
-def mean_objective(
-    model: CountModel, policy: Policy, episodes: int, seed_sequence: np.random.SeedSequence
-) -> np.ndarray:
-    """The discounted objective by mean welfare of each episode, [episodes].
+def episode_values(
+    model: CountModel,
+    policy: Policy | LabelledPolicy,
+    episodes: int,
+    seed_sequence: np.random.SeedSequence,
+    steps: int | None = None,
+) -> EpisodeValues:
+    """The same `seed_sequence` gives the same demand every time, whatever the policy.
 
-    The same `seed_sequence` gives the same demand every time, whatever the policy.
+    A count policy may stop after so many `steps`. The last one then stands for all that remain.
     """
-    settings, objectives = model.settings, []
-    for size, streams in _batches(model, episodes, 0, seed_sequence):
-        state = model.reset(np.full(size, settings.fleet), streams.world)
-        total = np.zeros(size)
-        for step in range(settings.horizon):
-            action = policy.act(state.visible(), streams.policy)
-            state, platform, participant = model.step(state, action, streams.world)
-            total += settings.discount**step * model.objective(platform, participant)
-        objectives.append(total)
-    return np.concatenate(objectives)
+    if isinstance(policy, LabelledPolicy):
+        batches = labelled_episodes(model, policy, RANDOM, episodes, seed_sequence, lambda *_: None)
+        parts = [(batch.platform, batch.types) for batch in batches]
+    else:
+        parts = [
+            _counted_batch(model, policy, size, streams, steps or model.settings.horizon)
+            for size, streams in _batches(model, episodes, 0, seed_sequence)
+        ]
+    return EpisodeValues(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def mean_objective(
+    model: CountModel,
+    policy: Policy | LabelledPolicy,
+    episodes: int,
+    seed_sequence: np.random.SeedSequence,
+) -> np.ndarray:
+    """Each episode's part in the objective, which is their mean, [episodes]."""
+    return episode_values(model, policy, episodes, seed_sequence).objectives(model)
 
 
 def labelled_episodes(
@@ -98,6 +131,28 @@ def _batches(
         yield min(size, episodes - first), Streams(Noise.from_seed(world), policy, labelling)
 
 
+def _counted_batch(
+    model: CountModel, policy: Policy, size: int, streams: Streams, steps: int
+) -> tuple[np.ndarray, np.ndarray]:
+    discount, horizon = model.settings.discount, model.settings.horizon
+    state = model.reset(np.full(size, model.settings.fleet), streams.world)
+    platform, types = np.zeros(size), np.zeros((size, model.n_types))
+    for step in range(min(steps, horizon)):
+        action = policy.act(state.visible(), streams.policy)
+        outcome = model.step(state, action, streams.world)
+        weight = discount**step * discounted_steps(
+            discount, 1 if step < steps - 1 else horizon - step
+        )
+        platform += weight * outcome.platform
+        types += weight * _by_type(model, state, action, outcome.participant)
+        state = outcome.state
+    return platform, types
+
+
+def _by_type(model: CountModel, state: State, action: Action, mean: np.ndarray) -> np.ndarray:
+    return model.type_rewards(state, action) if model.n_types > 1 else mean[:, None]
+
+
 def _labelled_batch(
     model: CountModel,
     policy: Policy | LabelledPolicy,
@@ -108,9 +163,10 @@ def _labelled_batch(
 ) -> LabelledEpisodes:
     settings, world = model.settings, streams.world
     state = model.reset(np.full(size, settings.fleet), world)
-    participants = label_at_random(state.counts, streams.labels)
+    participants = label_at_random(state.counts, streams.labels, model.state_types)
     values, earnings = np.zeros((2, *participants.shape))
     discounted, undiscounted = np.zeros((2, 2, size))
+    types = np.zeros((size, model.n_types))
     operations: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(size))
     policy_seconds = 0.0
     for step in range(settings.horizon):
@@ -135,6 +191,7 @@ def _labelled_batch(
         totals = np.stack(model.rewards(state, action))
         undiscounted += totals
         discounted += weight * totals
+        types += weight * _by_type(model, state, action, totals[1])
         for name, figure in model.operations(state, action).items():
             operations[name] += figure
         watch(state, participants, action)
@@ -148,6 +205,7 @@ def _labelled_batch(
         day_platform=undiscounted[0],
         day_participant=undiscounted[1],
         earnings=earnings,
+        types=types,
         operations={name: total / settings.horizon for name, total in operations.items()},
         policy_seconds=policy_seconds,
     )

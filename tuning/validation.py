@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from envs.disaggregation import RANDOM
 from envs.formats import Format
 from envs.model import CountModel
 from envs.scenario import Scenario
 from policies.base import LabelledPolicy, Policy
 from policies.bounds import best_bound
-from policies.rollout import labelled_episodes, mean_objective
+from policies.rollout import mean_objective
 
 VALIDATION_FORMAT = Format("rl-platform/validation", 1)
 FILE = "validation.json"
@@ -22,14 +21,12 @@ VALIDATION_PAIRS = 8000
 
 
 def validate(model: CountModel, policy: Policy | LabelledPolicy) -> float:
-    """The mean objective over the validation episodes."""
-    episodes = min(max(VALIDATION_PAIRS // math.prod(model.rules.shape), 2), 64)
+    """The objective over the validation episodes."""
+    # Noise in the types' values pulls their welfare down, so they get more episodes.
+    fewest, most = (2, 64) if model.n_types == 1 else (8, 256)
+    episodes = min(max(VALIDATION_PAIRS // math.prod(model.rules.shape), fewest), most)
     seed = np.random.SeedSequence(VALIDATION_SEED)
-    if not isinstance(policy, LabelledPolicy):
-        return float(mean_objective(model, policy, episodes, seed).mean())
-    batches = labelled_episodes(model, policy, RANDOM, episodes, seed, lambda *_: None)
-    objectives = [model.objective(batch.platform, batch.participant) for batch in batches]
-    return float(np.concatenate(objectives).mean())
+    return float(mean_objective(model, policy, episodes, seed).mean())
 
 
 def record_validation(

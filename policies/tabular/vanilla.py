@@ -36,7 +36,9 @@ class VanillaAgent(LogitAgent):
         )
 
     def observe(self, state: State, rng: np.random.Generator) -> Arrays:
-        return self.observe_labelled(state, label_at_random(state.counts, rng))
+        return self.observe_labelled(
+            state, label_at_random(state.counts, rng, self.model.state_types)
+        )
 
     def observe_labelled(self, state: State, participants: np.ndarray) -> Arrays:
         occupied = np.eye(self.model.n_states, dtype=np.int64)[participants].reshape(len(state), -1)

@@ -68,6 +68,11 @@ def print_evaluation(result: dict[str, Any]) -> None:
             *_cells(result["welfare"][name], intervals["welfare"][name]),
         )
     out.print(welfare, "")
+    if result.get("types"):
+        types = _table("type", "expected value", "95% interval")
+        for name, value in result["types"].items():
+            types.add_row(name, *_cells(value, intervals["types"][name]))
+        out.print(types, "")
     figures = _table("figure", "value", "95% interval")
     for section in _sections(result):
         for row in section:
@@ -88,7 +93,8 @@ def _sections(result: dict[str, Any]) -> list[list[tuple[str, ...]]]:
         return label, *_cells(value, interval, percent)
 
     best = "optimum" if result["bound_kind"] == "optimal" else "upper bound"
-    overall = [row("platform value", "platform_value")]
+    overall = [row("the scenario's objective", "value")] if result.get("types") else []
+    overall.append(row("platform value", "platform_value"))
     if result.get("endless_objective") is not None:
         overall.append(row("objective over an endless horizon", "endless_objective"))
     if result["bound"] is not None:

@@ -1,6 +1,5 @@
 """`decide` with types, riders who wait, and days that differ."""
 
-
 import numpy as np
 import pytest
 

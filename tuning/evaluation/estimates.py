@@ -1,6 +1,7 @@
 """Estimates from independent episodes, each with a 95% interval."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
@@ -27,6 +28,13 @@ class Estimate(NamedTuple):
     def at_most(self, other: "Estimate") -> "Estimate":
         """For a quantity that never exceeds the one that `other` estimates."""
         return self.within(-np.inf, other.interval[1]) if other.interval else self
+
+
+def headline(result: Mapping[str, Any]) -> Estimate:
+    """The scenario's own objective in an evaluation. Before there were types, that was the mean."""
+    if "value" in result:
+        return Estimate(result["value"], result["intervals"]["value"])
+    return Estimate(result["objective"]["mean"], result["intervals"]["objective"]["mean"])
 
 
 def mean_estimate(samples: np.ndarray) -> Estimate:

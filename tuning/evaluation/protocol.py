@@ -60,8 +60,9 @@ def evaluate_policy(
     actions itself, so it ignores the rule and reports null.
 
     `trace` holds what reports draw:
-    objectives: each episode's objective by mean welfare (the first 2,000), for paired differences.
+    objectives: each episode's part in `value` (the first 2,000), for paired differences.
     earnings_percentiles: percentiles 0..100 of the participants' earnings in a day.
+    values: with types, the platform's and each type's discounted reward in each of those episodes.
     A problem's own `traces.py` may add keys.
     """
     check_evaluation(scenario, episodes, disaggregation)
@@ -71,7 +72,8 @@ def evaluate_policy(
     labelled = isinstance(policy, LabelledPolicy)
     rule = find_rule(disaggregation or getattr(policy, "disaggregation", None) or RANDOM.name)
     trace = getattr(scenario.kind.part("envs", "traces"), "TRACE", Trace)(model)
-    tally, timer = Tally(scenario, episodes), DecisionTimer(horizon)
+    alike = not labelled and rule.random_ties
+    tally, timer = Tally(scenario, episodes, alike), DecisionTimer(horizon)
 
     def watch(state: State, participants: np.ndarray, action: Action) -> None:
         trace.record(state, action)
@@ -81,9 +83,10 @@ def evaluate_policy(
     for batch in labelled_episodes(model, policy, rule, episodes, seeds, watch):
         tally.add(batch)
     estimates = tally.estimates()
-    shares, notes = against_bound(scenario, policy, estimates["objective"]["mean"], episodes, seeds)
-    if not labelled and rule.random_ties and scenario.settings.fleet > 1:
+    shares, notes = against_bound(scenario, policy, estimates["value"], episodes, seeds)
+    if alike and scenario.settings.fleet > 1:
         notes.insert(0, _noise_caveat(scenario, rule))
+    by_type = np.column_stack(tally.values)[:MAX_TRACED_EPISODES]
     return {
         "scenario": scenario.name,
         "problem": scenario.problem,
@@ -106,6 +109,7 @@ def evaluate_policy(
         "trace": {
             "objectives": rounded(tally.objectives[:MAX_TRACED_EPISODES], digits=7),
             "earnings_percentiles": rounded(tally.earnings_percentiles),
+            **({"values": rounded(by_type, digits=6)} if scenario.settings.types else {}),
             **trace.to_json(),
         },
     }
@@ -118,10 +122,15 @@ def _default_episodes(scenario: Scenario) -> int:
 
 
 def _noise_caveat(scenario: Scenario, rule: Rule) -> str:
+    every = f"Under {rule.name} disaggregation every {words_of(scenario.problem).participant}"
+    if scenario.model.n_types > 1:
+        return (
+            f"{every} of a type has the same expected value, so the measures are those of the "
+            "types' values. Where types are level, noise makes a measure a little too low."
+        )
     return (
-        f"Under {rule.name} disaggregation every {words_of(scenario.problem).participant} has the "
-        "same expected value, so the gap between the mean and the other measures is sampling "
-        "noise. It shrinks with more episodes."
+        f"{every} has the same expected value, so the gap between the mean and the other measures "
+        "is sampling noise. It shrinks with more episodes."
     )
 
 

@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from envs.disaggregation import RANDOM
 from envs.scenario import Scenario
 from envs.settings import covering_horizon
 from envs.user_code import UserCodeError
 from policies.base import LabelledPolicy, Policy
 from policies.bounds import best_bound, exact_objective
-from policies.rollout import labelled_episodes, mean_objective
+from policies.rollout import mean_objective
 from tuning.evaluation.estimates import Estimate, mean_estimate
 
 #: Episodes that leave out more of the discounted weight do not stand for an endless horizon.
@@ -80,11 +79,7 @@ def _endless(
     episodes = min(episodes, max(episodes * settings.horizon // steps, FEWEST_LONG_EPISODES))
     model = scenario.with_settings({"horizon": steps}).model
     try:
-        if isinstance(policy, Policy):
-            objectives = mean_objective(model, policy, episodes, seeds)
-        else:
-            batches = labelled_episodes(model, policy, RANDOM, episodes, seeds, lambda *_: None)
-            objectives = np.hstack([model.objective(b.platform, b.participant) for b in batches])
+        objectives = mean_objective(model, policy, episodes, seeds)
     except UserCodeError as error:
         return UNKNOWN, f"there is no share: longer episodes failed ({error})"
     return mean_estimate(objectives), f"the share is that of {episodes:,} more, of {steps:,} steps"

@@ -10,8 +10,9 @@ from envs.fairness import MEASURES, OutsideDomainError, gini_dispersion
 from envs.ranges import ANY, NOT_NEGATIVE, ranges_of
 from envs.scenario import Scenario
 from envs.traces import PERCENTS
+from envs.welfare import Welfare
 from envs.words import words_of
-from policies.rollout import LabelledEpisodes
+from policies.rollout import EpisodeValues, LabelledEpisodes
 from tuning.evaluation.estimates import Estimate, mean_estimate, ratio_estimate, welfare_estimate
 
 #: Participants' values are kept as sums over at most this many groups of episodes.
@@ -23,8 +24,11 @@ POSITIVE_MEASURES = ("nash", "alpha_2")
 
 
 class Tally:
-    def __init__(self, scenario: Scenario, episodes: int) -> None:
+    """alike: whether the members of a type are known to have the same expected value."""
+
+    def __init__(self, scenario: Scenario, episodes: int, alike: bool) -> None:
         self._model = model = scenario.model
+        self._welfare, self._pooled = Welfare.of(model.settings), alike and model.n_types > 1
         self._ranges, self._words = ranges_of(scenario), words_of(scenario.problem)
         self._groups = np.arange(episodes) % MAX_GROUPS
         self._value_sums = np.zeros((min(episodes, MAX_GROUPS), model.settings.fleet))
@@ -45,6 +49,7 @@ class Tally:
         figures = {
             "platform": batch.platform,
             "participant": batch.participant,
+            "types": batch.types,
             "day_platform": batch.day_platform,
             "day_participant": batch.day_participant,
             "dispersion": gini_dispersion(batch.earnings),
@@ -58,9 +63,13 @@ class Tally:
         return np.concatenate(self._figures[name])
 
     @property
+    def values(self) -> EpisodeValues:
+        return EpisodeValues(self._episodes("platform"), self._episodes("types"))
+
+    @property
     def objectives(self) -> np.ndarray:
-        """Each episode's objective by mean welfare."""
-        return self._model.objective(self._episodes("platform"), self._episodes("participant"))
+        """Each episode's part in the scenario's objective."""
+        return self.values.objectives(self._model)
 
     @property
     def earnings_percentiles(self) -> np.ndarray:
@@ -76,8 +85,13 @@ class Tally:
         """Every figure that has an interval, as an `Estimate` under its key in the result."""
         settings = self._model.settings
         weight = discounted_steps(settings.discount, settings.horizon)
+        by_type = zip(settings.type_names, self._episodes("types").T, strict=False)
         return {
             **self._welfare_and_objective(weight),
+            "types": {
+                name: mean_estimate(values).within(*self._range(0, weight))
+                for name, values in by_type
+            },
             "platform_value": mean_estimate(self._episodes("platform")).within(
                 *self._range(weight, 0)
             ),
@@ -124,14 +138,18 @@ class Tally:
             ),
         }
 
-    def _welfare_and_objective(self, steps: float) -> dict[str, dict[str, Estimate]]:
+    def _welfare_and_objective(self, steps: float) -> dict[str, Any]:
         """steps: the discounted number of them in an episode."""
         sizes = np.bincount(self._groups)
-        values = self._value_sums / sizes[:, None]
+        by_type = [np.bincount(self._groups, own) / sizes for own in self._episodes("types").T]
+        values, types = self._value_sums / sizes[:, None], np.column_stack(by_type)
+        if self._pooled:
+            values = types.repeat(self._welfare.sizes, axis=1)
         platform = np.bincount(self._groups, self._episodes("platform")) / sizes
         weight = self._model.settings.fairness_weight
         welfare = {"mean": mean_estimate(self._episodes("participant"))}
-        objective = {"mean": mean_estimate(self.objectives)}
+        by_mean = self._model.objective(self._episodes("platform"), self._episodes("participant"))
+        objective = {"mean": mean_estimate(by_mean)}
         undefined = defaultdict(list)
         for name, measure in MEASURES.items():
             if name in welfare:
@@ -146,8 +164,15 @@ class Tally:
             self.notes.append(f"{' and '.join(names)} are undefined: {cause}.")
         for name in POSITIVE_MEASURES:
             welfare[name] = welfare[name].within(*NOT_NEGATIVE)
+        ends = steps * self._range(1, weight)
+        objective = _possible(objective, ends)
+        value = objective["mean"]
+        if not self._welfare.is_mean:
+            own = welfare_estimate(self._welfare.value, types, sizes, platform, weight)
+            value = own.within(*ends).at_most(value)
         return {
-            "objective": _possible(objective, steps * self._range(1, weight)),
+            "value": value,
+            "objective": objective,
             "welfare": _possible(welfare, steps * self._range(0, 1)),
         }
 

@@ -10,30 +10,24 @@ from envs.errors import InputError
 from envs.scenario import Scenario
 from policies.base import Policy
 from policies.methods import problem_methods
-from policies.rollout import mean_objective
 from tuning.evaluation.estimates import mean_estimate
 from tuning.evaluation.protocol import evaluate_policy
-
-#: It is chosen on episodes that no evaluation uses, so that the choice does not flatter it.
-CHOOSING_SEED = (0, 1, 2)
-CHOOSING_PAIRS = 8000
+from tuning.validation import validate
 
 
 def best_untrained(scenario: Scenario, trained: Mapping[str, Any]) -> dict[str, Any] | None:
     """Its `method`, `objective` and `share_of_bound` on the episodes of the evaluation `trained`.
 
     lead, lead_interval: by how much the trained policy is ahead of it, and the paired 95% interval.
+    It is chosen on the validation episodes, so that the choice does not flatter it.
     """
     model, scores, policies = scenario.model, {}, {}
-    episodes = min(max(CHOOSING_PAIRS // int(np.prod(model.rules.shape)), 4), 64)
     for name, method in problem_methods(scenario.problem).items():
         if method.trained or not method.baseline:
             continue
         with suppress(InputError):  # Such as an index policy where there is no index.
             if isinstance(policy := method.build(scenario), Policy):
-                seed = np.random.SeedSequence(CHOOSING_SEED)
-                scores[name] = mean_objective(model, policy, episodes, seed).mean()
-                policies[name] = policy
+                scores[name], policies[name] = validate(model, policy), policy
     if not scores:
         return None
     best = max(scores, key=scores.__getitem__)
@@ -46,7 +40,7 @@ def best_untrained(scenario: Scenario, trained: Mapping[str, Any]) -> dict[str, 
         lead = lead._replace(value=exact[0] - exact[1], interval=[exact[0] - exact[1]] * 2)
     return {
         "method": best,
-        "objective": result["objective"]["mean"],
+        "objective": result["value"],
         "share_of_bound": result["share_of_bound"],
         "lead": lead.value,
         "lead_interval": lead.interval,
