@@ -21,6 +21,8 @@ from tuning.settings import TrainingSettings
 
 MAX_STEPS = 10**10
 RESERVED = ("method", "seed", "steps", "search", "scenario")
+#: The key under which `RunSpec.flat` lists the method's `shadowing` settings, if it has any.
+SHADOWING = "shadowing settings"
 
 
 class EvaluationSettings(Settings):
@@ -85,12 +87,30 @@ class RunSpec:
         for key, value in [*(self.agent or ()), ("method", self.code)]:
             if isinstance(value, Code):
                 own |= {key: str(value), f"{key} source": value.digest}
+        if names := shadowing(self.scenario, type(self.agent or MethodSettings())):
+            own[SHADOWING] = sorted(names)
         return body | self.scenario.settings.model_dump(mode="json") | own | evaluation
+
+
+def shadowing(scenario: Scenario, settings: type[MethodSettings]) -> set[str]:
+    """A method's settings whose names the scenario took in a later release. The method keeps them.
+
+    The scenario's own are then set in its file.
+    """
+    return settings.model_fields.keys() & scenario.settings.earlier_values().keys()
+
+
+def scenario_values(scenario: Scenario, flat: Mapping[str, Any]) -> dict[str, Any]:
+    """The scenario's settings among those that this or an earlier release resolved."""
+    before_types = "welfare_alpha" not in flat
+    foreign = scenario.settings.earlier_values() if before_types else flat.get(SHADOWING, ())
+    return {k: v for k, v in _those_of(type(scenario.settings), flat).items() if k not in foreign}
 
 
 def setting_names(scenario: Scenario, method: Reference) -> set[str]:
     """The settings that `plan_run` takes as changes."""
     found, names = find_method(method, scenario), set(type(scenario.settings).model_fields)
+    names -= shadowing(scenario, found.settings)
     if found.trained:
         names |= {*TrainingSettings.model_fields}
     for name in found.settings.model_fields:
@@ -141,7 +161,8 @@ def plan_run(
     for key in changes:
         if key not in known:
             raise InputError(f"{scenario.source}, {name}: {unknown_name('setting', key, known)}")
-    scenario = scenario.with_settings(_those_of(type(scenario.settings), changes))
+    others = {key: changes[key] for key in changes if key not in found.settings.model_fields}
+    scenario = scenario.with_settings(_those_of(type(scenario.settings), others))
     evaluated = EvaluationSettings.parse(evaluation or {}, "evaluation")
     for fleet in evaluated.fleets or [scenario.settings.fleet]:
         for rule in evaluated.disaggregations or [None]:

@@ -13,6 +13,7 @@ from policies.method import describe_maker
 from policies.methods import problem_methods
 from rl_platform import Policy, allocate
 from tests.tabular_problems import EXAMPLES
+from tuning.run_spec import plan_run, scenario_values
 
 WORN = """\
 import numpy as np
@@ -54,6 +55,17 @@ def test_a_rule_scores_as_the_same_rule_of_ours_and_takes_its_settings(rules, cl
     line = '{"counts": [3, 1, 1]}'
     decided = cli("decide", "mrp-quadratic", "--method", rules(), "--set", "level=1", stdin=line)
     assert decided.json["counts"] == [[3, 0], [0, 1], [1, 0]]
+
+
+@pytest.mark.parametrize("name", ["equity", "types", "welfare"])
+def test_a_setting_keeps_a_name_that_scenarios_took_later(rules, name):
+    original = objective(rules(), level=1)
+    renamed = rules("level: int = 2):", f"{name}: int = 2):\n        level = {name}")
+    assert objective(renamed, **{name: 1}) == original != objective(renamed)
+    spec = plan_run(load_scenario("mrp-quadratic"), renamed, changes={name: 0})
+    assert dict(spec.agent) == {name: 0}
+    assert spec.scenario.settings == load_scenario("mrp-quadratic").settings
+    assert name not in scenario_values(spec.scenario, spec.flat())
 
 
 @pytest.mark.parametrize("problem", PROBLEMS)
