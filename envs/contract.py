@@ -56,10 +56,11 @@ def failures(model: CountModel, choose: Chooser) -> list[Failure]:
 def _episodes(model: CountModel, choose: Chooser, seed: int) -> list[Step]:
     noise, rng, fleet = Noise.from_seed(seed), np.random.default_rng(seed), model.settings.fleet
     # A second size, as policies run at any.
-    state = model.reset(np.array([fleet] * (EPISODES - 1) + [fleet // 2 + 1]), noise)
+    smaller = max(fleet // 2 + 1, model.n_types)
+    state = model.reset(np.array([fleet] * (EPISODES - 1) + [smaller]), noise)
     steps = []
     for _ in range(min(model.settings.horizon, MOST_STEPS)):
-        action = choose(state, rng)
+        action = choose(state.visible(), rng)
         following, *rewards = model.step(state, action, noise)
         model.operations(state, action)
         model.observe(following)
@@ -72,6 +73,8 @@ def _conservation(model: CountModel, choose: Chooser, steps: list[Step]) -> Iter
     for time, (state, _, following, _) in enumerate(steps):
         if following.counts.min() < 0 or (following.fleet != state.fleet).any():
             yield f"step {time}: fleets of {state.fleet} became {following.counts.sum(axis=1)}"
+        if (model.type_counts(following) != model.type_counts(state)).any():
+            yield f"step {time}: a participant changed its type"
         for name, space in model.major_state_space.items():
             if not all(np.asarray(part) in space for part in following.major[name]):
                 yield f"step {time}: the major state's '{name}' is outside {space}"
@@ -101,7 +104,10 @@ def _seeding(model: CountModel, choose: Chooser, steps: list[Step]) -> Iterator[
 def _common_noise(model: CountModel, choose: Chooser, steps: list[Step]) -> Iterator[str]:
     for time, (state, action, _, _) in _probed(steps):
         after = []
-        for tried in (action, _free(model, state, choose(state, np.random.default_rng(1)))):
+        for tried in (
+            action,
+            _free(model, state, choose(state.visible(), np.random.default_rng(1))),
+        ):
             model.next_major(state, tried, noise := Noise.from_seed(0))
             after.append(noise.major.random())
         if after[0] != after[1]:
@@ -148,6 +154,8 @@ def _labels(model: CountModel, choose: Chooser, steps: list[Step]) -> Iterator[s
         if not np.isclose(earned, counted := model.rewards(state, action)[1][0]):
             yield f"step {time}: the mean participant earns {earned:g}, but {counted:g} by counts"
         moved = model.next_participants(state, action.major, participants, actions, noise)
+        if (model.state_types[moved] != model.state_types[participants]).any():
+            yield f"step {time}: a labelled participant changed its type"
         by_counts = model.next_counts(state, action, noise)
         if difference := _mean_difference(by_counts, count_values(moved, model.n_states)):
             yield f"step {time}: next_counts and labelled participants disagree: {difference}"
@@ -185,9 +193,12 @@ def _rows(picked: list[tuple[Step, int]]) -> tuple[State, Action]:
     def stack(part: Callable[[Step], np.ndarray]) -> np.ndarray:
         return np.stack([part(step)[row] for step, row in picked])
 
-    names = picked[0][0].state.major
-    major = {name: np.stack([s.state.major[name][row] for s, row in picked]) for name in names}
-    state = State(stack(lambda s: s.state.counts), major, stack(lambda s: s.state.step))
+    def named(parts: Callable[[Step], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+        names = parts(picked[0][0])
+        return {name: np.stack([parts(step)[name][row] for step, row in picked]) for name in names}
+
+    major, hidden = named(lambda s: s.state.major), named(lambda s: s.state.hidden)
+    state = State(stack(lambda s: s.state.counts), major, stack(lambda s: s.state.step), hidden)
     return state, Action(stack(lambda s: s.action.major), stack(lambda s: s.action.counts))
 
 
