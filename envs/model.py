@@ -217,6 +217,15 @@ class CountModel(ABC):
         earned = by_state @ self._membership[: by_state.shape[1]]
         return earned / np.maximum(self.type_counts(state), 1)
 
+    def can_lose(self) -> np.ndarray:
+        """Whether a type's value may be negative, bool [K]. By default the first step decides."""
+        state = self.reset(np.array([self.settings.fleet]), Noise.from_seed(0))
+        rewards = self.participant_rewards(
+            state, self.major_action(self.major_parameter_start[None])
+        )
+        losing = ((rewards[0] < 0) & self.rules.allowed).any(axis=1)
+        return losing @ self._membership[: len(losing)] > 0
+
     def deciding(self, state: State) -> np.ndarray:
         """The counts of the deciding states, [B, R]."""
         return state.counts[:, : self.rules.shape[0]]

@@ -1,9 +1,9 @@
 """Types of participant: what a scenario says of each, and how they divide a fleet."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from pydantic import (
@@ -21,6 +21,8 @@ MAX_TYPES = 20
 MAX_NAME = 60
 #: How far probabilities or shares may be from a sum of 1.
 SUM_TOLERANCE = 1e-6
+
+Part = TypeVar("Part")
 
 
 class ParticipantType(BaseModel):
@@ -118,6 +120,45 @@ def divide(fleets: np.ndarray, types: Sequence[ParticipantType]) -> np.ndarray:
         chosen = np.where(missing > 0, owed.argmax(axis=-1), spare.argmax(axis=-1))
         sizes += np.sign(missing)[..., None] * (np.arange(len(types)) == chosen[..., None])
     return sizes
+
+
+def for_each_type(build: Callable[[int], Part], type_names: Sequence[str]) -> list[Part]:
+    """What `build` makes from each type's position. An error names its type, unless all have it."""
+    parts, faults = [], {}
+    for position, name in enumerate(type_names or [""]):
+        try:
+            parts.append(build(position))
+        except InputError as error:
+            faults[name] = error
+    for name, fault in faults.items():
+        if not parts and len(set(map(str, faults.values()))) == 1:
+            raise fault
+        raise type(fault)(f"types[{name}]: {fault}") from None
+    return parts
+
+
+def require_shared(what: str, values: Sequence[Part], type_names: Sequence[str]) -> Part:
+    """The one value that every type has, where a user's class could give each another."""
+    for position, value in enumerate(values[1:], start=1):
+        if not _same(value, values[0]):
+            raise InputError(
+                f"types: the parameters of '{type_names[0]}' and '{type_names[position]}' give "
+                f"different {what}, which all types share"
+            )
+    return values[0]
+
+
+def typed_names(names: Sequence[str], type_names: Sequence[str]) -> tuple[str, ...]:
+    """The names of one type's states, for each type in turn."""
+    return tuple(f"{kind}: {name}" for kind in type_names for name in names) or tuple(names)
+
+
+def _same(first: Any, second: Any) -> bool:
+    if isinstance(first, Mapping):
+        return first.keys() == second.keys() and all(_same(first[k], second[k]) for k in first)
+    if isinstance(first, np.ndarray) or isinstance(second, np.ndarray):
+        return np.array_equal(first, second)
+    return first == second
 
 
 def _plain(value: Any) -> Any:

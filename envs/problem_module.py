@@ -8,13 +8,17 @@ from typing import Any, TypeVar
 from pydantic import Field, JsonValue
 
 from envs.errors import InputError, unknown_name
+from envs.participant_types import for_each_type
 from envs.settings import ProblemSettings
-from envs.user_code import read_source, run_source
+from envs.user_code import read_source, run_source, running
 
 Base = TypeVar("Base")
 
 
 class PythonSettings(ProblemSettings):
+    type_settings = ("parameters",)
+    shared_tables = ("module", "class")
+
     parameters: dict[str, JsonValue] = Field({}, description="arguments of the class's constructor")
 
 
@@ -44,6 +48,16 @@ def module_file(data: Mapping[str, Any]) -> str:
     ):
         raise InputError("module: expected the path of a Python file")
     return module["file"]
+
+
+def instances(kind: type[Base], settings: PythonSettings, file: str) -> list[Base]:
+    """One for each type, made with that type's parameters."""
+
+    def make(position: int) -> Base:
+        with running(file):
+            return kind(**settings.of_type(position).parameters)
+
+    return for_each_type(make, settings.type_names)
 
 
 def problem_class(data: Mapping[str, Any], base: type[Base]) -> type[Base]:

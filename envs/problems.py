@@ -9,13 +9,13 @@ from types import ModuleType
 from typing import Any
 
 from envs.model import CountModel
-from envs.problem_module import PythonSettings, embed_module
+from envs.problem_module import embed_module
 from envs.settings import ProblemSettings
-from envs.simulator.model import SimulatorModel
-from envs.tabular.definition import KEYS, read_tables
+from envs.simulator.model import SimulatorModel, SimulatorSettings
+from envs.tabular.definition import KEYS, TabularSettings, read_tables
 from envs.tabular.machine_replacement import MachineReplacement, MachineSettings
 from envs.tabular.model import TabularModel
-from envs.tabular.python_module import PythonModel
+from envs.tabular.python_module import ModuleSettings, PythonModel
 from envs.taxi.city import City
 from envs.taxi.model import TaxiModel
 from envs.taxi.settings import TaxiSettings
@@ -55,15 +55,15 @@ PROBLEMS = {
         ("city",),
     ),
     "tabular": ProblemKind(
-        ProblemSettings,
-        lambda settings, data: TabularModel(settings, read_tables(data)),
+        TabularSettings,
+        lambda settings, data: TabularModel(settings, read_tables(settings, lambda kind: data)),
         "tabular",
         KEYS,
     ),
     "python": ProblemKind(
-        PythonSettings, PythonModel, "tabular", ("module", "class"), embed_module
+        ModuleSettings, PythonModel, "tabular", ("module", "class"), embed_module
     ),
     "simulator": ProblemKind(
-        PythonSettings, SimulatorModel, "simulator", ("module", "class"), embed_module
+        SimulatorSettings, SimulatorModel, "simulator", ("module", "class"), embed_module
     ),
 }

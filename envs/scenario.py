@@ -17,6 +17,7 @@ from envs.formats import Format
 from envs.model import CountModel
 from envs.problems import PROBLEMS, ProblemKind
 from envs.settings import ProblemSettings
+from envs.welfare import check_domain
 
 SCENARIO_FORMAT = Format("rl-platform/scenario", 1)
 BUNDLED = Path(__file__).parent / "data"
@@ -44,9 +45,11 @@ class Scenario:
     @cached_property
     def model(self) -> CountModel:
         try:
-            return self.kind.build(self.settings, self.data)
+            model = self.kind.build(self.settings, self.data)
+            check_domain(model)
         except InputError as error:
             raise InputError(f"{self.source}: {error}") from None
+        return model
 
     def with_settings(self, changes: Mapping[str, Any]) -> Self:
         if not changes:

@@ -154,6 +154,11 @@ class ProblemSettings(Settings):
         fleets = np.asarray(fleets, dtype=np.int64)
         return divide(fleets, self.types) if self.types else fleets[..., None]
 
+    def own_tables(self, position: int) -> dict[str, Any]:
+        """What that type gives in place of the scenario's tables."""
+        overrides = self.types[position].overrides if self.types else {}
+        return {key: own for key, own in overrides.items() if key in self.type_tables}
+
     def of_type(self, position: int) -> Self:
         """The settings of a fleet in which everyone is of that type."""
         return self.model_validate(self._values_of_type(position)) if self.types else self

@@ -12,10 +12,23 @@ import numpy as np
 from scipy.special import logsumexp
 
 from envs.fairness import OutsideDomainError
+from envs.model import CountModel
 from envs.settings import ProblemSettings
 
 #: Values this close, relative to the largest, count as equal; a value this small, as zero.
 TIE = 1e-12
+
+
+def check_domain(model: CountModel) -> None:
+    """Refuse a power mean where some policy may leave a type with a negative value."""
+    settings = model.settings
+    if settings.welfare == "nash" or (settings.welfare == "alpha" and settings.welfare_alpha):
+        for position in np.flatnonzero(model.can_lose()):
+            who = f"'{settings.type_names[position]}'" if settings.types else "a participant"
+            raise OutsideDomainError(
+                f"welfare: {settings.welfare} needs values of at least 0, but {who} has negative "
+                "rewards, so its value can be negative; choose maxmin or ggf, or change the rewards"
+            )
 
 
 @dataclass(frozen=True, eq=False)

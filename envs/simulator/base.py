@@ -13,7 +13,8 @@ class Simulator(ABC):
 
     Every method takes a batch of B episodes, which may be at different steps and fleet sizes, and
     may return any shape that broadcasts to the one stated. It keeps nothing between calls, and
-    draws only from `rng`. The constructor receives the scenario's `parameters`.
+    draws only from `rng`. The constructor receives the scenario's `parameters`. Each type
+    of participant gets its own instance, which sees the counts of all types together.
 
     states, actions: the names of a participant's S states and A actions, or how many there are.
     resources: for each of K names, what one participant uses of it: {action: amount}, or [S, A].

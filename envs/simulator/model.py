@@ -1,8 +1,9 @@
 """`problem: simulator`: a user's `Simulator` as a count model, with all that it returns checked."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import gymnasium
 import numpy as np
@@ -10,43 +11,55 @@ import numpy as np
 from envs.disaggregation import count_values
 from envs.errors import InfeasibleActionError, InputError
 from envs.model import Action, CountModel, Graph, Noise, State
-from envs.problem_module import PythonSettings, module_file, problem_class
+from envs.participant_types import for_each_type, require_shared, typed_names
+from envs.problem_module import PythonSettings, instances, module_file, problem_class
 from envs.rules import BUDGET_TOLERANCE
 from envs.simulator import definition
 from envs.simulator.base import Simulator
-from envs.simulator.definition import read_array, read_chances
+from envs.simulator.definition import read_array
 from envs.user_code import running
 
 LARGEST_WHOLE = 2**53
-#: Pairs times next states, for one episode.
-MAX_TRANSITIONS = 2_000_000
+
+Result = TypeVar("Result")
+
+
+class SimulatorSettings(PythonSettings):
+    finite_horizon = True
 
 
 class SimulatorModel(CountModel):
-    """Every state is a deciding state. The user's methods get copies, so they can spoil nothing."""
+    """Every state is a deciding state. The user's methods get copies, so they can spoil nothing.
+
+    Each type has its own simulator, and the states run through the types in turn. Every simulator
+    sees the counts of all types together, and those of the platform's parts must agree.
+    """
 
     evaluation_episodes = 200
 
     def __init__(self, settings: PythonSettings, data: Mapping[str, Any]) -> None:
         self.settings, self._data, self._file = settings, data, module_file(data)
+        names = settings.type_names
         with running(self._file):
             kind = problem_class(data, Simulator)  # type: ignore[type-abstract]
             if missing := sorted(kind.__abstractmethods__):
                 raise InputError(f"{kind.__name__} needs the method {' and '.join(missing)}")
-            self.simulator = own = kind(**settings.parameters)
-            definition.refuse_misspellings(own)
-            self.state_names = definition.read_names(own.states, "states")
-            self.action_names = definition.read_names(own.actions, "actions")
-            self.rules = definition.read_rules(own.resources, self.state_names, self.action_names)
-            self.resource_names = tuple(map(str, own.resources))
-            self.n_states, self.ends_at_horizon = len(self.state_names), bool(own.ends_at_horizon)
-            initial = 1 / self.n_states if own.initial is None else own.initial
-            self._initial = read_chances(initial, "initial", (self.n_states,))
-            self._major_actions: Any = definition.read_major_actions(own.major_actions)
-            if own.adjacency is not None:
-                links = definition.read_adjacency(own.adjacency, self.n_states)
-                self.graph = Graph(links, ("nodes",), ())
-            self._parts = _major_parts(own.first_major(2, np.random.default_rng(0)))
+            self._simulators = instances(kind, settings, self._file)
+            self.simulator = self._simulators[0]
+            definition.refuse_misspellings(self.simulator)
+            own = definition.read_attributes(self._simulators, names)
+            if settings.discount == 1 and not own.ends_at_horizon:
+                raise InputError("discount: should be less than 1, as ends_at_horizon is false")
+            self._parts = definition.major_parts(
+                self.simulator.first_major(2, np.random.default_rng(0))
+            )
+        self.state_names, self.action_names = typed_names(own.states, names), own.actions
+        self.rules, self.resource_names, self._initial = own.rules, own.resources, own.initial
+        self.n_states, self._n_own = len(self.state_names), len(own.states)
+        self.state_types = np.arange(self.n_states) // self._n_own
+        self.ends_at_horizon, self._major_actions = own.ends_at_horizon, own.major_actions
+        if own.adjacency is not None:
+            self.graph = Graph(own.adjacency, ("nodes",), ())
         uses = self.rules.consumption
         self._whole_units = np.bincount(uses.indices, uses.data % 1, uses.shape[1]) == 0
 
@@ -55,39 +68,55 @@ class SimulatorModel(CountModel):
         return type(self), (self.settings, self._data)
 
     def reset(self, fleets: np.ndarray, noise: Noise) -> State:
+        def first(simulator: Simulator, rng: np.random.Generator) -> dict[str, np.ndarray]:
+            given = simulator.first_major(len(fleets), rng)
+            return self._read_major(given, "first_major", len(fleets))
+
         with running(self._file):
-            given = self.simulator.first_major(len(fleets), noise.major)
-            major = self._read_major(given, "first_major", len(fleets))
-        counts = noise.minor.multinomial(fleets, self._initial)
-        return State(counts, major, np.zeros(len(fleets), dtype=np.int64))
+            major = self._drawn_once("first_major", first, noise.major)
+        counts = noise.minor.multinomial(self.settings.type_sizes(fleets), self._initial)
+        return State(counts.reshape(len(fleets), -1), major, np.zeros(len(fleets), dtype=np.int64))
 
     def budgets(self, state: State) -> np.ndarray:
-        with self._running(state):
-            given = self.simulator.budgets(state.copy())
+        def read(simulator: Simulator) -> np.ndarray:
+            given = simulator.budgets(self._seen(state))
             shape = len(state), self.rules.n_resources
             if shape[1] == 1 and np.ndim(given) == 1:
                 given = np.asarray(given)[:, None]
-            budgets = read_array(given, "budgets", shape, lowest=0)
+            return read_array(given, "budgets", shape, lowest=0)
+
+        with self._running(state):
+            budgets = self._shared("budgets", read)
         return np.where(self._whole_units, np.floor(budgets + BUDGET_TOLERANCE), budgets)
 
     def participant_rewards(self, state: State, major_action: np.ndarray) -> np.ndarray:
+        def read(simulator: Simulator) -> np.ndarray:
+            given = simulator.rewards(self._seen(state), major_action.copy())
+            return read_array(given, "rewards", (len(state), self._n_own, self.rules.shape[1]))
+
         with self._running(state):
-            given = self.simulator.rewards(state.copy(), major_action.copy())
-            return read_array(given, "rewards", (len(state), *self.rules.shape)).copy()
+            return np.concatenate(self._of_each(read), axis=1)
 
     def rewards(self, state: State, action: Action) -> tuple[np.ndarray, np.ndarray]:
+        def read(simulator: Simulator) -> np.ndarray:
+            given = simulator.platform_reward(*self._step_seen(state, action))
+            return read_array(given, "platform_reward", (len(state),)).copy()
+
         earned = (self.participant_rewards(state, action.major) * action.counts).sum(axis=(1, 2))
         with self._running(state):
-            given = self.simulator.platform_reward(*_copies(state, action))
-            return read_array(given, "platform_reward", (len(state),)).copy(), earned / state.fleet
+            return self._shared("platform_reward", read), earned / state.fleet
 
     def next_major(self, state: State, action: Action, noise: Noise) -> dict[str, np.ndarray]:
-        with self._running(state):
-            given = self.simulator.next_major(*_copies(state, action), noise.major)
+        def draw(simulator: Simulator, rng: np.random.Generator) -> dict[str, np.ndarray]:
+            given = simulator.next_major(*self._step_seen(state, action), rng)
             return self._read_major(given, "next_major", len(state))
 
+        with self._running(state):
+            return self._drawn_once("next_major", draw, noise.major)
+
     def next_counts(self, state: State, action: Action, noise: Noise) -> np.ndarray:
-        if definition.overrides(self.simulator, "next_counts"):
+        # The user's own draw would not say which type went where.
+        if self.n_types == 1 and definition.overrides(self.simulator, "next_counts"):
             return self._own_next_counts(state, action, noise)
         targets, chances = self._transitions(state, action)
         used = np.nonzero(action.counts)
@@ -118,20 +147,24 @@ class SimulatorModel(CountModel):
 
     def observe(self, state: State) -> dict[str, np.ndarray]:
         size, fleet = len(state), state.fleet[:, None]
-        with self._running(state):
-            given = self.simulator.features(state.copy())
-            inner = {2: (), 3: (self.n_states,)}.get(np.ndim(given))
+
+        def read(simulator: Simulator) -> np.ndarray:
+            given = simulator.features(self._seen(state))
+            inner = {2: (), 3: (self._n_own,)}.get(np.ndim(given))
             if inner is None:
                 raise InputError(f"features: expected [B, F] or [B, S, F], found {np.shape(given)}")
-            own = read_array(given, "features", (size, *inner, np.shape(given)[-1]))
+            return read_array(given, "features", (size, *inner, np.shape(given)[-1]))
+
+        with self._running(state):
+            own = np.concatenate(self._of_each(read), axis=-1)
         parts = {"proportions": state.counts / fleet, "budgets": self.budgets(state) / fleet}
         if own.size:
             parts["features"] = own
         if self.graph is not None:
-            by_node = [parts.pop("proportions")[:, :, None]]
+            by_node = [parts.pop("proportions").reshape(size, self.n_types, -1).swapaxes(1, 2)]
             for part in parts.values():
                 part = part if part.ndim == 3 else part[:, None]
-                by_node.append(np.broadcast_to(part, (size, self.n_states, part.shape[2])))
+                by_node.append(np.broadcast_to(part, (size, self._n_own, part.shape[2])))
             parts = {"nodes": np.concatenate(by_node, axis=2)}
         parts["time"] = state.step[:, None] / self.settings.horizon * self.ends_at_horizon
         return {name: part.astype(np.float32) for name, part in parts.items()}
@@ -175,44 +208,71 @@ class SimulatorModel(CountModel):
     def operations(self, state: State, action: Action) -> dict[str, np.ndarray]:
         used = self.rules.resource_use(action.counts)
         figures = {f"{name}_used": used[:, k] for k, name in enumerate(self.resource_names)}
+
+        def read(simulator: Simulator) -> dict[str, np.ndarray]:
+            return {
+                str(name): read_array(given, f"operations: {name}", (len(state),))
+                for name, given in simulator.operations(*self._step_seen(state, action)).items()
+            }
+
         with self._running(state):
-            for name, given in self.simulator.operations(*_copies(state, action)).items():
-                figures[str(name)] = read_array(given, f"operations: {name}", (len(state),))
-        return figures
+            return figures | self._shared("operations", read)
 
     def describe(self) -> dict[str, Any]:
         return {
             "state_names": list(self.state_names),
             "action_names": list(self.action_names),
             "resource_names": list(self.resource_names),
-            "initial": self._initial.tolist(),
+            "initial": self._initial.ravel().tolist(),
         }
 
     def _running(self, state: State) -> AbstractContextManager[None]:
         return running(self._file, f"step {state.step[0]}")
 
+    def _of_each(self, call: Callable[[Simulator], Result]) -> list[Result]:
+        return for_each_type(lambda kind: call(self._simulators[kind]), self.settings.type_names)
+
+    def _shared(self, method: str, call: Callable[[Simulator], Result]) -> Result:
+        return require_shared(f"results of {method}", self._of_each(call), self.settings.type_names)
+
+    def _drawn_once(
+        self,
+        method: str,
+        draw: Callable[[Simulator, np.random.Generator], Result],
+        rng: np.random.Generator,
+    ) -> Result:
+        """Each type's simulator draws the same numbers, which leave `rng` once."""
+        start = rng.bit_generator.state
+
+        def again(simulator: Simulator) -> Result:
+            rng.bit_generator.state = start
+            return draw(simulator, rng)
+
+        return self._shared(method, again)
+
+    def _pooled(self, counts: np.ndarray) -> np.ndarray:
+        return counts.reshape(len(counts), self.n_types, -1, *counts.shape[2:]).sum(axis=1)
+
+    def _seen(self, state: State) -> State:
+        return replace(state.copy(), counts=self._pooled(state.counts))
+
+    def _step_seen(self, state: State, action: Action) -> tuple[State, Action]:
+        return self._seen(state), Action(action.major.copy(), self._pooled(action.counts))
+
     def _transitions(self, state: State, action: Action) -> tuple[np.ndarray, np.ndarray]:
         """The next states and their chances, [B, S, A, J] each."""
+
+        def read(simulator: Simulator) -> tuple[np.ndarray, np.ndarray]:
+            given = simulator.transitions(*self._step_seen(state, action))
+            pairs = len(state), self._n_own, self.rules.shape[1]
+            return definition.read_moves(given, pairs, self.n_types)
+
         with self._running(state):
-            given = self.simulator.transitions(*_copies(state, action))
-            targets, chances = given if isinstance(given, tuple) else (range(self.n_states), given)
-            shape = (len(state), *self.rules.shape, *np.shape(targets)[-1:])
-            if np.prod(shape[1:]) > MAX_TRANSITIONS:
-                raise InputError(
-                    f"transitions: more than {MAX_TRANSITIONS:,} entries for one episode; return "
-                    "the pair (next states, chances)"
-                )
-            read_array(targets, "transitions: next states", shape, lowest=0)
-            targets = np.asarray(targets)
-            if targets.dtype.kind not in "iu" or targets.max() >= self.n_states:
-                raise InputError(
-                    f"transitions: next states are whole numbers below {self.n_states}"
-                )
-            return np.broadcast_to(targets, shape), read_chances(chances, "transitions", shape)
+            return definition.stacked_moves(self._of_each(read))
 
     def _own_next_counts(self, state: State, action: Action, noise: Noise) -> np.ndarray:
         with self._running(state):
-            given = self.simulator.next_counts(*_copies(state, action), noise.minor)
+            given = self.simulator.next_counts(*self._step_seen(state, action), noise.minor)
             counts = read_array(given, "next_counts", state.counts.shape, lowest=0)
             if (counts % 1).any():
                 raise InputError("next_counts: must be whole numbers")
@@ -235,24 +295,3 @@ class SimulatorModel(CountModel):
                 )
             major[name] = part.astype(kind)
         return major
-
-
-def _copies(state: State, action: Action) -> tuple[State, Action]:
-    return state.copy(), Action(action.major.copy(), action.counts.copy())
-
-
-def _major_parts(first: Any) -> dict[str, tuple[tuple[int, ...], Any]]:
-    """The shape and the type of each part, from two episodes."""
-    if not isinstance(first, Mapping):
-        raise InputError(f"first_major: expected a dict of arrays, found {first!r:.40}")
-    parts = {}
-    for name, part in first.items():
-        if not isinstance(name, str) or name in ("counts", "step") or "/" in name:
-            raise InputError(f"first_major: {name!r} cannot name a part; choose another name")
-        if np.shape(part)[:1] not in ((), (2,)):
-            raise InputError(f"first_major: {name}: the first axis must be over the episodes")
-        parts[name] = (
-            np.shape(part)[1:],
-            np.int64 if np.asarray(part).dtype.kind in "biu" else float,
-        )
-    return parts

@@ -1,15 +1,18 @@
 """A user's problem, from the keys of a file or the attributes of a class, checked into tables."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from math import prod
 from typing import Any
 
 import numpy as np
 
 from envs.errors import InputError, unknown_name
+from envs.participant_types import for_each_type
+from envs.settings import ProblemSettings
 from envs.tabular.model import Tables
 from envs.tabular.reader import OTHERWISE, TableReader, read_number
 from envs.tabular.shapes import Axis, fold
+from envs.tabular.stacking import stacked
 
 MOST_NAMES = {"state": 200, "action": 50, "major_state": 200, "major_action": 50}
 MAX_RESOURCES = 20
@@ -32,33 +35,72 @@ KEYS = (
 RESOURCE_KEYS = ("use", "budget", "budget_per_participant")
 
 
-def read_tables(definition: Mapping[str, Any], counts_drive_major: bool = False) -> Tables:
-    """The tables that docs/own-problem.md describes, or an `InputError` that names the entry."""
-    given = {key: value for key, value in definition.items() if value is not None}
+class TabularSettings(ProblemSettings):
+    type_tables = (
+        "transitions",
+        "rewards",
+        "initial",
+        "resources",
+        "platform_rewards_per_participant",
+        "free_action",
+    )
+    shared_tables = KEYS
+
+
+def read_tables(
+    settings: ProblemSettings,
+    definition: Callable[[int], Mapping[str, Any]],
+    counts_drive_major: bool = False,
+) -> Tables:
+    """The tables that docs/own-problem.md describes, or an `InputError` that names the entry.
+
+    definition: from a type's position to the keys that its own tables are laid over.
+    """
+
+    def read(kind: int) -> Tables:
+        given, own = (
+            {key: value for key, value in keys.items() if value is not None}
+            for keys in (definition(kind), settings.own_tables(kind))
+        )
+        return _read_type(given, own, len(settings.types) or 1, counts_drive_major)
+
+    return stacked(for_each_type(read, settings.type_names), settings.type_names)
+
+
+def _read_type(
+    given: Mapping[str, Any], own: Mapping[str, Any], n_types: int, counts_drive_major: bool
+) -> Tables:
     for key in REQUIRED_KEYS:
-        if key not in given:
+        if key not in given and (key not in own or key == "resources"):
             raise InputError(f"{key} is missing")
     states, actions, majors, major_actions = (_axis(kind, given) for kind in MOST_NAMES)
     if len(majors) > 1 and "major_transitions" not in given and not counts_drive_major:
         raise InputError("major_transitions is missing; it is needed with several major_states")
     major, everything = (majors, major_actions), (majors, major_actions, states, actions)
-    _require_few(prod(map(len, (*everything, states))), "entries")
+    _require_few(prod(map(len, (*everything, states))), "entries", n_types)
+
+    def layers(key: str, default: Any) -> list[Any]:
+        """A type's table need give only the entries in which it differs."""
+        below = [given.get(key, default)] if key in given or key not in REQUIRED_KEYS else []
+        return [*below, own[key]] if key in own else below
 
     def laws(key: str, axes: tuple[Axis, ...], outcomes: Axis) -> np.ndarray:
         uniform = [1 / len(outcomes)] * len(outcomes)
-        return TableReader(outcomes).read(given.get(key, uniform), axes, key)
+        return TableReader(outcomes).read_layers(layers(key, uniform), axes, key)
 
     def earned(key: str, may_forbid: bool = False) -> np.ndarray:
         axes = (*everything, Axis("next_state", states.names, optional=True))
-        table = TableReader(may_forbid=may_forbid).read(given.get(key, 0), axes, key)
+        table = TableReader(may_forbid=may_forbid).read_layers(layers(key, 0), axes, key)
         return _expected(table, transitions, axes, key)
 
     transitions = laws("transitions", everything, states)
     major_transitions = laws("major_transitions", major, majors)
     following = len(majors) if counts_drive_major else np.count_nonzero(major_transitions, axis=2)
     moves = (np.count_nonzero(transitions, axis=(2, 3, 4)) * following).sum()
-    _require_few(moves, "possible moves, counting each next major state")
+    _require_few(moves, "possible moves, counting each next major state", n_types)
     names, use, budgets, per_participant = _resources(given["resources"], states, actions, majors)
+    _lay_own_use(own.get("resources", {}), use, names, states, actions)
+    free_action = own.get("free_action", given.get("free_action"))
     rewards = earned("rewards", may_forbid=True)
     forbidden = _forbidden(rewards, states, actions)
     return Tables(
@@ -80,7 +122,7 @@ def read_tables(definition: Mapping[str, Any], counts_drive_major: bool = False)
         ),
         platform_pair_rewards=earned("platform_rewards_per_participant"),
         categories=_categories(given.get("categories"), actions),
-        fallback=_free_actions(given.get("free_action"), use, forbidden, names, states, actions),
+        fallback=_free_actions(free_action, use, forbidden, names, states, actions),
         forbidden=forbidden,
     )
 
@@ -113,9 +155,10 @@ def _forbidden(rewards: np.ndarray, states: Axis, actions: Axis) -> np.ndarray:
     return marked[0, 0]
 
 
-def _require_few(size: int, what: str) -> None:
-    if size > MAX_TRANSITIONS:
-        raise InputError(f"transitions: {size:,} {what}; the limit is {MAX_TRANSITIONS:,}")
+def _require_few(size: int, what: str, n_types: int) -> None:
+    if size > (limit := MAX_TRANSITIONS // n_types):
+        each = f" for each of {n_types} types" if n_types > 1 else ""
+        raise InputError(f"transitions: {size:,} {what}; the limit is {limit:,}{each}")
 
 
 def _axis(kind: str, given: Mapping[str, Any]) -> Axis:
@@ -173,6 +216,27 @@ def _resources(
                 raise InputError(f"{path}.{key}: must not be negative, found {budget.min():g}")
             parts.append(budget)
     return tuple(map(str, resources)), np.stack(use), np.stack(fixed, 1), np.stack(scaled, 1)
+
+
+def _lay_own_use(
+    resources: Any, use: np.ndarray, names: tuple[str, ...], states: Axis, actions: Axis
+) -> None:
+    """Change `use` [K, S, A] to what a type's `resources` say."""
+    if not isinstance(resources, Mapping):
+        raise InputError("resources: expected names, each with this type's use")
+    for name, resource in resources.items():
+        path, position = f"resources[{name}]", Axis("resource", names).position(name, "resources")
+        if not isinstance(resource, Mapping):
+            raise InputError(f"{path}: expected the key use")
+        for key, amounts in resource.items():
+            if fold(key) not in RESOURCE_KEYS:
+                raise InputError(f"{path}: {unknown_name('key', key, ['use'])}")
+            if fold(key) != "use":
+                raise InputError(f"{path}: {key} is shared by all types; a type may override use")
+            layers = use[position], amounts
+            use[position] = TableReader(amounts=True).read_layers(
+                layers, (states, actions), f"{path}.use"
+            )
 
 
 def _categories(groups: Any, actions: Axis) -> np.ndarray:

@@ -7,6 +7,7 @@ from pydantic import Field
 
 from envs.settings import MAX_FLEET, ProblemSettings
 from envs.tabular.model import Tables, TabularModel
+from envs.tabular.stacking import stacked
 
 OPERATE, REPLACE = 0, 1
 MAX_STATES = 200
@@ -15,6 +16,15 @@ CostFunction = Literal["linear", "quadratic", "exponential", "rccc"]
 
 
 class MachineSettings(ProblemSettings):
+    type_settings = (
+        "stay_probability",
+        "repair_probability",
+        "ages_after_replacement",
+        "operating_cost",
+        "replacement_cost",
+        "rccc_ratio",
+    )
+
     fleet: int = Field(5, ge=1, le=MAX_FLEET, description="N, the number of machines")
     states: int = Field(3, ge=2, le=MAX_STATES, description="S, the levels of wear")
     budget: int = Field(1, ge=0, le=MAX_FLEET, description="b, the replacements allowed in a step")
@@ -42,39 +52,43 @@ class MachineReplacement(TabularModel):
 
     State: the number of machines at each level of wear.
     Action: how many at each level operate (0) and are replaced (1).
-    Reward: 1 minus the cost, with costs divided by the largest. The platform earns nothing.
+    Reward: 1 minus the cost, with costs divided by its type's largest. The platform earns nothing.
     """
 
     settings: MachineSettings
 
     def __init__(self, settings: MachineSettings) -> None:
-        levels = settings.states
-        chosen = settings.operating_cost, settings.replacement_cost
-        costs = np.stack([_costs(name, settings) for name in chosen], axis=1)
-        consumption = np.zeros((1, levels, 2))
-        consumption[0, :, REPLACE] = 1
-        by_share = settings.budget_share is not None
-        tables = Tables(
-            state_names=tuple(f"wear {level + 1}" for level in range(levels)),
-            action_names=("operate", "replace"),
-            resource_names=("replacements",),
-            major_state_names=("none",),
-            major_action_names=("none",),
-            transitions=_transitions(settings)[None, None],
-            rewards=(1 - costs / costs.max())[None, None],
-            initial=np.full(levels, 1 / levels),
-            consumption=consumption,
-            budgets=np.full((1, 1), 0.0 if by_share else float(settings.budget)),
-            budgets_per_participant=np.full((1, 1), settings.budget_share or 0.0),
-            major_transitions=np.ones((1, 1, 1)),
-            major_initial=np.ones(1),
-            platform_rewards=np.zeros((1, 1)),
-            platform_pair_rewards=np.zeros((1, 1, levels, 2)),
-            categories=np.zeros(2, dtype=np.int64),
-            fallback=np.full(levels, OPERATE),
-            forbidden=np.zeros((levels, 2), dtype=bool),
-        )
-        super().__init__(settings, tables)
+        parts = [_tables(settings.of_type(kind)) for kind in range(len(settings.types) or 1)]
+        super().__init__(settings, stacked(parts, settings.type_names))
+
+
+def _tables(settings: MachineSettings) -> Tables:
+    levels = settings.states
+    chosen = settings.operating_cost, settings.replacement_cost
+    costs = np.stack([_costs(name, settings) for name in chosen], axis=1)
+    consumption = np.zeros((1, levels, 2))
+    consumption[0, :, REPLACE] = 1
+    by_share = settings.budget_share is not None
+    return Tables(
+        state_names=tuple(f"wear {level + 1}" for level in range(levels)),
+        action_names=("operate", "replace"),
+        resource_names=("replacements",),
+        major_state_names=("none",),
+        major_action_names=("none",),
+        transitions=_transitions(settings)[None, None],
+        rewards=(1 - costs / costs.max())[None, None],
+        initial=np.full(levels, 1 / levels),
+        consumption=consumption,
+        budgets=np.full((1, 1), 0.0 if by_share else float(settings.budget)),
+        budgets_per_participant=np.full((1, 1), settings.budget_share or 0.0),
+        major_transitions=np.ones((1, 1, 1)),
+        major_initial=np.ones(1),
+        platform_rewards=np.zeros((1, 1)),
+        platform_pair_rewards=np.zeros((1, 1, levels, 2)),
+        categories=np.zeros(2, dtype=np.int64),
+        fallback=np.full(levels, OPERATE),
+        forbidden=np.zeros((levels, 2), dtype=bool),
+    )
 
 
 def _costs(name: CostFunction, settings: MachineSettings) -> np.ndarray:

@@ -13,6 +13,8 @@ from envs.model import Action, CountModel, Noise, State
 from envs.rules import BUDGET_TOLERANCE, ActionRules
 from envs.settings import ProblemSettings
 
+MAX_SWEEPS = 1000
+
 
 @dataclass(frozen=True)
 class Tables:
@@ -24,6 +26,9 @@ class Tables:
     major_transitions: [G, H, G]. major_initial: [G].
     platform_rewards: [G, H]; the platform also earns platform_pair_rewards [G, H, S, A] from each
     participant. categories: [A]. fallback: [S]. forbidden: bool [S, A]; the reward is 0 there.
+
+    With types, the S states are those of each type in turn. The last axis of `transitions` is then
+    over the type's own states, and each type's part of `initial` sums to 1.
     """
 
     state_names: tuple[str, ...]
@@ -73,6 +78,9 @@ class TabularModel(CountModel):
         self.settings = settings
         self.tables = tables
         self.n_major_states, self.n_major_actions, self.n_states, n_actions = tables.rewards.shape
+        #: The states of one type.
+        self.n_own_states = tables.transitions.shape[-1]
+        self.state_types = np.arange(self.n_states) // self.n_own_states
         by_pair = tables.consumption.reshape(-1, self.n_states * n_actions).T
         forbidden = tables.forbidden if tables.forbidden.any() else None
         self.rules = ActionRules(
@@ -81,8 +89,47 @@ class TabularModel(CountModel):
 
     def reset(self, fleets: np.ndarray, noise: Noise) -> State:
         major = draw_categories(self.tables.major_initial, noise.major.random(len(fleets)))
-        counts = noise.minor.multinomial(fleets, self.tables.initial)
+        sizes, laws = self.settings.type_sizes(fleets), self.by_type(self.tables.initial)
+        counts = noise.minor.multinomial(sizes, laws).reshape(len(fleets), -1)
         return State(counts, {"state": major}, np.zeros(len(fleets), dtype=np.int64))
+
+    def by_type(self, table: np.ndarray) -> np.ndarray:
+        """From [..., S] to [..., types, own states]."""
+        return table.reshape(*table.shape[:-1], self.n_types, self.n_own_states)
+
+    def arrivals(self, counts: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """The mean next counts [B, S] of the pairs' `counts`, under B of the transition tables."""
+        blocks = len(counts) * self.n_types, self.n_own_states, -1
+        own = counts.reshape(blocks), moves.reshape(*blocks, self.n_own_states)
+        return np.einsum("bsa,bsat->bt", *own).reshape(len(counts), -1)
+
+    def ahead(self, moves: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The mean of `values` [B, S] in the state after each pair, [B, S, A]."""
+        blocks = len(moves) * self.n_types, self.n_own_states
+        own = moves.reshape(*blocks, -1, self.n_own_states), values.reshape(blocks)
+        return np.einsum("bsat,bt->bsa", *own).reshape(moves.shape[:-1])
+
+    def can_lose(self) -> np.ndarray:
+        """By value iteration for the worst that actions can do to one participant."""
+        tables, discount = self.tables, self.settings.discount
+        rewards = np.where(tables.forbidden, np.inf, tables.rewards)
+        moves = tables.transitions.reshape(-1, *tables.transitions.shape[2:])
+        values = np.zeros((self.n_major_states, self.n_states))
+        for _ in range(MAX_SWEEPS):
+            later = tables.major_transitions @ values
+            if self.counts_drive_major:
+                later[:] = values.min(axis=0)
+            ahead = self.ahead(moves, later).reshape(rewards.shape)
+            gains = (rewards + discount * ahead).min(axis=(1, 3)) - values
+            values += gains
+            start = self.by_type(tables.major_initial @ values * tables.initial).sum(axis=1)
+            # What further sweeps can add lies between these.
+            rest = self.by_type(gains) * discount / (1 - discount)
+            unsure = start + rest.min(axis=(0, 2)) < -1e-12 * np.abs(values).max()
+            negative = start + rest.max(axis=(0, 2)) < 0
+            if negative.any() or not unsure.any():
+                break
+        return negative if negative.any() else unsure
 
     def budget_table(self, fleets: np.ndarray | int) -> np.ndarray:
         """b_k(s0) for each fleet size, [..., G, K]."""
@@ -108,14 +155,22 @@ class TabularModel(CountModel):
         """The most by which `platform_reward` can exceed what the tables give."""
         return 0.0
 
-    def pair_objective(self, fleet: int) -> np.ndarray:
-        """What one participant adds to a step's objective, [G, H, S, A]."""
-        return self.objective(self.tables.platform_pair_rewards, self.tables.rewards / fleet)
+    def weighted_rewards(self, priorities: np.ndarray | None) -> np.ndarray:
+        """priorities: each type's weight over its share of the fleet; by default all are 1."""
+        rewards = self.tables.rewards
+        return rewards if priorities is None else rewards * priorities[self.state_types, None]
 
-    def pair_scores(self, state: State, major_action: np.ndarray) -> np.ndarray:
+    def pair_objective(self, fleet: int, priorities: np.ndarray | None = None) -> np.ndarray:
+        """What one participant adds to a step's objective, [G, H, S, A]."""
+        own = self.weighted_rewards(priorities) / fleet
+        return self.objective(self.tables.platform_pair_rewards, own)
+
+    def pair_scores(
+        self, state: State, major_action: np.ndarray, priorities: np.ndarray | None = None
+    ) -> np.ndarray:
         """`pair_objective` in each episode, at its own fleet size, [B, S, A]; -inf if forbidden."""
         chosen = state.major["state"], major_action
-        own = self.tables.rewards[chosen] / state.fleet[:, None, None]
+        own = self.weighted_rewards(priorities)[chosen] / state.fleet[:, None, None]
         scores = self.objective(self.tables.platform_pair_rewards[chosen], own)
         return np.where(self.tables.forbidden, -np.inf, scores)
 
@@ -133,7 +188,9 @@ class TabularModel(CountModel):
 
     def next_counts(self, state: State, action: Action, noise: Noise) -> np.ndarray:
         transitions = self.tables.transitions[state.major["state"], action.major]
-        return noise.minor.multinomial(action.counts, transitions).sum(axis=(1, 2))
+        moved = noise.minor.multinomial(action.counts, transitions)
+        by_type = moved.reshape(len(state), self.n_types, -1, self.n_own_states)
+        return by_type.sum(axis=2).reshape(len(state), -1)
 
     def next_participants(
         self,
@@ -144,7 +201,8 @@ class TabularModel(CountModel):
         noise: Noise,
     ) -> np.ndarray:
         chosen = state.major["state"][:, None], major_action[:, None], participants, actions
-        return draw_categories(self.tables.transitions[chosen], noise.minor.random(actions.shape))
+        own = draw_categories(self.tables.transitions[chosen], noise.minor.random(actions.shape))
+        return own + self.n_own_states * self.state_types[participants]
 
     def observe(self, state: State) -> dict[str, np.ndarray]:
         fleet = state.fleet[:, None]

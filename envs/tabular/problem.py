@@ -11,7 +11,8 @@ class Problem:
     The attributes are the keys of a `problem: tabular` file. A table may also be a NumPy array, a
     SciPy sparse one, or a method that gives one entry and takes any of `state`, `action`,
     `major_state`, `major_action` and, for rewards, `next_state`, each as a name. A reward of minus
-    infinity forbids the action. The constructor receives the scenario's `parameters`.
+    infinity forbids the action. The constructor receives the scenario's `parameters`, and
+    each type of participant gets its own instance.
 
     The `count_` methods are optional, and say what tables cannot. They take a batch of B steps:
     `counts` [B, S, A] holds how many participants in each state take each action, and

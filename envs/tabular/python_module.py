@@ -8,9 +8,9 @@ import numpy as np
 
 from envs.errors import InputError
 from envs.model import Action, State
-from envs.participant_types import SUM_TOLERANCE
-from envs.problem_module import PythonSettings, module_file, problem_class
-from envs.tabular.definition import KEYS, read_tables
+from envs.participant_types import SUM_TOLERANCE, require_shared
+from envs.problem_module import PythonSettings, instances, module_file, problem_class
+from envs.tabular.definition import KEYS, TabularSettings, read_tables
 from envs.tabular.model import TabularModel
 from envs.tabular.problem import Problem
 from envs.tabular.reader import read_number
@@ -19,21 +19,30 @@ from envs.user_code import running
 HOOKS = ("count_reward", "count_reward_limit", "count_major_transitions")
 
 
+class ModuleSettings(PythonSettings):
+    type_tables = TabularSettings.type_tables
+    shared_tables = (*KEYS, *PythonSettings.shared_tables)
+
+
 class PythonModel(TabularModel):
-    """A tabular problem whose platform reward and major transitions may depend on the counts."""
+    """A tabular problem whose platform reward and major transitions may depend on the counts.
+
+    Those methods get the counts of all types together, and must not differ between types.
+    """
 
     def __init__(self, settings: PythonSettings, data: Mapping[str, Any]) -> None:
         self._data, self._file = data, module_file(data)
         with running(self._file):
             kind = problem_class(data, Problem)
-            self.problem = kind(**settings.parameters)
+            self._problems = instances(kind, settings, self._file)
+            self.problem = self._problems[0]
             _refuse_misspellings(self.problem)
             self.counts_drive_major = kind.count_major_transitions is not (
                 Problem.count_major_transitions
             )
             self._rewards_counts = kind.count_reward is not Problem.count_reward
-            definition = {key: getattr(self.problem, key) for key in KEYS}
-            tables = read_tables(definition, self.counts_drive_major)
+            definitions = [{key: getattr(own, key) for key in KEYS} for own in self._problems]
+            tables = read_tables(settings, definitions.__getitem__, self.counts_drive_major)
         super().__init__(settings, tables)
         self._try_hooks()
 
@@ -75,14 +84,17 @@ class PythonModel(TabularModel):
         return laws.clip(min=0) / totals[:, None]
 
     def _call(self, hook: str, state: State, action: Action, shape: tuple[int, ...]) -> np.ndarray:
-        arguments = action.counts.copy(), state.major["state"].copy(), action.major.copy()
+        pooled = action.counts.reshape(len(state), self.n_types, self.n_own_states, -1).sum(axis=1)
+        arguments, results = (pooled, state.major["state"], action.major), []
         with running(self._file):
-            result = np.asarray(getattr(self.problem, hook)(*arguments), dtype=float)
-            if result.shape != shape:
-                raise InputError(f"{hook}: wrong shape: expected {shape}, found {result.shape}")
-            if not np.isfinite(result).all():
-                raise InputError(f"{hook} gave NaN or infinity, or returned nothing")
-        return result
+            for problem in self._problems:
+                given = getattr(problem, hook)(*(argument.copy() for argument in arguments))
+                results.append(result := np.asarray(given, dtype=float))
+                if result.shape != shape:
+                    raise InputError(f"{hook}: wrong shape: expected {shape}, found {result.shape}")
+                if not np.isfinite(result).all():
+                    raise InputError(f"{hook} gave NaN or infinity, or returned nothing")
+            return require_shared(f"results of {hook}", results, self.settings.type_names)
 
     def _try_hooks(self) -> None:
         """Find a broken hook now, and not once a run has started."""

@@ -43,11 +43,20 @@ class TableReader:
     outcomes: where each entry is a distribution, what it is over; that adds a last axis.
     amounts: whether entries are never negative, and zero where they are left out.
     may_forbid: whether an entry may be the word forbidden, which is read as minus infinity.
+    keeps: whether names that are left out keep the entries that the table already has.
     """
 
     outcomes: Axis | None = None
     amounts: bool = False
     may_forbid: bool = False
+    keeps: bool = False
+
+    def read_layers(self, layers: Sequence[Any], axes: Sequence[Axis], path: str) -> np.ndarray:
+        """The first of the `layers` in full, and over it the entries that the others give."""
+        table = self.read(layers[0], axes, path)
+        for layer in layers[1:]:
+            replace(self, keeps=True)._fill(table, layer, tuple(axes), path)
+        return table
 
     def read(self, value: Any, axes: Sequence[Axis], path: str) -> np.ndarray:
         shape = [len(axis) for axis in (*axes, self.outcomes) if axis is not None]
@@ -106,6 +115,8 @@ class TableReader:
             key = name if name in entries else OTHERWISE
             if key in entries:
                 self._fill(parts[position, ...], entries[key], rest, f"{path}[{key}]")
+            elif self.keeps:
+                continue
             elif self.amounts:
                 parts[position] = 0
             elif axis.kind == "next_state":
@@ -177,8 +188,10 @@ class TableReader:
         path: str,
     ) -> None:
         """`value` has just the `given` axes, and is the same along the others."""
-        part = self.read(value, [replace(axis, optional=False) for axis in given], path)
-        table[...] = part.reshape([len(axis) if axis in given else 1 for axis in axes])
+        part = np.full([len(axis) for axis in given], np.nan)
+        self._fill(part, value, tuple(replace(axis, optional=False) for axis in given), path)
+        part = part.reshape([len(axis) if axis in given else 1 for axis in axes])
+        np.copyto(table, part, where=~(self.keeps & np.isnan(part)))
 
     def _fill_by_calls(
         self, table: np.ndarray, function: Callable[..., Any], axes: tuple[Axis, ...], path: str

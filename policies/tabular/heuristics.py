@@ -21,7 +21,9 @@ class OldestFirst(DeterministicPolicy):
     def __init__(self, model: TabularModel) -> None:
         self.model, self.sampler = model, CountSampler(model.rules)
         costly = model.tables.consumption.sum(axis=0) > 0
-        self.ranks = np.where(costly, 1.0 + np.arange(costly.size).reshape(costly.shape), -1.0)
+        # Among types, a state's own position comes first, and then the last type.
+        order = np.arange(costly.size).reshape(-1, model.n_types).T.reshape(costly.shape)
+        self.ranks = np.where(costly, 1.0 + order, -1.0)
         self.ranks[np.arange(model.n_states), model.rules.fallback] = 0
 
     def decide(self, state: State) -> Action:

@@ -34,9 +34,16 @@ def describe(
         about = {
             key: value for key, value in resolved.to_json().items() if key not in resolved.data
         }
-        print_json({**about, **tables})
+        sizes = {"type_sizes": _type_sizes(resolved)} if resolved.settings.types else {}
+        print_json({**about, **sizes, **tables})
     else:
         _print_scenario(resolved, tables)
+
+
+def _type_sizes(scenario: "Scenario") -> dict[str, int]:
+    settings = scenario.settings
+    sizes = settings.type_sizes(settings.fleet).tolist()
+    return dict(zip(settings.type_names, sizes, strict=True))
 
 
 def _list_bundled(as_json: bool) -> None:
@@ -69,8 +76,19 @@ def _print_scenario(scenario: "Scenario", tables: dict[str, Any]) -> None:
     settings = Table("setting", "value", "meaning", box=None)
     for name, field in type(scenario.settings).model_fields.items():
         value = getattr(scenario.settings, name)
+        if name == "types":
+            value = ", ".join(scenario.settings.type_names) or None
         settings.add_row(name, "-" if value is None else f"{value!s:.40}", field.description)
     out.print(settings, "")
+    if scenario.settings.types:
+        types = Table("type", "members", "differs in", box=None)
+        for kind, size in zip(scenario.settings.types, _type_sizes(scenario).values(), strict=True):
+            own = (
+                key if key in scenario.settings.type_tables else f"{key}={value!s:.60}"
+                for key, value in kind.overrides.items()
+            )
+            types.add_row(kind.name, f"{size:,}", ", ".join(own) or "-")
+        out.print(types, "")
     for name, value in tables.items():
         table = np.asarray(value)
         if table.size > LARGEST_PRINTED_TABLE:
