@@ -25,6 +25,17 @@ def make_trips(rows=3000, start="2025-07-01", days=28, zones=(*MIDTOWN, 230), se
     return pd.DataFrame(dict(zip(COLUMNS, values, strict=True)))
 
 
+def trips_of(counts, start="2025-07-01 08:00"):
+    """Records of the `counts` [days, steps, M, M] in Midtown, with steps of 3 minutes."""
+    cells = np.repeat(np.arange(counts.size), counts.ravel())
+    days, steps, origins, destinations = np.unravel_index(cells, counts.shape)
+    seconds = days * 86_400 + steps * 180 + np.random.default_rng(0).integers(0, 180, len(cells))
+    pickups, zones = pd.Timestamp(start) + pd.to_timedelta(seconds, "s"), np.array(MIDTOWN)
+    fares = 3 + np.arange(len(cells)) % 4000 / 100
+    values = [pickups, pickups + pd.Timedelta("5min"), zones[origins], zones[destinations], fares]
+    return pd.DataFrame(dict(zip(COLUMNS, values, strict=True)))
+
+
 def reversals(trips):
     return trips.assign(**{FARE: -trips[FARE]})
 

@@ -37,7 +37,7 @@ def held_out_fit(
     if len(dates) < LEAST_DAYS:
         return None
     steps = daily_trips.shape[1]
-    periods = bin_edges(steps, max(PERIOD_MINUTES / step_minutes, shortest))
+    periods = bin_edges(steps, PERIOD_MINUTES / step_minutes, shortest)
     totals = {"day_totals": _Totals(np.array([0, steps])), "period_totals": _Totals(periods)}
     likelihoods: dict[str, list[np.ndarray]] = {"model": [], "poisson": []}
     for held in np.array_split(np.arange(len(dates)), FOLDS):
@@ -58,7 +58,7 @@ def held_out_fit(
     return {
         "days": len(dates),
         "folds": FOLDS,
-        "period_minutes": float(periods[1] * step_minutes),
+        "period_minutes": round(steps * step_minutes / (len(periods) - 1), 1),
         **{name: total.summary() for name, total in totals.items()},
         "log_likelihood": {name: _mean(parts) for name, parts in likelihoods.items()},
         "very_quiet_days": [dates[day].isoformat() for day in np.flatnonzero(ranks < RARE)],

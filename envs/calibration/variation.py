@@ -50,10 +50,13 @@ class Variation:
         return np.diag(self.noise * means) + (1 - self.noise**2) / 12 * edges
 
 
-def bin_edges(steps: int, width: float) -> np.ndarray:
-    """Runs of about `width` steps. The last one takes what is left over."""
-    whole = min(max(round(width), 1), steps)
-    return np.append(np.arange(steps // whole) * whole, steps)
+def bin_edges(steps: int, width: float, shortest: float) -> np.ndarray:
+    """Nearly equal runs of at least about `width` steps, each a multiple of `shortest`."""
+    unit = max(shortest, 1)
+    units = max(int(steps / unit), 1)
+    runs = min(max(int(steps / width), 1), units)
+    starts = np.arange(runs) * units // runs * unit
+    return np.append(starts.round().astype(int), steps)
 
 
 def estimate_variation(daily_trips: np.ndarray, shortest: float = 1) -> Variation:
@@ -64,9 +67,8 @@ def estimate_variation(daily_trips: np.ndarray, shortest: float = 1) -> Variatio
     steps, per_step = daily_trips.shape[1], daily_trips.mean()
     if len(daily_trips) < 2 or not per_step:
         return Variation()
-    unit = max(round(shortest), 1)
-    width = unit * math.ceil(max(steps / MOST_BINS, LEAST_BIN_TRIPS / per_step) / unit)
-    fit = _Fit(daily_trips, bin_edges(steps, width))
+    width = max(steps / MOST_BINS, LEAST_BIN_TRIPS / per_step)
+    fit = _Fit(daily_trips, bin_edges(steps, width, shortest))
     choices = [(), ("day",)]
     if len(fit.means) >= 3:
         choices.append(("day", "drift", "drift_steps"))
