@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from envs.calibration.tables import Roles
+from envs.calibration.tables import Roles, plain_name
 
 COLUMN_HINT = "; name it with --column {role}=NAME"
 LONGITUDE, LATITUDE = ["longitude", "lon", "lng", "long"], ["latitude", "lat"]
@@ -48,8 +48,16 @@ ZONE_ROLES: Roles = {
 
 
 def with_names(roles: Roles, names: Mapping[str, str], keep_usual: bool = False) -> Roles:
-    """`roles`, where a role in `names` answers to that name, and else to none or the usual ones."""
+    """`roles`, where a role in `names` answers to that name, and else to none or the usual ones.
+
+    A column that is named for one role is not guessed to have another.
+    """
+    taken = {plain_name(name) for role, name in names.items() if role in roles}
+    free = {
+        role: [name for name in usual if plain_name(name) not in taken]
+        for role, usual in roles.items()
+    }
     return {
         role: [names[role], *(usual if keep_usual else ())] if role in names else usual
-        for role, usual in roles.items()
+        for role, usual in free.items()
     }

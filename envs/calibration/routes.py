@@ -86,8 +86,14 @@ def read_routes(path: Path, zones: Sequence[int], names: Mapping[str, str]) -> R
     if km is not None:
         km = _completed(_usual(km), zones, f"{path}: distances")
     if minutes is not None:
-        usual = _completed(_usual(minutes), zones, f"{path}: times")
-        minutes = np.array([_of_hour(hour, usual) for hour in minutes[:ANY_HOUR]])
+        usual = _usual(minutes)
+        all_day = _completed(usual, zones, f"{path}: times")
+        minutes = np.array(
+            [
+                all_day if blank.all() else _filled(np.where(blank, usual, hour))
+                for hour, blank in zip(minutes[:ANY_HOUR], np.isnan(minutes), strict=False)
+            ]
+        )
     return Routes(path.name, km, minutes)
 
 
@@ -105,18 +111,19 @@ def _usual(grid: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(grid[ANY_HOUR]), mean, grid[ANY_HOUR])
 
 
-def _of_hour(listed: np.ndarray, usual: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(listed), usual, listed)
+def _filled(listed: np.ndarray) -> np.ndarray:
+    """Where a pair has NaN: the way back, or the shortest chain, or else inf."""
+    either_way = np.where(np.isnan(listed), listed.T, listed)
+    return np.where(np.isnan(either_way), shortest_path(np.nan_to_num(either_way)), either_way)
 
 
 def _completed(listed: np.ndarray, zones: Sequence[int], label: str) -> np.ndarray:
-    either_way = np.where(np.isnan(listed), listed.T, listed)
-    chains = shortest_path(np.nan_to_num(either_way))
-    for origin, destination in np.argwhere(np.isinf(chains)):
+    filled = _filled(listed)
+    for origin, destination in np.argwhere(np.isinf(filled)):
         raise InputError(
             f"{label}: no route or chain of routes leads from zone {zones[origin]} to "
             f"{zones[destination]}; add one, or leave a zone out"
         )
-    if chained := np.count_nonzero(np.isnan(either_way)) - len(zones):
+    if chained := np.count_nonzero(np.isnan(listed) & np.isnan(listed.T)) - len(zones):
         log.info(f"{label} of {chained:,} pairs that it does not list are chains of those it does")
-    return np.where(np.isnan(either_way), chains, either_way)
+    return filled
