@@ -38,7 +38,8 @@ def find_rounding(times: TimeReader, reading: Reading) -> Rounding:
         by_clock += np.bincount(seconds[seconds > MISSING // 2] % DAY, minlength=DAY)
         if np.count_nonzero(by_clock) >= ENOUGH_CLOCK_TIMES:
             break
-    telling = by_clock.sum() >= LEAST_ROWS and np.count_nonzero(by_clock) > 1
+    # Dates without times look like midnights.
+    telling = by_clock[1:].any() and by_clock.sum() >= LEAST_ROWS
     known = reading.earlier.rounded
     units = [known] * bool(known) + list(UNITS) * bool(telling)
     unit = next((u for u in units if by_clock[::u].sum() >= ROUND_SHARE * by_clock.sum() > 0), 0)
