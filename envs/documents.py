@@ -101,7 +101,7 @@ def _parse(text: str, source: str) -> Any:
     except ValueError:
         # A repeated key or an endless number: the YAML parser can name the line.
         return _parse_yaml(text, source)
-    if source.lower().removesuffix(".gz").endswith(".json"):
+    if source.lower().removesuffix(".gz").endswith((".json", ".geojson")):
         raise failure
     return _parse_yaml(text, source)
 
