@@ -42,6 +42,13 @@ BUNDLED = {
     "nyc-15": f"--zones {','.join(map(str, FIFTEEN))} --fleet 180",
     "nyc-manhattan": "--borough Manhattan --fleet 2000",
 }
+VILLAGE = (
+    "village11_trips.csv.gz --zone-map village11_zones.csv --routes village11_routes.csv "
+    "--weekday mon-fri --hours 8:30-9:30 --dates 2015-01:2015-08 --step-minutes 2 --fleet 24 "
+    "--set patience=2 --set discount=1"
+)
+HOURLY = "../manhattan_tuesday_od_2024.parquet --hours 8-20 --set horizon=200"
+COMMANDS = {name: f"{HOURLY} {flags}" for name, flags in BUNDLED.items()} | {"nyc-village": VILLAGE}
 
 
 def read_with_pandas(path):
@@ -114,13 +121,13 @@ def test_coordinates_fall_in_the_zones_of_the_shapefile(calibrate):
 
 
 @needs_nyc
-@pytest.mark.parametrize("name", BUNDLED)
+@pytest.mark.parametrize("name", COMMANDS)
 def test_calibration_regenerates_the_bundled_scenario(cli, tmp_path, name):
     bundled, made = load_scenario(name), tmp_path / f"{name}.json"
     cli(
-        *("calibrate", NYC / "manhattan_tuesday_od_2024.parquet", "--out", made),
-        *f"--hours 8-20 --set horizon=200 {BUNDLED[name]}".split(),
+        *("calibrate", *COMMANDS[name].split(), "--out", made),
         *("--description", bundled.description, "--source", bundled.provenance["source"]),
+        cwd=NYC / "days",
     )
     shipped = json.loads(gzip.decompress(bundled_scenarios()[name].read_bytes()))
     remade = json.loads(made.read_text())
@@ -134,7 +141,7 @@ def test_bundled_scenarios_match_a_separate_implementations_figures():
     assert (fifteen.durations.max(), len(manhattan.durations)) == (6, 64)
     assert midtown.base_rates.sum() / 200 == pytest.approx(6.76, abs=0.005)
     assert fifteen.base_rates.sum() / 200 == pytest.approx(80.29, abs=0.005)
-    assert all("TLC" in load_scenario(name).provenance["source"] for name in BUNDLED)
+    assert all("TLC" in load_scenario(name).provenance["source"] for name in COMMANDS)
 
 
 @needs_nyc
