@@ -37,6 +37,13 @@ def headline(result: Mapping[str, Any]) -> Estimate:
     return Estimate(result["objective"]["mean"], result["intervals"]["objective"]["mean"])
 
 
+def part_of(tree: Any, field: str) -> Any:
+    """`tree` with each `Estimate` replaced by its value or its interval."""
+    if isinstance(tree, dict):
+        return {name: part_of(branch, field) for name, branch in tree.items()}
+    return getattr(tree, field) if isinstance(tree, Estimate) else tree
+
+
 def mean_estimate(samples: np.ndarray) -> Estimate:
     """Student's interval for the mean of `samples` [K]."""
     value = float(samples.mean())

@@ -13,7 +13,7 @@ from envs.traces import Trace, rounded
 from envs.words import words_of
 from policies.base import LabelledPolicy, Policy
 from policies.rollout import labelled_episodes
-from tuning.evaluation.estimates import Estimate
+from tuning.evaluation.estimates import part_of
 from tuning.evaluation.shares import against_bound
 from tuning.evaluation.tally import Tally
 from tuning.evaluation.timing import DecisionTimer
@@ -94,9 +94,9 @@ def evaluate_policy(
         "episodes": episodes,
         "seed": seed,
         "disaggregation": None if labelled else rule.name,
-        **_part(estimates | shares, "value"),
+        **part_of(estimates | shares, "value"),
         "day_quantiles": tally.earnings_quantiles,
-        "intervals": _part(
+        "intervals": part_of(
             estimates | {key: shares[key] for key in ("share_of_bound", "endless_objective")},
             "interval",
         ),
@@ -132,10 +132,3 @@ def _noise_caveat(scenario: Scenario, rule: Rule) -> str:
         f"{every} has the same expected value, so the gap between the mean and the other measures "
         "is sampling noise. It shrinks with more episodes."
     )
-
-
-def _part(tree: Any, field: str) -> Any:
-    """`tree` with each `Estimate` replaced by its value or its interval."""
-    if isinstance(tree, dict):
-        return {name: _part(branch, field) for name, branch in tree.items()}
-    return getattr(tree, field) if isinstance(tree, Estimate) else tree
