@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from policies.agents.trainable import TrainablePolicy as TrainablePolicy
     from policies.allocation import allocate as allocate
     from policies.base import Policy as Policy
+    from rl_platform.backtesting import backtest as backtest
     from rl_platform.checking import check as check
     from rl_platform.deciding.decider import Decider as Decider
     from rl_platform.deciding.decider import load_policy as load_policy
@@ -38,6 +39,7 @@ _EXPORTS = {
     "State": "envs.model",
     "TrainablePolicy": "policies.agents.trainable",
     "allocate": "policies.allocation",
+    "backtest": "rl_platform.backtesting",
     "calibrate": "rl_platform.taxi.calibrating",
     "check": "rl_platform.checking",
     "evaluate": "rl_platform.evaluating",

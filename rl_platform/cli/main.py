@@ -6,6 +6,7 @@ import sys
 import typer
 
 from envs.errors import InputError
+from rl_platform.cli.backtest import backtest
 from rl_platform.cli.calibrate import calibrate
 from rl_platform.cli.check import check
 from rl_platform.cli.decide import decide
@@ -33,6 +34,7 @@ COMMANDS = (
     solve,
     train,
     evaluate,
+    backtest,
     decide,
     sweep,
     submit,

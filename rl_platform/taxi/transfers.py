@@ -1,6 +1,7 @@
 """Progress while files are downloaded and read: bars on a terminal, and else lines for a log."""
 
 import time
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -34,7 +35,7 @@ class Transfers(Progress):
         self._last_line = ("", 0.0)
 
     def download(self, name: str) -> Callable[[int, int | None], None]:
-        return lambda done, size: self._show(f"Downloading {name}", done, size)
+        return lambda done, size: self.show(f"Downloading {name}", done, size)
 
     def reading(self, files: Sequence[Path]) -> Callable[[int, float], None]:
         sizes = [file.stat().st_size for file in files]
@@ -43,11 +44,21 @@ class Transfers(Progress):
         def advance(number: int, share: float) -> None:
             nonlocal done
             done += share * sizes[number]
-            self._show(f"Reading {files[number].name} ({number + 1} of {len(files)})", done, total)
+            self.show(f"Reading {files[number].name} ({number + 1} of {len(files)})", done, total)
 
         return advance
 
-    def _show(self, doing: str, done: float, total: float | None) -> None:
+    def reading_in_turn(self) -> Callable[[int, float], None]:
+        """For files that the reader finds by itself."""
+        done: dict[int, float] = defaultdict(float)
+
+        def advance(number: int, share: float) -> None:
+            done[number] += share
+            self.show(f"Reading file {number + 1}", done[number], 1)
+
+        return advance
+
+    def show(self, doing: str, done: float, total: float | None) -> None:
         self.update(self._task, description=doing, completed=done, total=total)
         said, when = self._last_line
         if self.disable and (doing != said or time.monotonic() > when + LINE_SECONDS):

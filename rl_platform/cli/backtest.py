@@ -1,0 +1,164 @@
+"""`backtest`: replay recorded days with a run and with untrained methods."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from envs.errors import InputError
+from rl_platform.cli.calibrate import DateOrder, named_columns, option
+from rl_platform.cli.options import (
+    FleetOption,
+    JsonOption,
+    SeedOption,
+    SetOption,
+    SourceArgument,
+    changed_settings,
+    print_json,
+)
+from rl_platform.console import out
+
+#: The figures in the tables, each with its heading and its format.
+SHOWN = {
+    "profit": ("profit", ",.1f"),
+    "served": ("served", ",.1f"),
+    "served_share": ("served share", ".1%"),
+    "waiting_minutes": ("wait, min", ".2f"),
+    "gini": ("Gini", ".3f"),
+}
+
+
+def backtest(
+    source: SourceArgument,
+    trips: Annotated[list[Path], option("FILE...", "Trip records: Parquet or CSV.")],
+    # An option takes one value, so the files after the first arrive as arguments.
+    more_trips: Annotated[list[Path] | None, typer.Argument(hidden=True, metavar="")] = None,
+    method: Annotated[
+        list[str] | None,
+        option("METHOD,...", "Untrained methods, FILE.py:NAME or other runs. May be repeated."),
+    ] = None,
+    dates: Annotated[str | None, option("FIRST:LAST", "Such as 2025-12-01:2025-12-31.")] = None,
+    weekday: Annotated[
+        str | None, option("DAYS", "Such as mon-fri or all.  [default: the scenario's]")
+    ] = None,
+    replays: Annotated[int, option("COUNT", "How often to replay each day.")] = 8,
+    disaggregation: Annotated[
+        str | None, option("RULE", "Who gets which job: random, lowest-index or lowest-income.")
+    ] = None,
+    column: Annotated[
+        list[str] | None, option("ROLE=NAME", "The files' column for a role. May be repeated.")
+    ] = None,
+    date_order: Annotated[
+        DateOrder | None, typer.Option(case_sensitive=False, help="How to read 01/02/2025.")
+    ] = None,
+    timezone: Annotated[str | None, option("NAME", "The city's, for times marked as UTC.")] = None,
+    fleet: FleetOption = None,
+    seed: SeedOption = 0,
+    assignments: SetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Replay recorded days with a run and other methods, beside a bound in hindsight."""
+    from policies.methods import method_summaries
+    from rl_platform import backtesting
+
+    for file in more_trips or ():
+        if str(file) in method_summaries() and not file.exists():
+            raise InputError(f"{file}: each method needs its own --method, or commas between")
+    result = backtesting.backtest(
+        source,
+        [name for given in method or () for name in _listed(given)],
+        trips=[*trips, *(more_trips or ())],
+        dates=dates,
+        weekday=weekday,
+        columns=named_columns(column or []) or None,
+        date_order=date_order and date_order.value,
+        timezone=timezone,
+        settings=changed_settings(assignments, fleet),
+        replays=replays,
+        disaggregation=disaggregation,
+        seed=seed,
+    )
+    if as_json:
+        print_json(result)
+    else:
+        _print_backtest(result)
+
+
+def _listed(given: str) -> list[str]:
+    return [given] if Path(given).is_dir() else [name.strip() for name in given.split(",")]
+
+
+def _print_backtest(result: dict[str, Any]) -> None:
+    from rl_platform.jobs.display import print_table
+
+    days, methods = result["days"], result["methods"]
+    out.print(
+        f"{result['method']} on {result['scenario']}: fleet {result['fleet']:,}, "
+        f"{len(days):,} recorded days, {result['replays']:,} replays of each\n"
+    )
+    others = [name for name in methods if name != result["method"]]
+    print_table(
+        [
+            {
+                "date": day["date"] + " *" * day["calibrated"],
+                "requests": f"{day['requests']:,}",
+                **_cells(day),
+                "hindsight": f"{day['hindsight']:,.1f}",
+                **{f"{name}: profit": _cell(methods[name]["days"][index]) for name in others},
+            }
+            for index, day in enumerate(days)
+        ]
+    )
+    if any(day["calibrated"] for day in days):
+        out.print("* used in calibration")
+    out.print("\nA mean day\n")
+    print_table(
+        [
+            {
+                "method": name,
+                **_cells(own),
+                **_type_cells(own),
+                "of hindsight": _cell(own, "share_of_hindsight", ".1%"),
+                "ms a decision": f"{own['decision_ms']:.3g}",
+            }
+            for name, own in methods.items()
+        ]
+    )
+    if result["differences"]:
+        out.print("\nDifferences, paired by day\n")
+        print_table(
+            [
+                {
+                    "methods": f"{gap['method']} - {gap['against']}",
+                    **_cells(gap),
+                    **_type_cells(gap),
+                    "relative profit": _cell(gap, "relative_profit", ".2%"),
+                    "days ahead": f"{gap['days_ahead']:,} of {len(days):,}",
+                }
+                for gap in result["differences"]
+            ]
+        )
+    out.print("\n± is half the 95% interval over days.", *result["notes"], sep="\n", soft_wrap=True)
+
+
+def _cells(figures: dict[str, Any]) -> dict[str, str]:
+    return {heading: _cell(figures, name, form) for name, (heading, form) in SHOWN.items()}
+
+
+def _type_cells(figures: dict[str, Any]) -> dict[str, str]:
+    intervals = figures["intervals"]["types"]
+    return {
+        f"earnings, {name}": _with_margin(value, intervals[name], ",.2f")
+        for name, value in figures["types"].items()
+    }
+
+
+def _cell(figures: dict[str, Any], name: str = "profit", form: str = ",.1f") -> str:
+    return _with_margin(figures[name], figures.get("intervals", {}).get(name), form)
+
+
+def _with_margin(value: float | None, interval: list[float] | None, form: str) -> str:
+    if value is None:
+        return ""
+    margin = max(value - interval[0], interval[1] - value) if interval else 0
+    return f"{value:z{form}}" + (f" ± {margin:{form}}" if margin else "")

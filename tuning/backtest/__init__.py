@@ -1,0 +1,1 @@
+"""Backtests: policies on recorded days, with labelled participants as in an evaluation."""

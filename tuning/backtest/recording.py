@@ -1,0 +1,90 @@
+"""Days that really happened, to be replayed. A problem that has them has its own `replay.py`."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from types import ModuleType
+from typing import Any, Self
+
+import numpy as np
+
+from envs.errors import InputError
+from envs.formats import Format
+from envs.scenario import Scenario
+
+RECORDING_FORMAT = Format("rl-platform/recorded-days", 1)
+
+
+@dataclass(frozen=True)
+class RecordedDay:
+    """date: as YYYY-MM-DD. calibrated: whether the scenario was made from it.
+
+    cells, counts: the rising flat indices of the table of its requests that are not 0, and those
+    entries. The table's first axis is the step.
+    """
+
+    date: str
+    calibrated: bool
+    cells: np.ndarray
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, date: str, calibrated: bool, requests: np.ndarray) -> Self:
+        cells = np.flatnonzero(requests)
+        return cls(date, calibrated, cells, requests.ravel()[cells].astype(np.int64))
+
+    def requests(self, shape: tuple[int, ...]) -> np.ndarray:
+        """The table, up to as many steps as `shape` has."""
+        table = np.zeros(shape, dtype=np.int64)
+        within = self.cells < table.size
+        table.flat[self.cells[within]] = self.counts[within]
+        return table
+
+
+@dataclass(frozen=True)
+class Recording:
+    """warnings: about the files that the days were read from."""
+
+    days: Sequence[RecordedDay]
+    warnings: Sequence[str] = ()
+
+    @cached_property
+    def digest(self) -> str:
+        return hashlib.sha256(json.dumps(self._body()).encode()).hexdigest()[:16]
+
+    def write(self, path: Path) -> None:
+        RECORDING_FORMAT.write(path, self._body(), indent=None)
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        body = RECORDING_FORMAT.read(path)
+        try:
+            days = [
+                RecordedDay(
+                    day["date"],
+                    day["calibrated"],
+                    *np.array([day["cells"], day["counts"]], dtype=np.int64),
+                )
+                for day in body["days"]
+            ]
+            return cls(days, body["warnings"])
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{path}: damaged ({error})") from None
+
+    def _body(self) -> dict[str, Any]:
+        days = [{k: np.asarray(v).tolist() for k, v in vars(day).items()} for day in self.days]
+        return {"days": days, "warnings": list(self.warnings)}
+
+
+def replay_of(scenario: Scenario) -> ModuleType:
+    """The problem's `replay.py`, which has `read_recording`, `world`, `hindsight` and `CAVEATS`."""
+    own = scenario.kind.part("tuning", "replay")
+    if own is None:
+        raise InputError(
+            f"{scenario.source}: a backtest replays recorded trips, and a {scenario.problem} "
+            "problem has none; `evaluate` scores a policy on simulated episodes"
+        )
+    return own

@@ -1,0 +1,56 @@
+"""What a backtest is asked for, by the command or by a sweep's `backtest` section."""
+
+from collections.abc import Callable
+from datetime import date
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field, field_validator
+
+from envs.disaggregation import find_rule
+from envs.scenario import Scenario
+from envs.settings import Settings
+from tuning.backtest.recording import Recording, replay_of
+
+DEFAULT_REPLAYS = 8
+MAX_REPLAYS = 10_000
+
+
+class BacktestSettings(Settings):
+    """All but `replays` and `disaggregation` say how to read the trips, as for `calibrate`."""
+
+    trips: tuple[str, ...] = Field(min_length=1)
+    dates: str | None = None
+    weekday: str | None = None
+    columns: dict[str, str] | None = None
+    date_order: Literal["mdy", "dmy"] | None = None
+    timezone: str | None = None
+    replays: int = Field(DEFAULT_REPLAYS, ge=1, le=MAX_REPLAYS)
+    disaggregation: str | None = None
+
+    @field_validator("trips", mode="before")
+    @classmethod
+    def _list_trips(cls, value: Any) -> Any:
+        return [value] if isinstance(value, str) else value
+
+    @field_validator("dates", mode="before")
+    @classmethod
+    def _spell_dates(cls, value: Any) -> Any:
+        """YAML reads one day as a date, and one year as a number."""
+        return str(value) if isinstance(value, date | int) else value
+
+    @field_validator("disaggregation")
+    @classmethod
+    def _known_rule(cls, name: str | None) -> str | None:
+        return name and find_rule(name).name
+
+    def read(
+        self,
+        scenario: Scenario,
+        folder: Path = Path(),
+        progress: Callable[[int, float], None] = lambda file, share: None,
+    ) -> Recording:
+        """The recorded days, on the scenario's zones and steps. Paths start from `folder`."""
+        files = [folder / Path(name).expanduser() for name in self.trips]
+        options = self.model_dump(exclude={"trips", "replays", "disaggregation"})
+        return replay_of(scenario).read_recording(scenario, files, progress=progress, **options)

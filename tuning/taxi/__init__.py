@@ -1,0 +1,1 @@
+"""What taxis add to evaluation: recorded days."""

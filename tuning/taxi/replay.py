@@ -1,0 +1,57 @@
+"""What a backtest needs of the taxi problem: its recorded days, their worlds and their bounds."""
+
+import hashlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+
+from envs.calibration.recorded import read_days
+from envs.scenario import Scenario
+from envs.taxi.model import TaxiModel
+from envs.taxi.replay import ReplayedDay
+from policies.cache import cached_arrays
+from policies.taxi.bounds import hindsight_profit
+from tuning.backtest.recording import RecordedDay, Recording
+
+CAVEATS = (
+    "Trip records hold only the riders who were served, so a replay knows nothing of the demand "
+    "that went unserved.",
+    "Riders answer prices with the scenario's elasticity, which the records cannot confirm. Every "
+    "profit at multipliers other than 1 rests on it.",
+)
+
+
+def read_recording(scenario: Scenario, files: Sequence[Path], **options: Any) -> Recording:
+    found = read_days(scenario, files, **options)
+    days = [
+        RecordedDay.of(date.isoformat(), bool(calibrated), found.counts(slice(day, day + 1))[0])
+        for day, (date, calibrated) in enumerate(zip(found.dates, found.calibrated, strict=True))
+    ]
+    warnings = list(found.warnings)
+    if (scale := found.scale * cast(TaxiModel, scenario.model).settings.demand_scale) != 1:
+        warnings.append(
+            f"the scenario multiplies its recorded demand by {scale:g}, but trips are replayed as "
+            "they were recorded"
+        )
+    return Recording(days, warnings)
+
+
+def world(scenario: Scenario, day: RecordedDay) -> ReplayedDay:
+    model = cast(TaxiModel, scenario.model)
+    return ReplayedDay(model, day.requests(model.base_rates.shape))
+
+
+def hindsight(scenario: Scenario, day: RecordedDay) -> float:
+    """No policy's expected profit on the day is higher, not even one that knows the day."""
+    model, replayed = cast(TaxiModel, scenario.model), world(scenario, day)
+
+    def compute() -> dict[str, np.ndarray]:
+        return {
+            "profit": np.array([hindsight_profit(model, replayed.counts, replayed.extra_rates)])
+        }
+
+    # Every method and every seed asks for the same days.
+    key = f"{scenario.fingerprint} {hashlib.sha256(replayed.counts.tobytes()).hexdigest()}"
+    return float(cached_arrays("hindsight", key, compute)["profit"][0])
