@@ -41,7 +41,7 @@ def sweep(
     from rl_platform.jobs.display import print_outcome
     from rl_platform.jobs.execution import run_sweep
     from tuning.sweeps.plan import plan_sweep
-    from tuning.sweeps.summary import result_rows
+    from tuning.sweeps.summary import backtest_rows, result_rows
 
     plan = plan_sweep(reference, quick=quick, changes=changed_settings(assignments))
     if dry_run:
@@ -52,7 +52,8 @@ def sweep(
     done, _ = run_sweep(plan, folder, cpus, address)
     unfinished = [trial.name for trial in done.unsettled()]
     if as_json:
-        print_json({"results": result_rows(done), "unfinished": unfinished})
+        replayed = {"backtests": backtest_rows(done)} if plan.recordings else {}
+        print_json({"results": result_rows(done), **replayed, "unfinished": unfinished})
     else:
         print_outcome(done)
     if unfinished:

@@ -15,7 +15,13 @@ from rl_platform.console import duration, notes, out
 from tuning.sweeps.costs import EXPLANATION
 from tuning.sweeps.folder import SETTLED, State, SweepFolder, TrialStatus
 from tuning.sweeps.plan import as_text
-from tuning.sweeps.summary import count_states, result_rows, seconds_remaining, share_trained
+from tuning.sweeps.summary import (
+    backtest_rows,
+    count_states,
+    result_rows,
+    seconds_remaining,
+    share_trained,
+)
 from tuning.sweeps.trial import Trial
 
 LOG_SECONDS = 30
@@ -125,9 +131,18 @@ def print_outcome(folder: SweepFolder) -> None:
         print_table([_result_cells(row, several_rules) for row in rows])
     if results:
         out.print("\n± is half the 95% interval: over seeds if trained, and else over episodes.")
+    _print_backtests(backtest_rows(folder))
     statuses = folder.statuses()
     print_failures(folder, statuses)
     out.print(f"{progress_line(statuses)}, in {folder.path}", soft_wrap=True)
+
+
+def _print_backtests(rows: Sequence[dict[str, Any]]) -> None:
+    for block in dict.fromkeys(row["block"] for row in rows):
+        out.print(f"\nA mean recorded day{f' in {block}' if block else ''}, with ± over the days")
+        print_table([_backtest_cells(row) for row in rows if row["block"] == block])
+    for warning in dict.fromkeys(warning for row in rows for warning in row["warnings"]):
+        notes.print(f"warning: {warning}")
 
 
 def print_failures(folder: SweepFolder, statuses: Sequence[TrialStatus]) -> None:
@@ -168,7 +183,7 @@ def _result_cells(row: dict[str, Any], with_rule: bool) -> dict[str, str]:
     return {
         "fleet": str(row["evaluated_fleet"]),
         "method": row["label"],
-        "settings": " ".join(f"{key}={as_text(value)}" for key, value in row["varied"].items()),
+        "settings": _spelt_out(row["varied"]),
         "trained at": str(row["fleet"]) if row["fleet"] != row["evaluated_fleet"] else "",
         "disaggregation": (row["disaggregation"] or "") if with_rule else "",
         "seeds": str(row["seeds"]),
@@ -177,6 +192,24 @@ def _result_cells(row: dict[str, Any], with_rule: bool) -> dict[str, str]:
         "share of bound": "" if share is None else f"{share:.1%}",
         "bound": "" if share is None else bound,
     }
+
+
+def _backtest_cells(row: dict[str, Any]) -> dict[str, str]:
+    interval, share = row["intervals"]["profit"], row["share_of_hindsight"]
+    return {
+        "fleet": str(row["fleet"]),
+        "method": row["label"],
+        "settings": _spelt_out(row["varied"]),
+        "seeds": str(row["seeds"]),
+        "days": str(row["days"]),
+        "profit": number(row["profit"]),
+        "±": number((interval[1] - interval[0]) / 2) if interval else "",
+        "share of hindsight": "" if share is None else f"{share:.1%}",
+    }
+
+
+def _spelt_out(settings: dict[str, Any]) -> str:
+    return " ".join(f"{key}={as_text(value)}" for key, value in settings.items())
 
 
 def number(value: float | None) -> str:

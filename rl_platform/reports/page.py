@@ -9,7 +9,15 @@ from rl_platform.reports.comparisons import Comparison, find_comparisons, spelt_
 from rl_platform.reports.files import ReportFolder
 from rl_platform.reports.frame import tidy_rows
 from rl_platform.reports.records import read_records
-from rl_platform.reports.sections import earnings, fairness, learning, parts, performance, setup
+from rl_platform.reports.sections import (
+    backtest,
+    earnings,
+    fairness,
+    learning,
+    parts,
+    performance,
+    setup,
+)
 from rl_platform.reports.sections.answer import answer
 from rl_platform.reports.tables import Table, csv_text
 from rl_platform.reports.templates import failure_lines, template
@@ -18,6 +26,7 @@ from tuning.sweeps.summary import Scenarios, count_states
 
 FIRST_SECTIONS = (
     performance.objective_section,
+    backtest.backtest_section,
     learning.learning_section,
     performance.operations_section,
 )

@@ -9,18 +9,20 @@ EXPLANATION = "from one x86-64 core, and can be off by a factor of two"
 START_AND_EVALUATION = 5
 GRADIENT_STEP = 4e-3
 BATCHED_STEP = 1e-3
+REPLAYED_STEP = 3e-3
 
 
-def estimated_cpu_seconds(spec: RunSpec) -> float:
+def estimated_cpu_seconds(spec: RunSpec, replayed_days: int = 0) -> float:
     training = spec.training
+    fixed = START_AND_EVALUATION + REPLAYED_STEP * replayed_days * spec.scenario.settings.horizon
     if training is None:
-        return START_AND_EVALUATION
+        return fixed
     step = (
         BATCHED_STEP / training.environments
         + GRADIENT_STEP * training.epochs / min(training.minibatch, training.batch)
         + _network_pass(spec) * (1 + training.epochs)
     )
-    return START_AND_EVALUATION + spec.steps * step
+    return fixed + spec.steps * step
 
 
 def _network_pass(spec: RunSpec) -> float:

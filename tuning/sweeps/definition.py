@@ -20,6 +20,7 @@ BUNDLED = Path(__file__).parent / "bundled"
 MAX_TRIALS = 5_000
 #: Seeds from here on belong to searches, so a winner's seeds are always fresh.
 FIRST_SEARCH_SEED = 1_000_000
+MAPPINGS = ("settings", "grid", "evaluation", "backtest")
 OWN_KEYS = {"fleet": "fleets", "seed": "seeds", "method": "methods", "steps": "steps"}
 
 
@@ -60,6 +61,7 @@ class Section(Settings):
     settings: dict[str, Any] = {}
     grid: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
     evaluation: dict[str, Any] = {}
+    backtest: dict[str, Any] = {}
     search: Search | None = None
 
     @field_validator("seeds", mode="before")
@@ -81,7 +83,7 @@ class Section(Settings):
     @classmethod
     def read(cls, document: Any, source: str, folder: Path) -> Self:
         values = _mapping(document, source)
-        for key in ("settings", "grid", "evaluation"):
+        for key in MAPPINGS:
             if key in values:
                 values[key] = _mapping(values[key], f"{source}: {key}")
         if values.get("methods") is not None:
@@ -115,6 +117,7 @@ class Section(Settings):
         settings = {**self.settings, **later.settings}
         changes["settings"] = {key: settings[key] for key in settings if key not in changes["grid"]}
         changes["evaluation"] = {**self.evaluation, **later.evaluation}
+        changes["backtest"] = {**self.backtest, **later.backtest}
         if later.steps is not None and later.methods is None and self.methods:
             changes["methods"] = tuple(v.model_copy(update={"steps": None}) for v in self.methods)
         return self.model_copy(update=changes)
@@ -231,7 +234,7 @@ def _section_from_changes(changes: Mapping[str, Any]) -> Section:
     for key, value in changes.items():
         group, dot, inner = key.partition(".")
         value = _from_working_directory(value)
-        if dot and group in ("evaluation", "grid", "settings"):
+        if dot and group in MAPPINGS:
             values.setdefault(group, {})[inner] = _as_list(value) if group == "grid" else value
         elif key in ("scenario", "methods", "fleets", "seeds", "steps"):
             values[key] = value
@@ -242,6 +245,8 @@ def _section_from_changes(changes: Mapping[str, Any]) -> Section:
     # A path on the command line starts from the working directory, not from the sweep file.
     if isinstance(values.get("scenario"), str) and Path(values["scenario"]).is_file():
         values["scenario"] = str(Path(values["scenario"]).absolute())
+    if trips := _as_list(values.get("backtest", {}).get("trips")):
+        values["backtest"]["trips"] = [str(Path(str(f)).expanduser().absolute()) for f in trips]
     return Section.read(values, "--set", Path())
 
 

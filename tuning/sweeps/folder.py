@@ -15,8 +15,9 @@ from tuning.locks import is_held
 from tuning.run_folder import RunFolder
 from tuning.sweeps.trial import Trial
 
-#: Since version 2, trials may refer to users' code that is frozen in `code/`.
-SWEEP_FORMAT = Format("rl-platform/sweep", 2)
+#: Since version 2, trials may refer to users' code that is frozen in `code/`, and since
+#: version 3 to recorded days in `days/`.
+SWEEP_FORMAT = Format("rl-platform/sweep", 3)
 PROGRESS_FORMAT = Format("rl-platform/trial-progress", 1)
 
 
@@ -123,6 +124,9 @@ class SweepFolder:
     def scenario_path(self, fingerprint: str) -> Path:
         return self.path / "scenarios" / f"{fingerprint[:16]}.json.gz"
 
+    def recording_path(self, digest: str) -> Path:
+        return self.path / "days" / f"{digest}.json"
+
     def scenario(self, trial: Trial) -> Scenario:
         """The frozen scenario, before the trial's `changes`."""
         stored = stored_scenario(self.scenario_path(trial.scenario))
@@ -152,9 +156,9 @@ class SweepFolder:
     def status(self, trial: Trial) -> TrialStatus:
         progress, run = self.progress(trial), RunFolder(self.run_path(trial))
         state = progress.state
-        if run.finished:
+        if run.finished and (trial.backtest is None or trial.backtest_path(run.path).is_file()):
             state = State.FINISHED
-        elif state == State.FINISHED:  # Its run folder was deleted, to have it run again.
+        elif state == State.FINISHED:  # Its run folder was deleted, or it has gained a backtest.
             state, progress = State.WAITING, Progress()
         elif state == State.RUNNING and is_held(self.trial_lock(trial)) is False:
             state = State.PAUSED

@@ -40,7 +40,8 @@ def _merged_trials(plan: Plan, folder: SweepFolder) -> list[Trial]:
         corrected = changed and all(key.endswith(" source") for key in changed)
         if corrected and not RunFolder(folder.run_path(old)).begun:
             old, changed = _with(new, defaults), {}
-        trials.append(old)
+        # A backtest changes no policy, so it may be added or changed.
+        trials.append(replace(old, backtest=None if old.candidate else new.backtest))
         for difference in changed.values():
             differences.setdefault(difference, []).append(old.name)
     if differences:
@@ -50,7 +51,7 @@ def _merged_trials(plan: Plan, folder: SweepFolder) -> list[Trial]:
         ]
         raise InputError(
             f"{folder.path} holds a sweep with other settings:\n" + "\n".join(lines) + "\n"
-            "A sweep can gain seeds, fleets, methods, grid values and blocks. "
+            "A sweep can gain seeds, fleets, methods, grid values, blocks and a backtest. "
             "For anything else, choose another --out."
         )
     known = {trial.name for trial in folder.trials}
@@ -96,6 +97,9 @@ def freeze(plan: Plan, path: Path) -> SweepFolder:
         store_scenario(folder.scenario_path(fingerprint), scenario)
     for code in plan.code:
         store_code(folder, code)
+    for recording in plan.recordings:
+        folder.recording_path(recording.digest).parent.mkdir(exist_ok=True)
+        recording.write(folder.recording_path(recording.digest))
     body = {
         **plan.definition.header.model_dump(),
         "definition": as_stored(plan.definition.record),

@@ -14,7 +14,9 @@ from envs.errors import InputError, unknown_name
 from envs.scenario import Scenario, bundled_scenarios, load_scenario
 from envs.user_code import Code
 from policies.methods import find_method, problem_methods
+from tuning.backtest.recording import Recording
 from tuning.run_spec import RunSpec, frozen_settings, plan_run, setting_names
+from tuning.sweeps.backtests import BacktestPlanner
 from tuning.sweeps.costs import estimated_cpu_seconds
 from tuning.sweeps.definition import (
     FIRST_SEARCH_SEED,
@@ -49,6 +51,7 @@ class Arm:
     evaluation: dict[str, Any]
     search: Search | None
     folder: Path
+    backtests: BacktestPlanner = field(repr=False)
     #: The users' code that its trials run, by digest.
     code: dict[str, Code] = field(default_factory=dict, repr=False)
     _planned: dict[int, list[Trial]] = field(default_factory=dict, repr=False)
@@ -66,7 +69,7 @@ class Arm:
         for index, draw in enumerate(self.search.candidates(self.search.space)):
             trial = self._plan(fleet, draw)
             name = f"{trial.name}_candidate{index}"
-            yield replace(trial, name=name, seed=FIRST_SEARCH_SEED, candidate=True)
+            yield replace(trial, name=name, seed=FIRST_SEARCH_SEED, candidate=True, backtest=None)
 
     def _plan(self, fleet: int, draw: dict[str, Any]) -> Trial:
         changes = {**self.changes, **draw, "fleet": fleet}
@@ -87,6 +90,7 @@ class Arm:
             "search": self.search and _search_record(self.search),
         }
         name = f"{self.name}_n{fleet}"
+        backtest, days = self.backtests.plan(self.block, self.scenario, spec)
         return Trial(
             name=name,
             arm=self.name,
@@ -102,8 +106,9 @@ class Arm:
             evaluation=as_stored(self.evaluation),
             settings=as_stored(settings),
             bundles=_bundles(spec),
-            cpu_seconds=estimated_cpu_seconds(spec),
+            cpu_seconds=estimated_cpu_seconds(spec, days),
             search=name if self.search else None,
+            backtest=backtest,
         )
 
 
@@ -112,6 +117,7 @@ class Plan:
     definition: Definition
     arms: Mapping[str, Arm]
     trials: Sequence[Trial]
+    recordings: Sequence[Recording]
 
     @property
     def scenarios(self) -> dict[str, Scenario]:
@@ -134,11 +140,12 @@ def plan_sweep(
     _refuse_unused_keys(definition.blocks, scenarios)
     arms: dict[str, Arm] = {}
     wanted: list[tuple[Arm, int, list[int]]] = []
+    backtests = BacktestPlanner(definition.folder)
     count = 0
     for block in definition.blocks:
         section, scenario = block.resolved, scenarios[block.name]
         seeds = list(dict.fromkeys(section.seeds))
-        for arm in _arms(block, section, scenario, definition.folder):
+        for arm in _arms(block, section, scenario, definition.folder, backtests):
             if arm.name.lower() in arms:
                 raise InputError(
                     f"{block.source}: two sets of trials would be named '{arm.name}'; "
@@ -151,7 +158,12 @@ def plan_sweep(
                 if count > MAX_TRIALS:
                     raise InputError(f"{block.source}: a sweep has at most {MAX_TRIALS:,} trials")
     trials = [trial for arm, fleet, seeds in wanted for trial in arm.trials(fleet, seeds)]
-    return Plan(definition, {arm.name: arm for arm in arms.values()}, trials)
+    return Plan(
+        definition,
+        {arm.name: arm for arm in arms.values()},
+        trials,
+        [*backtests.recordings.values()],
+    )
 
 
 def as_stored(value: Any) -> Any:
@@ -204,7 +216,9 @@ def _refuse_unused_keys(blocks: Sequence[Block], scenarios: Mapping[str, Scenari
                 raise InputError(f"{source}: no method here takes '{key}' ({cause})")
 
 
-def _arms(block: Block, section: Section, scenario: Scenario, folder: Path) -> Iterator[Arm]:
+def _arms(
+    block: Block, section: Section, scenario: Scenario, folder: Path, backtests: BacktestPlanner
+) -> Iterator[Arm]:
     for variant in section.methods or ():
         method = find_method(variant.method, scenario)
         free = setting_names(scenario, variant.method) - variant.settings.keys()
@@ -232,6 +246,7 @@ def _arms(block: Block, section: Section, scenario: Scenario, folder: Path) -> I
                 evaluation=section.evaluation,
                 search=search,
                 folder=folder,
+                backtests=backtests,
             )
 
 

@@ -9,7 +9,9 @@ import numpy as np
 
 from envs.scenario import Scenario
 from envs.user_code import Code
+from tuning.backtest.summary import day_warnings, means, over_seeds, values_and_intervals
 from tuning.evaluation.estimates import Estimate, mean_estimate
+from tuning.sweeps.backtests import stored_backtest
 from tuning.sweeps.folder import SETTLED, State, SweepFolder, TrialStatus
 from tuning.sweeps.plan import as_text
 from tuning.sweeps.pooling import pooled_estimate
@@ -30,7 +32,7 @@ def result_rows(folder: SweepFolder) -> list[dict[str, Any]]:
     bounds, scenarios = defaultdict(list), Scenarios(folder)
     for status in folder.statuses():
         trial = status.trial
-        if status.state != State.FINISHED or trial.candidate:
+        if not status.run.finished or trial.candidate:
             continue
         chosen = winning_settings(folder, trial)
         settings = trial.settings | chosen
@@ -68,6 +70,28 @@ def result_rows(folder: SweepFolder) -> list[dict[str, Any]]:
         )
     blocks = list(dict.fromkeys(row["block"] for row in rows))
     return sorted(rows, key=lambda r: (blocks.index(r["block"]), r["evaluated_fleet"]))
+
+
+def backtest_rows(folder: SweepFolder) -> list[dict[str, Any]]:
+    """A row for each arm and fleet that has replayed its days. Intervals are over the days."""
+    groups: dict[tuple[str, int], list[tuple[Trial, dict[str, Any]]]] = defaultdict(list)
+    for status in folder.statuses():
+        if result := stored_backtest(status.trial, status.run):
+            groups[status.trial.arm, status.trial.fleet].append((status.trial, result))
+    rows = []
+    for seeds in groups.values():
+        (trial, first), days = seeds[0], over_seeds([result["days"] for _, result in seeds])
+        rows.append(
+            {
+                **{key: getattr(trial, key) for key in ("block", "label", "method", "fleet")},
+                "varied": for_display({**trial.varied, **winning_settings(folder, trial)}),
+                "seeds": len(seeds),
+                "days": len(days),
+                **values_and_intervals(means(days)),
+                "warnings": [*first["warnings"], *day_warnings(days)],
+            }
+        )
+    return sorted(rows, key=lambda row: row["fleet"])
 
 
 def _objective(evaluations: Sequence[dict[str, Any]], trained: bool) -> Estimate:

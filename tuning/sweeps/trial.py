@@ -1,6 +1,7 @@
 """One trial of a sweep, as it is frozen in the sweep folder."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 
@@ -16,6 +17,8 @@ class Trial:
     settings: everything resolved, to tell whether a later definition means the same trial.
     bundles: the CPUs and GPUs of each of its processes. cpu_seconds: an estimate.
     search: the search that it is a `candidate` of, or whose winning settings it takes.
+    backtest: the digest of the frozen `days` that it ends by replaying, `replays` and
+    `disaggregation`.
     """
 
     name: str
@@ -35,6 +38,13 @@ class Trial:
     cpu_seconds: float
     search: str | None = None
     candidate: bool = False
+    backtest: dict[str, Any] | None = None
+
+    def backtest_path(self, run: Path) -> Path:
+        """Named for what was asked, so that another backtest neither reuses nor replaces it."""
+        asked = self.backtest or {}
+        parts = (asked.get(key) for key in ("days", "replays", "disaggregation"))
+        return run / "backtests" / f"{'-'.join(str(part) for part in parts if part)}.json"
 
     def needs(self, resource: str) -> float:
         """The total of "CPU" or "GPU" over its processes."""

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from envs.errors import InputError
 from tuning.locks import holding
+from tuning.sweeps.backtests import TrialBacktest
 from tuning.sweeps.folder import SETTLED, State, SweepFolder
 from tuning.sweeps.frozen_runs import trial_spec
 from tuning.sweeps.trial import Trial
@@ -31,20 +32,20 @@ class TrialWorker:
         self.folder, self.trial, self._passing = folder, trial, passing
         self.done = False
         self._run: Run | None = None
+        self._backtest: TrialBacktest | None = None
         self._resources = ExitStack()
         self._latest: dict[str, Any] = {}
         self._saved_at = self._noted_at = time.monotonic()
 
     def advance(self, stop: bool = False) -> dict[str, Any]:
-        """Train for one iteration, evaluate, or pause if asked to. Returns the latest figures."""
+        """Train for one iteration, evaluate, replay some days, or pause. Returns the figures."""
         try:
             if stop or self.folder.stop_requested:
                 self._pause()
             elif self._run is None:
                 self._open()
             elif self._run.trained:
-                self._run.finish()
-                self._end(State.FINISHED)
+                self._finish(self._run)
             else:
                 self._train(self._run)
         except self._passing:
@@ -56,7 +57,7 @@ class TrialWorker:
         return {"steps": 0, **self._latest}
 
     def close(self) -> None:
-        self._run = None
+        self._run = self._backtest = None
         self._resources.close()
 
     def _open(self) -> None:
@@ -86,6 +87,16 @@ class TrialWorker:
             run.checkpoint()
             self._saved_at = time.monotonic()
         self._note()
+
+    def _finish(self, run: "Run") -> None:
+        if self._backtest is None:
+            run.finish()
+            if self.trial.backtest is None:
+                self._end(State.FINISHED)
+            else:
+                self._backtest = TrialBacktest(self.folder, self.trial, run.spec)
+        elif self._backtest.advance():
+            self._end(State.FINISHED)
 
     def _pause(self) -> None:
         if self._run is not None:

@@ -1,0 +1,188 @@
+"""What the methods would have earned on recorded days."""
+
+import logging
+from collections.abc import Sequence
+from datetime import date
+from statistics import fmean
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from envs.errors import InputError
+from rl_platform.reports.charts import GREY, Chart, Drawing, Series, against_fleet, marked
+from rl_platform.reports.comparisons import Comparison, Contender
+from rl_platform.reports.sections.parts import (
+    FLEET,
+    METHOD,
+    MOST_LINES,
+    MOST_PROBLEMS_DRAWN,
+    Section,
+    tables_of,
+)
+from rl_platform.reports.tables import Cell, Column, Table
+from tuning.backtest import summary
+from tuning.backtest.recording import replay_of
+from tuning.sweeps.backtests import stored_backtest
+
+MEANS = {
+    "profit": Column("profit"),
+    "share_of_hindsight": Column("of hindsight", "share"),
+    "served_share": Column("served", "share"),
+    "waiting_minutes": Column("wait, min"),
+    "gini": Column("Gini index"),
+}
+DAY_FIGURES = ("profit", "served_share", "waiting_minutes", "gini")
+MOST_DATES_NAMED = 4
+
+
+class Replayed(NamedTuple):
+    """A contender at one fleet size. days: means over its seeds."""
+
+    contender: Contender
+    seeds: int
+    days: list[dict[str, Any]]
+    decision_ms: float
+    warnings: list[str]
+
+
+#: At each fleet size, from the highest mean profit down.
+Standings = dict[int, list[Replayed]]
+
+
+def backtest_section(comparisons: Sequence[Comparison]) -> Section:
+    replayed = [(c, standings) for c in comparisons if (standings := _standings(c))]
+    drawings, tables, remarks = [], [], []
+    for comparison, standings in replayed[:MOST_PROBLEMS_DRAWN]:
+        fleet = comparison.focus if comparison.focus in standings else max(standings)
+        drawings += [_by_day(comparison, fleet, standings[fleet]), *_gaps(comparison, standings)]
+    for comparison, standings in replayed:
+        tables += [*_means_table(comparison, standings), *_days_table(comparison, standings)]
+        remarks += replay_of(comparison.scenario).CAVEATS
+        for best, *_ in standings.values():
+            warnings = [*best.warnings, *summary.day_warnings(best.days)]
+            remarks += [f"Warning, {comparison.scenario.name}: {text}." for text in warnings]
+    note = (
+        "Each policy replays the same recorded riders. Profit is undiscounted, and a day's figures "
+        "are means over its replays and the seeds. ± gives a 95% interval over days, paired for "
+        "a difference. No policy can expect more than the hindsight bound, which knows the day."
+    )
+    return Section("Recorded days", " ".join([note, *dict.fromkeys(remarks)]), drawings, tables)
+
+
+def _standings(comparison: Comparison) -> Standings:
+    standings: Standings = {}
+    for fleet in sorted({r.trial.fleet for c in comparison.contenders for r in c.records}):
+        found = [own for c in comparison.contenders if (own := _replayed(c, fleet))]
+        if found:
+            standings[fleet] = sorted(found, key=lambda r: -fmean(d["profit"] for d in r.days))
+    return standings
+
+
+def _replayed(contender: Contender, fleet: int) -> Replayed | None:
+    done, seeds = [], set()
+    for record in (record for record in contender.trials_at(fleet) if record.evaluations):
+        try:
+            if result := stored_backtest(record.trial, record.evaluations[0].run):
+                done.append(result)
+                seeds.add(record.trial.seed)
+        except InputError as error:
+            logging.getLogger("rl_platform").warning("Left out of the report: %s", error)
+    if not done:
+        return None
+    days = summary.over_seeds([result["days"] for result in done])
+    milliseconds = fmean(result["decision_ms"] for result in done)
+    return Replayed(contender, len(seeds), days, milliseconds, done[0]["warnings"])
+
+
+def _means_table(comparison: Comparison, standings: Standings) -> list[Table]:
+    rows: list[list[Cell]] = []
+    for fleet, ranked in standings.items():
+        for own in ranked:
+            means = summary.means(own.days)
+            lead: list[Cell] = [None, None]
+            if own is not ranked[0]:
+                days = ranked[0].days, own.days
+                lead = [summary.differences(*days)["profit"], summary.days_ahead(*days)]
+            profit, *others = (means[name] for name in MEANS)
+            about = fleet, own.contender.name, own.seeds, len(own.days)
+            rows.append([*about, profit, *lead, *others, *means["types"].values(), own.decision_ms])
+    profit_column, *other_columns = MEANS.values()
+    columns = [
+        *(FLEET, METHOD, Column("seeds", "count"), Column("days", "count"), profit_column),
+        *(Column("behind the best"), Column("days behind", "count")),
+        *other_columns,
+        *(Column(f"earnings, {name}") for name in comparison.scenario.settings.type_names),
+        Column("ms a decision"),
+    ]
+    return tables_of("backtest", "A mean recorded day", comparison, columns, rows)
+
+
+def _days_table(comparison: Comparison, standings: Standings) -> list[Table]:
+    rows: list[list[Cell]] = [
+        [
+            *(day["date"], fleet, own.contender.name, day["requests"], day["hindsight"]),
+            *(day[name] for name in DAY_FIGURES),
+            "yes" if day["calibrated"] else None,
+        ]
+        for fleet, ranked in standings.items()
+        for own in ranked
+        for day in own.days
+    ]
+    columns = [
+        *(Column("date", "text"), FLEET, METHOD, Column("requests", "count"), Column("hindsight")),
+        *(MEANS[name] for name in DAY_FIGURES),
+        Column("used in calibration", "text"),
+    ]
+    rows.sort(key=lambda row: str(row[0]))
+    return tables_of("backtest-days", "Each recorded day", comparison, columns, rows)
+
+
+def _by_day(comparison: Comparison, fleet: int, ranked: Sequence[Replayed]) -> Drawing:
+    subject = f"{comparison.subject}, fleet of {fleet:,}"
+    chart = Chart(f"backtest-days {comparison.title}", "Profit on each recorded day", subject)
+    # Narrower pricing can lower a method's own bound, and the highest holds for all.
+    bounds: dict[str, float] = {}
+    for day in (day for own in ranked for day in own.days):
+        bounds[day["date"]] = max(day["hindsight"], bounds.get(day["date"], -np.inf))
+    places = {when: place for place, when in enumerate(sorted(bounds))}
+    size = 4 if len(places) <= 30 else 2
+    (line,) = chart.axes.plot([bounds[when] for when in places], "_--", color=GREY, linewidth=0.8)
+    chart.explain("hindsight bound", line)
+    for rank, own in enumerate(ranked[:MOST_LINES]):
+        points = [places[day["date"]] for day in own.days], [day["profit"] for day in own.days]
+        style, layer = marked(own.contender.look), 2 + 1 / (rank + 1)
+        (line,) = chart.axes.plot(*points, **style, linewidth=0.8, markersize=size, zorder=layer)
+        chart.explain(own.contender.name, line)
+    named = np.unique(np.linspace(0, len(places) - 1, MOST_DATES_NAMED).round().astype(int))
+    dates = [date.fromisoformat(when) for when in places]
+    chart.axes.set_xticks(named, [f"{dates[place]:%d %b %y}" for place in named])
+    chart.axes.margins(x=0.06)
+    return chart.finish("recorded days, in order", "profit")
+
+
+def _gaps(comparison: Comparison, standings: Standings) -> list[Drawing]:
+    """Against the best method that needs no training, as that is what training has to beat."""
+    ranked = [own.contender for own in max(standings.values(), key=len)]
+    base = next((contender for contender in ranked if not contender.trained), ranked[0])
+    days = {(own.contender, n): own.days for n, found in standings.items() for own in found}
+    series = [
+        Series(
+            contender.name,
+            contender.look,
+            {
+                fleet: summary.differences(days[contender, fleet], days[base, fleet])["profit"]
+                for fleet in standings
+                if (contender, fleet) in days and (base, fleet) in days
+            },
+        )
+        for contender in ranked[:MOST_LINES]
+        if contender is not base
+    ]
+    return against_fleet(
+        f"backtest-gaps {comparison.title}",
+        f"Profit over {base.name}, paired by day",
+        comparison.subject,
+        "difference in a day's profit",
+        series,
+        (base.name, dict.fromkeys(standings, 0.0)),
+    )
