@@ -48,10 +48,8 @@ class BacktestPlanner:
             except InputError as error:
                 raise InputError(f"{source}: {error}") from None
             self.recordings[key] = found
-        recording, own = (
-            self.recordings[key],
-            asked.model_dump(include={"replays", "disaggregation"}),
-        )
+        recording = self.recordings[key]
+        own = asked.model_dump(include={"replays", "disaggregation"})
         return {"days": recording.digest, **own}, len(recording.days)
 
 

@@ -11,7 +11,7 @@ from envs.scenario import store_scenario
 from policies.methods import find_method
 from tuning.locks import LockHeldError, holding
 from tuning.run_folder import RunFolder
-from tuning.run_spec import settings_then
+from tuning.run_spec import SHADOWING, settings_then
 from tuning.sweeps.folder import SETTLED, SWEEP_FORMAT, State, SweepFolder
 from tuning.sweeps.frozen_runs import store_code
 from tuning.sweeps.plan import Plan, as_stored, as_text
@@ -128,7 +128,7 @@ def _compared(old: Trial, plan: Plan) -> tuple[Trial, dict[str, str], dict[str, 
     then = settings_then(method, old.settings)
     before, after = as_stored(problem | then) | old.settings, new.settings
     defaults = {*then, *(["steps"] if arm.steps is None else [])} - {*old.changes, *new.changes}
-    changed = [key for key in {**before, **after} if before.get(key) != after.get(key)]
+    changed = [k for k in {**before, **after} if before.get(k) != after.get(k) and k != SHADOWING]
     return (
         new,
         {k: _difference(k, before.get(k), after.get(k)) for k in changed if k not in defaults},

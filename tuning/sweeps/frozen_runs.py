@@ -7,7 +7,7 @@ from envs.errors import InputError
 from envs.formats import Format
 from envs.user_code import Code
 from policies.methods import find_method
-from tuning.run_spec import RunSpec, plan_run, settings_then
+from tuning.run_spec import RunSpec, plan_run, scenario_values, settings_then
 from tuning.sweeps.folder import SweepFolder
 from tuning.sweeps.searches import SearchRecord
 from tuning.sweeps.trial import Trial
@@ -28,9 +28,7 @@ def trial_spec(folder: SweepFolder, trial: Trial) -> RunSpec:
         if digest := resolved.get(f"{key} source"):
             resolved[key] = _stored_code(folder, digest)
     scenario = folder.scenario(trial)
-    problem = {
-        key: resolved[key] for key in type(scenario.settings).model_fields if key in resolved
-    }
+    problem = scenario_values(scenario, resolved)
     return plan_run(
         scenario,
         resolved["method"],

@@ -15,7 +15,7 @@ from envs.scenario import Scenario, bundled_scenarios, load_scenario
 from envs.user_code import Code
 from policies.methods import find_method, problem_methods
 from tuning.backtest.recording import Recording
-from tuning.run_spec import RunSpec, frozen_settings, plan_run, setting_names
+from tuning.run_spec import RunSpec, frozen_settings, plan_run, setting_names, shadowing
 from tuning.sweeps.backtests import BacktestPlanner
 from tuning.sweeps.costs import estimated_cpu_seconds
 from tuning.sweeps.definition import (
@@ -62,6 +62,16 @@ class Arm:
             self._planned[fleet] = [*self._candidates(fleet), self._plan(fleet, {})]
         *candidates, trial = self._planned[fleet]
         return candidates + [replace(trial, name=f"{trial.name}_s{s}", seed=s) for s in seeds]
+
+    @property
+    def default_fleet(self) -> int:
+        """The scenario's, unless the counts of types that the sweep sets give another."""
+        own = find_method(self.variant.method, self.scenario).settings.model_fields
+        types = {key: self.changes[key] for key in self.changes.keys() & {"types"} - own.keys()}
+        try:
+            return self.scenario.with_settings(types).settings.fleet
+        except InputError as error:
+            raise InputError(f"{self.block.source}: {self.variant.label}: {error}") from None
 
     def _candidates(self, fleet: int) -> Iterator[Trial]:
         if self.search is None:
@@ -152,7 +162,7 @@ def plan_sweep(
                     "give each variant its own label, and list each value once"
                 )
             arms[arm.name.lower()] = arm
-            for fleet in dict.fromkeys(section.fleets or [scenario.settings.fleet]):
+            for fleet in dict.fromkeys(section.fleets or [arm.default_fleet]):
                 wanted.append((arm, fleet, seeds))
                 count += len(seeds) + (arm.search.samples if arm.search else 0)
                 if count > MAX_TRIALS:
@@ -219,9 +229,12 @@ def _refuse_unused_keys(blocks: Sequence[Block], scenarios: Mapping[str, Scenari
 def _arms(
     block: Block, section: Section, scenario: Scenario, folder: Path, backtests: BacktestPlanner
 ) -> Iterator[Arm]:
-    for variant in section.methods or ():
-        method = find_method(variant.method, scenario)
+    methods = [(v, find_method(v.method, scenario)) for v in section.methods or ()]
+    # A name that is one method's own setting does not change the others' scenario.
+    shadowed = {name for _, method in methods for name in shadowing(scenario, method.settings)}
+    for variant, method in methods:
         free = setting_names(scenario, variant.method) - variant.settings.keys()
+        free -= shadowed - method.settings.model_fields.keys()
         fixed = {key: value for key, value in section.settings.items() if key in free}
         tunable = free if method.trained else free & method.settings.model_fields.keys()
         search = _search_for(section, tunable, block.source) if tunable else None

@@ -4,6 +4,8 @@ from statistics import fmean
 from typing import Any
 
 from envs.formats import Format
+from tuning.evaluation.estimates import headline
+from tuning.run_folder import RunFolder
 from tuning.sweeps.folder import State, SweepFolder
 from tuning.sweeps.trial import Trial
 
@@ -32,7 +34,7 @@ class SearchRecord:
         if self.winner is None:
             trials = [t for t in self._folder.trials if t.search == self._search and t.candidate]
             scores = {
-                status.trial.name: fmean(e["objective"]["mean"] for e in status.run.evaluations())
+                status.trial.name: _score(status.run)
                 for status in map(self._folder.status, trials)
                 if status.state == State.FINISHED
             }
@@ -43,6 +45,11 @@ class SearchRecord:
             self.winner = {"trial": best.name, "settings": drawn}
             self.save()
         return True
+
+
+def _score(run: RunFolder) -> float:
+    values = [headline(evaluation).value for evaluation in run.evaluations()]
+    return fmean(value for value in values if value is not None)
 
 
 def winning_settings(folder: SweepFolder, trial: Trial) -> dict[str, Any]:

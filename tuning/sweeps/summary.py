@@ -10,7 +10,7 @@ import numpy as np
 from envs.scenario import Scenario
 from envs.user_code import Code
 from tuning.backtest.summary import day_warnings, means, over_seeds, values_and_intervals
-from tuning.evaluation.estimates import Estimate, mean_estimate
+from tuning.evaluation.estimates import Estimate, headline, mean_estimate
 from tuning.sweeps.backtests import stored_backtest
 from tuning.sweeps.folder import SETTLED, State, SweepFolder, TrialStatus
 from tuning.sweeps.plan import as_text
@@ -23,7 +23,7 @@ from tuning.sweeps.yardsticks import Yardstick, common_yardstick, problem_settin
 def result_rows(folder: SweepFolder) -> list[dict[str, Any]]:
     """A row for each arm, fleet and evaluation, over the finished seeds. Candidates are left out.
 
-    interval: Student's 95% interval of the mean objective over seeds, which is None with one seed;
+    interval: Student's 95% interval of the objective over seeds, which is None with one seed;
     for an untrained method, over all their episodes.
     Rows of one problem and size give their shares of the same bound.
     """
@@ -95,12 +95,13 @@ def backtest_rows(folder: SweepFolder) -> list[dict[str, Any]]:
 
 
 def _objective(evaluations: Sequence[dict[str, Any]], trained: bool) -> Estimate:
-    means = np.array([e["objective"]["mean"] for e in evaluations])
-    intervals = [e["intervals"]["objective"]["mean"] for e in evaluations]
+    values, intervals = zip(*map(headline, evaluations), strict=True)
+    means = np.array(values)
     if trained or None in intervals:
         return mean_estimate(means)
     sizes = np.array([e["episodes"] for e in evaluations])
-    return pooled_estimate(means, np.array(intervals), sizes)
+    concave = values[0] != evaluations[0]["objective"]["mean"]
+    return pooled_estimate(means, np.array(intervals), sizes, concave)
 
 
 class Scenarios:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, Self
 
 from envs.scenario import Scenario
+from tuning.run_spec import scenario_values
 from tuning.sweeps.plan import as_text
 
 #: Scenario settings that may narrow what a policy can do, and with that lower its own bound.
@@ -58,5 +59,5 @@ def problem_settings(scenario: Scenario, settings: Mapping[str, Any]) -> dict[st
 
     A trial that is older than a setting has the value of its frozen `scenario`.
     """
-    frozen = scenario.settings.model_dump(mode="json")
-    return {k: settings.get(k, value) for k, value in frozen.items() if k not in POLICY_SETTINGS}
+    resolved = scenario.settings.model_dump(mode="json") | scenario_values(scenario, settings)
+    return {key: value for key, value in resolved.items() if key not in POLICY_SETTINGS}

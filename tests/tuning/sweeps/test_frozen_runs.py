@@ -15,6 +15,7 @@ from tuning.sweeps.folder import State
 from tuning.sweeps.frozen_runs import trial_spec
 from tuning.sweeps.plan import plan_sweep
 from tuning.sweeps.searches import SearchRecord
+from tuning.sweeps.summary import result_rows
 
 BASE = {"scenario": "mrp-quadratic", "settings": {"horizon": 20}, "evaluation": {"episodes": 30}}
 
@@ -45,6 +46,29 @@ def test_a_grid_tunes_a_frozen_rule_and_a_failure_stays_in_its_trial(study, tmp_
     assert results["ReplaceWorn_level=2_n5_s0"] == results["whittle_n5_s0"]
     again = rl_platform.evaluate(folder.run_path(folder.trials[0]), episodes=30)
     assert again["objective"]["mean"] == results["ReplaceWorn_level=1_n5_s0"]
+
+
+def test_a_rules_setting_keeps_a_name_that_scenarios_took_later(study, tmp_path):
+    renamed = WORN.replace("level: int = 2):", "equity: int = 2):\n        level = equity")
+    (tmp_path / "own" / "Rules.py").write_text(renamed)
+    keys = {"methods": ["Rules.py:ReplaceWorn", "whittle"], "grid": {"equity": [1, 2]}}
+    folder = frozen(study(**keys), tmp_path / "out")
+    for trial in folder.trials:
+        run(folder, trial)
+    early, late, whittle = (row["objective"] for row in result_rows(folder))
+    assert early != late == whittle
+
+
+def test_a_sweeps_table_gives_the_scenarios_welfare(study, tmp_path):
+    cabs = [{"name": "any", "count": 3}, {"name": "outer", "count": 3, "pickup_zones": [164]}]
+    settings = {"horizon": 10, "types": cabs, "welfare": "maxmin"}
+    plan = study(scenario="nyc-midtown", methods=["random"], settings=settings)
+    folder = frozen(plan, tmp_path / "out")
+    run(folder, folder.trials[0])
+    [row], [result] = result_rows(folder), folder.statuses()[0].run.evaluations()
+    worst = result["platform_value"] + min(result["types"].values())
+    assert row["objective"] == pytest.approx(worst) and worst < result["objective"]["mean"]
+    assert row["interval"] == pytest.approx(result["intervals"]["value"])
 
 
 def test_code_may_be_corrected_until_it_has_given_a_result(study, tmp_path):

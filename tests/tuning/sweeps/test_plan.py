@@ -7,6 +7,7 @@ import pytest
 import yaml
 
 from envs.errors import InputError
+from tests.trip_files import make_trips, save
 from tuning.sweeps.definition import bundled_sweeps
 from tuning.sweeps.plan import plan_sweep
 
@@ -124,8 +125,9 @@ def test_a_bundled_sweeps_quick_form_is_cheaper(name):
 
 def test_the_manuals_sweep_files_are_valid(tmp_path):
     manual = (Path(__file__).parents[3] / "docs/sweeps.md").read_text()
+    save(make_trips(2000, days=2), tmp_path / "yellow_tripdata_2025-07.parquet")
     counts = []
     for text in re.findall(r"```yaml\n(.*?)```", manual, re.DOTALL):
         (tmp_path / "example.yaml").write_text(text)
         counts.append(len(plan_sweep(tmp_path / "example.yaml").trials))
-    assert counts == [3 * 2 * 3 * 2, 2 * 3 * 3 + 3, 8 + 3 + 3]
+    assert counts == [3 * 2 * 3 * 2, 2 * 3 * 3 + 3, 3 * 2 * 3, 8 + 3 + 3]
