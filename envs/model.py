@@ -48,6 +48,14 @@ class State:
         """What a policy may see."""
         return State(self.counts, self.major, self.step) if self.hidden else self
 
+    def of(self, episodes: np.ndarray) -> "State":
+        """The batch of just the `episodes` (indices or a mask)."""
+        major, hidden = (
+            {name: part[episodes] for name, part in parts.items()}
+            for parts in (self.major, self.hidden)
+        )
+        return State(self.counts[episodes], major, self.step[episodes], hidden)
+
     def replaced(self, episodes: np.ndarray, fresh: "State") -> "State":
         """A copy in which the `episodes` (indices or a mask) come from `fresh`."""
 

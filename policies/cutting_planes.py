@@ -57,12 +57,16 @@ def maximise_welfare(
     tolerance: float = 1e-7,
     most_calls: int = 1000,
     break_ties: bool = True,
+    start: np.ndarray | None = None,
 ) -> FairMixture[Payload]:
     """Maximise platform + lambda W(V) to a relative `tolerance`. The mean takes one call.
 
-    The oracle may be inexact, and its weights may hold zeros.
+    The oracle may be inexact, and its weights may hold zeros. It is first asked about `start`,
+    which must be a supergradient of W if its answer has a finite bound.
     """
-    search = _Search(oracle, welfare, fairness_weight, tolerance, most_calls)
+    # The mean's weights are a supergradient of every welfare, where all types are equal.
+    start = welfare.shares if start is None else start
+    search = _Search(oracle, welfare, fairness_weight, tolerance, most_calls, start)
     point = search.optimum()
     if break_ties:
         point = upwards(point, welfare, search.break_tie)
@@ -78,6 +82,14 @@ def maximise_welfare(
     )
 
 
+def mixture_program(
+    platform: np.ndarray, values: np.ndarray, welfare: Welfare, fairness_weight: float
+) -> WelfareProgram:
+    """The LP over the chances of J policies, from their platform values [J] and V [J, K]."""
+    program = LinearProgram(platform, sparse.coo_array(np.ones((1, len(platform)))), np.ones(1), 1)
+    return WelfareProgram(program, values.T, welfare, fairness_weight)
+
+
 class _Search(Generic[Payload]):
     def __init__(
         self,
@@ -86,12 +98,12 @@ class _Search(Generic[Payload]):
         fairness_weight: float,
         tolerance: float,
         most_calls: int,
+        start: np.ndarray,
     ) -> None:
         self.oracle, self.welfare, self.fairness_weight = oracle, welfare, fairness_weight
         self.tolerance, self.most_calls = tolerance, most_calls
-        self.answers = [oracle(welfare.shares)]
-        # The mean's weights are a supergradient of every welfare, where all types are equal.
-        self.bound, self.proof = float(self.answers[0].bound), welfare.shares
+        self.answers = [oracle(start)]
+        self.bound, self.proof = float(self.answers[0].bound), start
 
     def optimum(self) -> FairPoint:
         point = self._mixtures().optimum()
@@ -133,8 +145,5 @@ class _Search(Generic[Payload]):
 
     def _mixtures(self) -> WelfareProgram:
         platform = np.array([answer.platform for answer in self.answers], dtype=float)
-        values = np.array([answer.values for answer in self.answers], dtype=float).T
-        program = LinearProgram(
-            platform, sparse.coo_array(np.ones((1, len(platform)))), np.ones(1), 1
-        )
-        return WelfareProgram(program, values, self.welfare, self.fairness_weight)
+        values = np.array([answer.values for answer in self.answers], dtype=float)
+        return mixture_program(platform, values, self.welfare, self.fairness_weight)
