@@ -62,13 +62,16 @@ def read_routes(path: Path, zones: Sequence[int], names: Mapping[str, str]) -> R
     chosen = (origins >= 0) & (destinations >= 0) & (origins != destinations)
     cells = hours[chosen], origins[chosen], destinations[chosen]
 
-    def listed(units: Mapping[str, float]) -> np.ndarray | None:
+    def listed(units: Mapping[str, float], otherwise: str) -> np.ndarray | None:
         """[25, M, M], with NaN where there is no row or a blank."""
         present = [role for role in units if role in rows]
         if not present:
+            log.info(f"{path}: no column of {' or '.join(units)}, so {otherwise}")
             return None
         role = max(present, key=names.__contains__)
         values = numbers(rows[role], table, role).astype(float)[chosen]
+        if blanks := np.count_nonzero(np.isnan(values)):
+            log.warning(f"{table.label(role)}: blank in {blanks:,} of {len(values):,} routes")
         grid = np.full((ANY_HOUR + 1, len(zones), len(zones)), np.nan)
         grid[cells] = values
         faults = {
@@ -82,7 +85,8 @@ def read_routes(path: Path, zones: Sequence[int], names: Mapping[str, str]) -> R
                 raise InputError(f"{table.label(role)}: zone {origin} to {destination} {cause}")
         return grid * units[role]
 
-    km, minutes = listed(IN_KM), listed(IN_MINUTES)
+    km = listed(IN_KM, "distances are those of the zone graph")
+    minutes = listed(IN_MINUTES, "it gives no travel times")
     if km is not None:
         km = _completed(_usual(km), zones, f"{path}: distances")
     if minutes is not None:

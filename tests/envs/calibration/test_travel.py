@@ -56,7 +56,9 @@ def test_routes_may_differ_by_the_hour_or_lack_a_measure(calibrate, with_routes)
     assert travel[:, 0, 1].tolist() == travel[:, 1, 0].tolist() == [2] * 20 + [5] * 20
     assert travel[:, 0, 2].tolist() == [3] * 20 + [6] * 20
     assert calibrate.city.distances.tolist() == [[0, 1, 1], [1, 0, 1], [1, 1, 0]]
-    calibrate(*with_routes("from,to,miles\n161,162,1\n162,163,2\n"), zones=ZONES)
+    notes = calibrate(*with_routes("from,to,miles\n161,162,1\n162,163,2\n161,163,"), zones=ZONES)
+    assert "gives no travel times" in notes.err
+    assert "miles: blank in 1 of 3 routes" in notes.err
     assert calibrate.city.durations[0].tolist() == [0, 2, 5]
 
 
