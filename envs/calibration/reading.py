@@ -8,7 +8,7 @@ from typing import Any, Literal
 from pydantic import Field
 
 from envs.calibration.demand import ZoneIndex
-from envs.calibration.ground import Ground, Locator, locator
+from envs.calibration.ground import Ground, Locator
 from envs.calibration.selection import Selection
 from envs.calibration.sources import has_coordinates
 from envs.calibration.tables import Table
@@ -62,6 +62,9 @@ class Reading:
 
     @cached_property
     def locate(self) -> Locator:
+        # Files of zone ids are read without the time and memory that its libraries take.
+        from envs.calibration.locator import locator
+
         assert self.ground is not None
         return locator(self.ground, self.zones)
 

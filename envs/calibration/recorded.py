@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 
 from envs.calibration.columns import DEMAND_ROLES
 from envs.calibration.demand import by_reason
-from envs.calibration.ground import locator
+from envs.calibration.locator import locator
 from envs.calibration.reading import Reading, StoredReading
 from envs.calibration.selection import Selection
 from envs.calibration.sources import is_hourly, list_files, open_sources

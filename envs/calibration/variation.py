@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
-from scipy.optimize import minimize
 
 LEAST_DAYS = 5
 MOST_BINS = 30
@@ -103,6 +102,9 @@ class _Fit:
 
     def best(self, free: tuple[str, ...]) -> Variation:
         """The search is over logarithms, so that a spread of 0.01 is found as well as one of 1."""
+        # Imported once the files are read, so as not to add to the peak of memory.
+        from scipy.optimize import minimize
+
         if not free:
             return Variation()
         width, steps = self.edges[1], self.edges[-1]

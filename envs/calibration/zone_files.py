@@ -13,7 +13,7 @@ import shapely
 
 from envs.calibration.cells import distinct, filled_rows, numbers, zone_ids
 from envs.calibration.columns import COLUMN_HINT, ZONE_ROLES, with_names
-from envs.calibration.ground import Ground, around_centres, within_shapes
+from envs.calibration.ground import DIGITS, Ground, around_centres, within_shapes
 from envs.calibration.tables import Roles, Table, open_table
 from envs.calibration.zone_shapes import (
     DEGREES,
@@ -66,12 +66,8 @@ def read_zone_map(
         zones = _read_table(path, roles)
     if radius is not None and zones.centres is None:
         raise InputError(f"--zone-radius: {path} does not give zones as longitudes and latitudes")
-    ids, km, adjacent, ground = (
-        tuple(zones.labels),
-        zones.centroids_km,
-        zones.adjacent,
-        zones.ground,
-    )
+    ids, km = tuple(zones.labels), zones.centroids_km
+    adjacent, ground = zones.adjacent, zones.ground
     if adjacent is None:
         adjacent = _gabriel_graph(km)
         if adjacency is None:
@@ -126,7 +122,8 @@ def _from_features(path: Path, features: Features, roles: Roles, needs_ids: bool
     adjacent = np.zeros((len(labels), len(labels)), dtype=bool)
     adjacent[tuple(shapely.STRtree(merged).query(merged, "dwithin", TOUCHING_KM))] = True
     km = shapely.get_coordinates(shapely.centroid(merged))
-    return _Zones(labels, km, None, adjacent, within_shapes(list(labels), areas), numbered)
+    ground = within_shapes(list(labels), shapely.to_wkt(areas, rounding_precision=DIGITS))
+    return _Zones(labels, km, None, adjacent, ground, numbered)
 
 
 def _check_distinct(table: Table, ids: list[int]) -> None:
