@@ -123,10 +123,11 @@ def _ranks(counts: np.ndarray, means: np.ndarray, relative: np.ndarray) -> np.nd
     spread, ranks = np.sqrt(np.log1p(relative)), np.zeros(counts.shape)
     points = NORMAL_POINTS if relative.any() else np.zeros(1)
     weights = softmax(-np.square(points) / 2)
+    factorials = gammaln(counts + 1)
     for point, weight in zip(points, weights, strict=True):
         rates = means * np.exp(spread * point - spread**2 / 2)
-        lower = np.where(counts, pdtr(np.maximum(counts - 1, 0), rates), 0)
-        ranks += weight * (lower + pdtr(counts, rates)) / 2
+        same = np.exp(counts * np.log(rates) - rates - factorials)
+        ranks += weight * (pdtr(counts, rates) - same / 2)
     return ranks
 
 

@@ -6,7 +6,7 @@ from scipy.sparse import csr_array
 from envs.errors import InputError
 
 MAX_CELLS = 50_000_000
-LEAST_PENDING = 2**20
+LEAST_PENDING = 2**19
 
 
 class Tally:

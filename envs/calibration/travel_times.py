@@ -1,5 +1,8 @@
 """How long recorded trips took, by pair of zones and time of day."""
 
+from functools import reduce
+from operator import add
+
 import numpy as np
 
 from envs.calibration.columns import COLUMN_HINT, DEMAND_ROLES
@@ -9,9 +12,11 @@ from envs.calibration.tally import Tally
 from envs.errors import InputError
 from envs.taxi.city import MAX_DURATION
 
-#: Durations are counted in this many parts of a step.
+#: The finest bin of durations is this part of a step.
 PARTS = 8
-BINS = PARTS * MAX_DURATION + 1
+#: The bins' upper ends, in steps. Each whole step is one, so that a median is rounded up exactly.
+ENDS = np.r_[1 / PARTS : 2 : 1 / PARTS, 2:4:0.25, 4:8:0.5, 8 : MAX_DURATION + 2]
+MIDDLES = ENDS - np.diff(ENDS, prepend=0) / 2
 #: A shorter window has its travel times by the quarter of an hour, and not by the hour.
 SHORT_SECONDS = 3 * 3600
 LEAST_IN_PERIOD = 30
@@ -37,22 +42,22 @@ class TravelTimes:
         middles = selection.start + (np.arange(selection.steps) + 0.5) * selection.step_seconds
         length = 900 if selection.length < SHORT_SECONDS else 3600
         self.periods = np.unique(middles // length, return_inverse=True)[1]
-        self._tally = Tally(self.periods[-1] + 1, zones**2 * BINS)
+        self._tally = Tally((self.periods[-1] + 1) * zones**2, len(ENDS))
+        self._bins = np.searchsorted(ENDS[:-1], np.arange(2**16) / self.step_seconds)
 
     def add(self, steps: np.ndarray, pairs: np.ndarray, seconds: np.ndarray) -> None:
-        """Trips that took 0 `seconds` are passed over."""
-        parts = -(-seconds.astype(np.int64) * PARTS // self.step_seconds)
-        cells = pairs.astype(np.int64) * BINS + np.minimum(parts, BINS - 1)
-        self._tally.add(self.periods[steps[parts > 0]], cells[parts > 0])
+        """seconds: uint16. Trips that took 0 are passed over."""
+        rows, timed = self.periods.take(steps) * self.zones**2 + pairs, seconds > 0
+        self._tally.add(rows[timed], self._bins.take(seconds[timed]))
 
     def medians(self, period: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Each pair's median in steps, NaN if there is none, and its trips. Both are [M, M]."""
-        pairs, parts, trips = self._cells(period)
+        pairs, steps, trips = self._cells(period)
         so_far = np.cumsum(trips)
         totals = np.bincount(pairs, trips, self.zones**2)
         middles = (np.cumsum(totals) - totals / 2)[totals > 0]
         medians = np.full(len(totals), np.nan)
-        medians[totals > 0] = _in_steps(parts[np.searchsorted(so_far, middles)])
+        medians[totals > 0] = steps[np.searchsorted(so_far, middles)]
         return medians.reshape(self.zones, -1), totals.reshape(self.zones, -1)
 
     def by_step(self, usual: np.ndarray) -> np.ndarray:
@@ -69,20 +74,16 @@ class TravelTimes:
 
     def _slowdown(self, period: int, usual: np.ndarray) -> float:
         """The median, over the period's trips between zones, of their time over the usual."""
-        pairs, parts, trips = self._cells(period)
+        pairs, steps, trips = self._cells(period)
         between = pairs % (self.zones + 1) > 0
         if trips[between].sum() < LEAST_IN_PERIOD:
             return 1.0
-        ratios = _in_steps(parts[between]) / usual.ravel()[pairs[between]]
+        ratios = steps[between] / usual.ravel()[pairs[between]]
         return float(np.quantile(ratios, 0.5, weights=trips[between], method="inverted_cdf"))
 
     def _cells(self, period: int | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The pairs, the parts of steps that they took and the trips that did, in that order."""
-        table = self._tally.table()
-        rows = table if period is None else table[period : period + 1]
-        cells, index = np.unique(rows.indices, return_inverse=True)
-        return cells // BINS, cells % BINS, np.bincount(index, rows.data)
-
-
-def _in_steps(parts: np.ndarray) -> np.ndarray:
-    return (parts - 0.5) / PARTS
+        """The pairs, the steps that they took and the trips that did, sorted in that order."""
+        table, pairs = self._tally.table(), self.zones**2
+        chosen = range(self.periods[-1] + 1) if period is None else [period]
+        cells = reduce(add, (table[at * pairs : (at + 1) * pairs] for at in chosen)).tocoo()
+        return cells.row, MIDDLES[cells.col], cells.data
