@@ -34,6 +34,7 @@ CASES = {
     "nyc-15, all days": ["--zones", "nyc-15", "--weekday", "all"],
     "Manhattan, Tuesdays": ["--borough", "Manhattan"],
     "Manhattan, all days": ["--borough", "Manhattan", "--weekday", "all"],
+    "and observed times": ["--borough", "Manhattan", "--weekday", "all", "--durations", "observed"],
 }
 
 
