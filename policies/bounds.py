@@ -1,21 +1,25 @@
 """What no policy can beat. A problem's own `bounds.py` says what it can prove, if anything.
 
 There, `upper_bounds(scenario)` gives each bound by name. `optimum(scenario, solver)`,
-`cheap_optimum(scenario)` and `exact_value(scenario, policy)` are optional, and may give None.
+`cheap_optimum(scenario)` and `exact_value(scenario, policy)` are optional, and may give None. So
+are `relaxed_types(scenario)` and `measure(scenario, policy)`, which need several types.
 """
 
 from typing import Any, Literal, NamedTuple
+
+import numpy as np
 
 from envs.scenario import Scenario
 from policies.base import Policy
 
 
 class Bound(NamedTuple):
-    """name: the bound's, or for an optimum the solver's."""
+    """name: the bound's, or for an optimum the solver's. types: an optimum's V [K], if several."""
 
     value: float
     kind: Literal["optimal", "upper_bound"]
     name: str
+    types: np.ndarray | None = None
 
 
 def best_bound(scenario: Scenario) -> Bound | None:
@@ -38,6 +42,16 @@ def optimum(scenario: Scenario, solver: str) -> Bound | None:
 
 def exact_objective(scenario: Scenario, policy: Policy) -> float | None:
     return _ask(scenario, "exact_value", policy)
+
+
+def relaxed_types(scenario: Scenario) -> np.ndarray | None:
+    """V [K] in the relaxation behind the upper bound. Singly, they bound nothing."""
+    return _ask(scenario, "relaxed_types") if scenario.model.n_types > 1 else None
+
+
+def measure(scenario: Scenario, policy: Policy) -> tuple[float, np.ndarray] | None:
+    """The platform's value and V [K], where the problem has a better way than plain simulation."""
+    return _ask(scenario, "measure", policy) if scenario.model.n_types > 1 else None
 
 
 def _ask(scenario: Scenario, name: str, *arguments: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 
 from envs.errors import InputError, unknown_name
 from envs.scenario import load_scenario
-from policies.bounds import optimum, tightest, upper_bounds
+from policies.bounds import optimum, relaxed_types, tightest, upper_bounds
 from rl_platform.arguments import with_fleet
 
 SOLVERS = ("auto", "gurobi", "highs", "dp")
@@ -42,6 +42,12 @@ def solve(
     if solver != "auto" and not exact:
         note = f"--solver {solver} is for tabular problems; giving the upper bound"
         logging.getLogger("rl_platform").info(note)
+    types = found.types if exact else relaxed_types(resolved)
+    by_name = (
+        {}
+        if types is None
+        else dict(zip(resolved.settings.type_names, types.tolist(), strict=True))
+    )
     return {
         "scenario": resolved.name,
         "fleet": resolved.settings.fleet,
@@ -49,5 +55,7 @@ def solve(
         "kind": found.kind,
         "solver": found.name,
         "bounds": bounds,
+        **({"welfare": resolved.settings.welfare} if resolved.settings.types else {}),
+        **({"types": by_name} if by_name else {}),
         "seconds": time.perf_counter() - started,
     }

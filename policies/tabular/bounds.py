@@ -8,19 +8,25 @@ import numpy as np
 from envs.errors import InputError
 from envs.scenario import Scenario
 from envs.tabular.model import TabularModel
+from policies.base import Policy
 from policies.bounds import Bound
-from policies.cache import cached_arrays
+from policies.tabular import estimation
 from policies.tabular.exact.count_mdp import CHEAP, TooLargeError
 from policies.tabular.exact.evaluation import exact_value as exact_value
 from policies.tabular.exact.optimal import cached_optimum, solve_exactly
-from policies.tabular.relaxation import fluid_bound
+from policies.tabular.relaxation import fair_relaxation
 
 
 def upper_bounds(scenario: Scenario) -> dict[str, float]:
-    model = cast(TabularModel, scenario.model)
-    key = scenario.fingerprint + model.tables.digest()
-    found = cached_arrays("tabular-bound-2", key, lambda: {"value": np.array([fluid_bound(model)])})
-    return {"fluid": found["value"].item()}
+    return {"fluid": fair_relaxation(scenario)["value"].item()}
+
+
+def relaxed_types(scenario: Scenario) -> np.ndarray:
+    return fair_relaxation(scenario)["types"]
+
+
+def measure(scenario: Scenario, policy: Policy) -> tuple[float, np.ndarray]:
+    return estimation.measure(cast(TabularModel, scenario.model), policy)
 
 
 def cheap_optimum(scenario: Scenario) -> Bound | None:
@@ -40,4 +46,4 @@ def optimum(scenario: Scenario, solver: str) -> Bound | None:
             ) from None
         logging.getLogger("rl_platform").info(f"{scenario.source}: {error}; giving the upper bound")
         return None
-    return Bound(found.value, "optimal", found.solver)
+    return Bound(found.value, "optimal", found.solver, found.types)

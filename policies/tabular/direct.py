@@ -8,13 +8,15 @@ from envs.episodes import Episodes
 from envs.model import Action, Noise, State
 from envs.scenario import Scenario
 from envs.tabular.model import TabularModel, draw_categories
+from envs.welfare import Welfare
 from policies.agents.base import CALIBRATION_EPISODES, Agent, Arrays, Tensors, Trajectory
 from policies.agents.laws import draw_record, draws_log_prob
 from policies.agents.networks import head
 from policies.deterministic import DeterministicPolicy
 from policies.sampler.count_sampler import CountSampler
 from policies.tabular.prior import FluidPrior
-from policies.tabular.settings import DirectSettings
+from policies.tabular.settings import DirectSettings, fits_prior
+from policies.tabular.weighting import priorities_of
 
 #: Orderings need logits far apart, and a tanh network's outputs start within a unit or so.
 LOGIT_SCALE = 4.0
@@ -75,14 +77,17 @@ class DirectAgent(LogitAgent):
         super().__init__(model, CountSampler(model.rules), inputs, logits, settings.hidden)
         self._scenario = scenario
         self.prior = FluidPrior(model) if settings.prior else None
+        self.reads_type_weights = settings.prior and fits_prior(model)
+        self._shares = Welfare.of(model.settings).shares
 
     def calibrate(self, rng: np.random.Generator) -> None:
         if self.prior:
             self.prior.plan(self._scenario)
+            self.type_weights[:] = self.prior.priorities * torch.tensor(self._shares)
         super().calibrate(rng)
         if self.prior and self.prior.n_planes:
             start = Episodes(self.model, Noise.from_seed(rng), CALIBRATION_EPISODES).state
-            value = float(np.abs(self.prior.observe(start)["prior_value"]).mean())
+            value = float(np.abs(self.observe(start)["prior_value"]).mean())
             self.value_offset.zero_()
             self.value_scale.clamp_(min=value / 10)
 
@@ -90,7 +95,9 @@ class DirectAgent(LogitAgent):
         own = {"features": _features(self.model, state), "weight_left": self.weight_left(state)}
         if self.prior is None:
             return own
-        return own | self.prior.observe(state) | {"counts": state.counts.astype(np.float32)}
+        weights, typed = self.type_weights.double().numpy(force=True), self.model.n_types > 1
+        advice = self.prior.observe(state, priorities_of(weights, self._shares) if typed else None)
+        return own | advice | {"counts": state.counts.astype(np.float32)}
 
     def forward(self, inputs: Tensors) -> Tensors:
         outputs = super().forward(inputs)
@@ -110,8 +117,7 @@ class DirectAgent(LogitAgent):
         action, draws = self.draw(outputs, state.counts, state, rng)
         if self.prior:
             moves = self.model.tables.transitions[state.major["state"], action.major]
-            expected = np.einsum("bsa,bsat->bt", action.counts, moves)
-            draws["expected_counts"] = expected.astype(np.float32)
+            draws["expected_counts"] = self.model.arrivals(action.counts, moves).astype(np.float32)
         return action, draws
 
     def learning_targets(self, trajectory: Trajectory, gae_lambda: float) -> Arrays:

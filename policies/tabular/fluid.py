@@ -7,6 +7,7 @@ blends nearby planes, since the next shares are random and the relaxation ignore
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -14,14 +15,18 @@ import numpy as np
 from envs.model import Action, Noise, State
 from envs.scenario import Scenario
 from envs.tabular.model import TabularModel
+from envs.welfare import Welfare
+from policies.base import Policy
 from policies.cache import cached_arrays
 from policies.deterministic import DeterministicPolicy
 from policies.tabular.exact.lattice import sorted_distinct
 from policies.tabular.heuristics import best_of
 from policies.tabular.knapsack import best_counts
-from policies.tabular.relaxation import Relaxation, step_tables
+from policies.tabular.relaxation import FluidSolution, Relaxation, fair_relaxation, start_shares
+from policies.tabular.weighting import for_welfare, priorities_of
 
-PLAN_ENTRIES = 6_000
+#: The matrix entries of a plan's LP: for each type, and in all.
+PLAN_ENTRIES, MOST_PLAN_ENTRIES = 6_000, 30_000
 #: The planes of one round of simulation, and the matrix entries that all its LPs may hold.
 PLANES, ROUND_ENTRIES, ROUNDS = 24, 1_000_000, 2
 FRANK_WOLFE_STEPS = 3
@@ -29,22 +34,36 @@ FRANK_WOLFE_STEPS = 3
 BLEND = 1.0
 
 
-class FluidPolicy(DeterministicPolicy):
+def fluid_policy(scenario: Scenario) -> Policy:
     """The method `fluid`."""
+    model, plan = cast(TabularModel, scenario.model), cached_plan(scenario)
 
-    def __init__(self, scenario: Scenario) -> None:
-        model, plan = cast(TabularModel, scenario.model), cached_plan(scenario)
-        self._lookahead = Lookahead(model, plan["planes"], plan["widths"])
+    def policy_at(priorities: np.ndarray | None) -> Policy:
+        tilt = None if priorities is None else Tilt(priorities, plan["priorities"])
+        return Lookahead(model, plan["planes"], plan["widths"], tilt=tilt)
 
-    def decide(self, state: State) -> Action:
-        return self._lookahead.decide(state)
+    return for_welfare(scenario, "fluid", policy_at)
 
 
 def cached_plan(scenario: Scenario) -> dict[str, np.ndarray]:
-    """The `planes` and `widths` of a `Lookahead`."""
-    model = cast(TabularModel, scenario.model)
-    key = scenario.fingerprint + model.tables.digest()
-    return cached_arrays("planes-2", key, lambda: _plan(model))
+    """The `planes` and `widths` of a `Lookahead`, and with types the `priorities` behind them."""
+    model, welfare = cast(TabularModel, scenario.model), Welfare.of(scenario.settings)
+
+    def compute() -> dict[str, np.ndarray]:
+        if model.n_types == 1:
+            return _plan(model, None)
+        weights = welfare.shares if welfare.is_mean else fair_relaxation(scenario)["weights"]
+        priorities = priorities_of(weights, welfare.shares)
+        return _plan(model, Tilt(priorities, priorities)) | {"priorities": priorities}
+
+    return cached_arrays("planes-2", scenario.fingerprint + model.tables.digest(), compute)
+
+
+class Tilt(NamedTuple):
+    """The types' `priorities` [K], and those `planned` for. A type's slopes scale by the ratio."""
+
+    priorities: np.ndarray
+    planned: np.ndarray
 
 
 class Proposals(NamedTuple):
@@ -57,7 +76,7 @@ class Proposals(NamedTuple):
     slopes: np.ndarray
 
 
-class Lookahead:
+class Lookahead(DeterministicPolicy):
     """planes: [G, J, S], each an upper bound on the value. widths: of their blend, [G].
 
     worth: from fleet sizes [B] to what the planes' values are multiplied by there.
@@ -70,9 +89,12 @@ class Lookahead:
         widths: np.ndarray,
         steps: int = FRANK_WOLFE_STEPS,
         worth: Callable[[np.ndarray], np.ndarray] = np.ones_like,
+        tilt: Tilt | None = None,
     ) -> None:
         self.model, self.planes, self.widths = model, planes, widths[:, None, None]
         self._steps, self._worth = steps, worth
+        self._priorities = tilt and tilt.priorities
+        self._ratios = (tilt.priorities / tilt.planned)[model.state_types] if tilt else 1.0
 
     def decide(self, state: State) -> Action:
         proposals = self.propose(state)
@@ -92,13 +114,17 @@ class Lookahead:
         worth, budgets = self._worth(state.fleet), model.budgets(state)
         discount = model.settings.discount * worth
         moves = model.tables.transitions[state.major["state"], major] / fleet[:, :, None, None]
-        immediate = model.pair_scores(state, major)
+        immediate = model.pair_scores(state, major, self._priorities)
+        rewards = model.weighted_rewards(self._priorities)[state.major["state"], major]
 
         def judged(counts: np.ndarray) -> tuple[Action, np.ndarray]:
-            action = Action(major, counts)
-            later, _ = self._value(np.einsum("bsa,bsat->bt", counts, moves))
+            action, arrivals = Action(major, counts), model.arrivals(counts, moves)
+            later, _ = self._value(arrivals)
             expected = np.einsum("gb,bg->b", later, model.major_probabilities(state, action))
-            return action, model.objective(*model.rewards(state, action)) + discount * expected
+            expected += ((slope - untilted) * arrivals).sum(axis=1)
+            earned = (rewards * counts).sum(axis=(1, 2)) / fleet[:, 0]
+            now = model.objective(model.platform_reward(state, action), earned)
+            return action, now + discount * expected
 
         def completed(counts: np.ndarray) -> np.ndarray:
             unplaced = state.counts - counts.sum(axis=2)
@@ -109,13 +135,15 @@ class Lookahead:
         law = model.major_probabilities(state, Action(major, completed(total.copy())))
         shares, candidates = state.counts / fleet, []
         for step in range(1, self._steps + 1):
-            slope = np.einsum("gbt,bg->bt", self._value(shares)[1], law)
-            scores = immediate + discount[:, None, None] * np.einsum("bsat,bt->bsa", moves, slope)
+            untilted = np.einsum("gbt,bg->bt", self._value(shares)[1], law)
+            slope = self._ratios * untilted
+            scores = immediate + discount[:, None, None] * model.ahead(moves, slope)
             counts = best_counts(scores, state.counts, budgets, model.tables.consumption)
-            candidates.append(judged(counts))
+            candidates.append(counts)
             total += counts
-            shares = np.einsum("bsa,bsat->bt", total / step, moves)
-        actions, values = zip(*candidates, judged(completed(total // self._steps)), strict=True)
+            shares = model.arrivals(total / step, moves)
+        candidates.append(completed(total // self._steps))
+        actions, values = zip(*map(judged, candidates), strict=True)
         return (
             best_of(actions, values).counts,
             np.max(values, axis=0),
@@ -133,26 +161,34 @@ class Lookahead:
         return value[:, 0], (weights / total).transpose(0, 2, 1) @ self.planes
 
 
-def _plan(model: TabularModel) -> dict[str, np.ndarray]:
-    fleet = model.settings.fleet
-    relaxation = Relaxation(model, fleet, step_tables(model, fleet), PLAN_ENTRIES)
+def _plan(model: TabularModel, tilt: Tilt | None) -> dict[str, np.ndarray]:
+    relaxation = Relaxation(model, min(PLAN_ENTRIES * model.n_types, MOST_PLAN_ENTRIES))
+    solve = partial(relaxation.solve, priorities=tilt and tilt.planned)
     wanted = int(np.clip(ROUND_ENTRIES // relaxation.entries, 1, PLANES))
     noise = Noise.from_seed(np.random.SeedSequence([0, 1]))
-    plan = _touching(relaxation, model, model.tables.initial[None])
+    plan = _touching(solve, model, start_shares(model, model.tables.initial)[None])
     for _ in range(ROUNDS):
-        visited = _visited_shares(Lookahead(model, plan["planes"], plan["widths"]), wanted, noise)
-        plan = _touching(relaxation, model, visited)
+        policy = Lookahead(model, plan["planes"], plan["widths"], tilt=tilt)
+        plan = _touching(solve, model, _visited_shares(policy, wanted, noise))
     return plan
 
 
 def _touching(
-    relaxation: Relaxation, model: TabularModel, shares: np.ndarray
+    solve: Callable[[np.ndarray], FluidSolution], model: TabularModel, shares: np.ndarray
 ) -> dict[str, np.ndarray]:
     """The planes that touch the value at the shares [J, S], and the widths that suit them."""
     # The dual of an empty state says nothing of what a participant there is worth.
-    shares = 0.999 * shares + 0.001 / model.n_states
+    shares = 0.999 * shares + start_shares(
+        model, np.full(model.n_states, 0.001 / model.n_own_states)
+    )
     starts = (np.tile(point, (model.n_major_states, 1)) for point in shares)
-    planes = np.stack([relaxation.solve(start).state_values for start in starts], axis=1)
+    planes = np.stack([solve(start).state_values for start in starts], axis=1)
+    if model.n_types > 1:
+        # Nobody changes type, so the duals divide the value among the types at whim. An even
+        # division leaves the heights as they are, and keeps other mixes of types from moving them.
+        levels = model.by_type(planes).mean(axis=3)
+        overall = levels @ Welfare.of(model.settings).shares
+        planes += overall[:, :, None] - levels[:, :, model.state_types]
     heights = planes @ shares.T
     gaps = (heights - heights.min(axis=1, keepdims=True)).mean(axis=(1, 2))
     return {"planes": planes, "widths": BLEND * gaps + 1e-9 * (np.abs(planes).max() or 1)}

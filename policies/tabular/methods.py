@@ -20,9 +20,9 @@ METHODS = {
     "opt": Method(
         "the exact optimum", "policies.tabular.exact.optimal:optimal_policy", baseline=False
     ),
-    "whittle": Method("the Whittle index policy", "policies.tabular.whittle:WhittlePolicy"),
+    "whittle": Method("the Whittle index policy", "policies.tabular.whittle:whittle_policy"),
     "fluid": Method(
-        "the fluid bound's plan as a feedback policy", "policies.tabular.fluid:FluidPolicy"
+        "the fluid bound's plan as a feedback policy", "policies.tabular.fluid:fluid_policy"
     ),
     "oft": Method("oldest first", "policies.tabular.heuristics:oldest_first"),
     "myp": Method("the best immediate reward", "policies.tabular.heuristics:myopic"),

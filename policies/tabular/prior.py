@@ -11,7 +11,7 @@ from envs.scenario import Scenario
 from envs.tabular.model import TabularModel
 from policies.agents.base import Arrays
 from policies.linear_program import UnsolvedError
-from policies.tabular.fluid import FRANK_WOLFE_STEPS, PLANES, Lookahead, cached_plan
+from policies.tabular.fluid import FRANK_WOLFE_STEPS, PLANES, Lookahead, Tilt, cached_plan
 from policies.tabular.settings import fits_prior
 
 #: The weight of a choice that the plan does not make, as a number of participants. Below a half,
@@ -26,6 +26,7 @@ class FluidPrior(nn.Module):
     """All that it depends on is in its buffers, so a stored policy solves nothing.
 
     Its first `n_planes` planes are real. Without any, it gives zeros.
+    priorities: those of the types that the planes were made for.
     """
 
     planes: Tensor
@@ -35,6 +36,7 @@ class FluidPrior(nn.Module):
     steps: Tensor
     off_plan: Tensor
     kept: Tensor
+    priorities: Tensor
 
     def __init__(self, model: TabularModel) -> None:
         super().__init__()
@@ -50,6 +52,7 @@ class FluidPrior(nn.Module):
         }.items():
             # RLlib rounds weights to float32 when it moves them, which would change a resumed run.
             self.register_buffer(name, torch.tensor(start, dtype=torch.float32))
+        self.register_buffer("priorities", torch.ones(model.n_types), persistent=model.n_types > 1)
         tables, allowed = model.tables, model.rules.allowed
         self._spreads = [
             tables.platform_pair_rewards[:, :, allowed].std(),
@@ -74,23 +77,26 @@ class FluidPrior(nn.Module):
         self.widths[:] = torch.tensor(plan["widths"])
         self.n_planes.fill_(size)
         self.fleet.fill_(fleet)
+        self.priorities[:] = torch.tensor(plan.get("priorities", 1.0))
 
-    def observe(self, state: State) -> Arrays:
+    def observe(self, state: State, priorities: np.ndarray | None = None) -> Arrays:
         """The logits of the major actions [B, H] and the pairs [B, H, S * A], the value [B], and
         its slope in the next counts [B, H, S]."""
         model, size = self._model, (len(state), self._model.n_major_actions)
         if self.n_planes:
-            parts = self._advice(state)
+            parts = self._advice(state, priorities)
         else:
             shapes = size, (*size, model.rules.allowed.size), size[:1], (*size, model.n_states)
             parts = tuple(map(np.zeros, shapes))
         names = "prior_major", "prior_logits", "prior_value", "prior_slopes"
         return {name: part.astype(np.float32) for name, part in zip(names, parts, strict=True)}
 
-    def _advice(self, state: State) -> tuple[np.ndarray, ...]:
+    def _advice(self, state: State, priorities: np.ndarray | None) -> tuple[np.ndarray, ...]:
         planes = self.planes[:, : int(self.n_planes)].double().numpy(force=True)
         widths = self.widths.double().numpy(force=True)
-        lookahead = Lookahead(self._model, planes, widths, int(self.steps), self._worth)
+        planned = self.priorities.double().numpy(force=True)
+        tilt = None if priorities is None else Tilt(priorities, planned)
+        lookahead = Lookahead(self._model, planes, widths, int(self.steps), self._worth, tilt)
         counts, values, scores, slopes = lookahead.propose(state)
         fleet = state.fleet[:, None, None]
         # What the planes' values differ by. A choice that loses far more is not worth trying.

@@ -3,16 +3,21 @@
 A node is a step together with the last few major states. For each node and major action, the LP
 has the discounted share of participants in each state-action pair. The expected shares under any
 policy are feasible, so the LP's value bounds them all. The last step's nodes pool all later ones.
+Each type's value is linear in those shares, so the LP can maximise their welfare too.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
 
 from envs.rules import BUDGET_TOLERANCE
+from envs.scenario import Scenario
 from envs.tabular.model import TabularModel
+from envs.welfare import Welfare
+from policies.cache import cached_arrays
 from policies.linear_program import LinearProgram, ceiling, maximise
+from policies.welfare_program import WelfareProgram, upwards
 
 #: The LP gets as many steps, and then as long a memory, as fit in this many matrix entries.
 BOUND_ENTRIES = 100_000
@@ -32,77 +37,119 @@ class FluidSolution(NamedTuple):
 
 def fluid_bound(model: TabularModel) -> float:
     """An upper bound on every policy's objective, from the random initial state."""
-    fleet, tables = model.settings.fleet, model.tables
-    rewards, transitions, major_laws = step_tables(model, fleet)
-    rewards = rewards + model.untabled_reward_limit(fleet)
-    if model.counts_drive_major:
-        # Whatever the counts do to the major state, choosing it outright is at least as good.
-        majors, actions = model.n_major_states, model.n_major_actions
-        rewards, transitions = rewards.repeat(majors, axis=1), transitions.repeat(majors, axis=1)
-        major_laws = np.tile(np.eye(majors), (majors, actions, 1))
-    relaxation = Relaxation(model, fleet, (rewards, transitions, major_laws), BOUND_ENTRIES)
-    return relaxation.solve(np.outer(tables.major_initial, tables.initial)).value
+    return _relaxed(model)["value"].item()
 
 
-def step_tables(model: TabularModel, fleet: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The objective of a step with the whole fleet in one pair, and both transition tables."""
-    tables = model.tables
-    rewards = fleet * model.pair_objective(fleet) + tables.platform_rewards[:, :, None, None]
-    return rewards, tables.transitions, tables.major_transitions
+def fair_relaxation(scenario: Scenario) -> dict[str, np.ndarray]:
+    """The bound as `value`. With several types, also their values `types` [K] in a solution that
+    nothing dominates, and positive `weights` [K] under which that solution is the best."""
+    model = cast(TabularModel, scenario.model)
+    key = scenario.fingerprint + model.tables.digest()
+    return cached_arrays("tabular-bound-2", key, lambda: _relaxed(model))
+
+
+def start_shares(model: TabularModel, laws: np.ndarray) -> np.ndarray:
+    """The shares of the fleet [S] when each type spreads by its part of `laws` [S]."""
+    return laws * Welfare.of(model.settings).shares[model.state_types]
+
+
+def _relaxed(model: TabularModel) -> dict[str, np.ndarray]:
+    relaxation, welfare = (
+        Relaxation(model, BOUND_ENTRIES, optimistic=True),
+        Welfare.of(model.settings),
+    )
+    start = np.outer(model.tables.major_initial, start_shares(model, model.tables.initial))
+    if model.n_types == 1:
+        return {"value": np.array([relaxation.solve(start).value])}
+    program = relaxation.welfare_program(start)
+    point = program.optimum()
+    # These weights lie above the welfare everywhere, so the weighted problem's duals prove a bound.
+    value = relaxation.solve(start, point.weights / welfare.shares).value
+    point = upwards(point, welfare, program.break_tie)
+    return {"value": np.array([value]), "types": point.values, "weights": point.weights}
 
 
 class Relaxation:
-    """The LP for one fleet size, to be solved from any start."""
+    """The LP for the scenario's fleet, to be solved from any start and under any priorities.
 
-    def __init__(
-        self,
-        model: TabularModel,
-        fleet: int,
-        tables: tuple[np.ndarray, np.ndarray, np.ndarray],
-        entries: int,
-    ) -> None:
-        rewards, transitions, major_laws = tables
-        _, major_actions, states, actions = rewards.shape
+    optimistic: whether it assumes the best of what the tables leave out, as a bound must.
+    """
+
+    def __init__(self, model: TabularModel, entries: int, optimistic: bool = False) -> None:
+        self._model, fleet = model, model.settings.fleet
+        self._shares = Welfare.of(model.settings).shares
+        self._untabled = model.untabled_reward_limit(fleet) if optimistic else 0.0
+        transitions, major_laws, copies = (
+            model.tables.transitions,
+            model.tables.major_transitions,
+            1,
+        )
+        if optimistic and model.counts_drive_major:
+            # Whatever the counts do to the major state, choosing it outright is at least as good.
+            copies = model.n_major_states
+            transitions = transitions.repeat(copies, axis=1)
+            major_laws = np.tile(np.eye(copies), (copies, model.n_major_actions, 1))
+        _, major_actions, states, actions, own_states = transitions.shape
         budgets = model.budget_table(fleet)
         use = model.tables.consumption.reshape(-1, states * actions)
         inflows = np.count_nonzero(transitions, axis=(2, 3, 4)) * (major_laws > 0).sum(axis=2)
         node_entries = inflows.sum(axis=1).max() + major_actions * (use.size + states * actions)
         nodes, following = _largest_graph(major_laws.sum(axis=1) > 0, entries // node_entries)
 
-        flows, limits, objective, columns = [], [], [], 0
+        flows, limits, mixes, cells, columns = [], [], [], [], 0
         for node, major_action in np.ndindex(len(nodes), major_actions):
             _, history = nodes[node]
             major = history[-1], major_action
             # Averages would allow an action that not even one participant can afford.
             affordable = (budgets[major[0]] + BUDGET_TOLERANCE >= use.T).all(axis=1)
             pairs = np.flatnonzero(affordable & model.rules.allowed.ravel())
-            own = columns + np.arange(len(pairs))
+            own, kinds = columns + np.arange(len(pairs)), model.state_types[pairs // actions]
             flows.append((np.ones(len(pairs)), node * states + pairs // actions, own))
-            moves = transitions[major].reshape(-1, states)[pairs]
+            moves = transitions[major].reshape(-1, own_states)[pairs]
             source, target = np.nonzero(moves)
             for next_major in np.flatnonzero(major_laws[major]).tolist():
                 weight = -model.settings.discount * major_laws[major][next_major]
-                rows = following[node, next_major] * states + target
+                rows = following[node, next_major] * states + kinds[source] * own_states + target
                 flows.append((weight * moves[source, target], rows, own[source]))
             excess = use[:, pairs] - budgets[major[0], :, None] / fleet
             limits.append(excess / np.abs(excess).max(axis=1, keepdims=True).clip(min=1e-300))
-            objective.append(rewards[major].ravel()[pairs])
+            # All types meet the same major action. For the first one, that follows from the rest.
+            mix = np.diff(np.diag(self._shares.min() / self._shares), axis=0)[:, kinds]
+            mixes.append(sparse.coo_array(mix if major_action else mix[:0]))
+            table = major[0] * model.n_major_actions + major_action // copies
+            cells.append(table * states * actions + pairs)
             columns += len(pairs)
         weights, rows, owners = map(np.concatenate, zip(*flows, strict=True))
         flow = sparse.coo_array((weights, (rows, owners)), shape=(len(nodes) * states, columns))
-        self._matrix = sparse.vstack([flow, sparse.block_diag(limits)], format="csc")
-        self._objective, self._flow_rows = np.concatenate(objective), flow.shape[0]
-        self.entries, self._discount = self._matrix.nnz, model.settings.discount
+        blocks = flow, sparse.block_diag(mixes), sparse.block_diag(limits)
+        self._matrix = sparse.vstack(blocks, format="csc")
+        self._equalities, self.entries = flow.shape[0] + blocks[1].shape[0], self._matrix.nnz
+        #: Where each variable lies in a flattened table [G, H, S, A].
+        self._cells = np.concatenate(cells)
 
-    def solve(self, start: np.ndarray) -> FluidSolution:
+    def solve(self, start: np.ndarray, priorities: np.ndarray | None = None) -> FluidSolution:
         """start: [G, S], the chance of each major state times the shares of the fleet in it."""
-        right = np.zeros(self._matrix.shape[0])
-        right[: start.size] = start.ravel()
-        program = LinearProgram(self._objective, self._matrix, right, self._flow_rows)
+        program = self._program(start, priorities)
         found = maximise(program, "highs")
         # The shares of all nodes add up to this, so the duals prove a bound however rough they are.
-        value = ceiling(program, found.duals, start.sum() / (1 - self._discount))
+        value = ceiling(program, found.duals, start.sum() / (1 - self._model.settings.discount))
         return FluidSolution(value, found.duals[: start.size].reshape(start.shape))
+
+    def welfare_program(self, start: np.ndarray) -> WelfareProgram:
+        model, settings = self._model, self._model.settings
+        alone = np.diag(1 / self._shares)
+        values = np.stack([model.weighted_rewards(one).ravel()[self._cells] for one in alone])
+        platform = self._program(start, np.zeros(model.n_types))
+        return WelfareProgram(platform, values, Welfare.of(settings), settings.fairness_weight)
+
+    def _program(self, start: np.ndarray, priorities: np.ndarray | None) -> LinearProgram:
+        """A variable earns the objective of a step with the whole fleet in its pair."""
+        model, fleet = self._model, self._model.settings.fleet
+        earned = fleet * model.pair_objective(fleet, priorities)
+        earned = earned + model.tables.platform_rewards[:, :, None, None] + self._untabled
+        right = np.zeros(self._matrix.shape[0])
+        right[: start.size] = start.ravel()
+        return LinearProgram(earned.ravel()[self._cells], self._matrix, right, self._equalities)
 
 
 def _largest_graph(

@@ -10,6 +10,7 @@ from envs.scenario import Scenario
 from envs.tabular.model import TabularModel
 from policies.base import Policy
 from policies.sampler.count_sampler import CountSampler
+from policies.tabular.weighting import for_welfare
 
 TOLERANCE = 1e-9
 ROUNDING = 1e-12
@@ -56,35 +57,54 @@ def whittle_indices(
     return indices
 
 
-class WhittlePolicy(Policy):
-    """Serve the states by falling index, positive indices only, with ties in random order."""
+def whittle_policy(scenario: Scenario) -> Policy:
+    """The method `whittle`."""
+    model, refusal = cast(TabularModel, scenario.model), f"{scenario.source}: the method 'whittle'"
+    if not _is_restless_bandit(model):
+        raise InputError(
+            f"{refusal} needs one resource, one free and one costly action in each state, and "
+            "no major states or actions; try the method 'fluid'"
+        )
+    unweighted = _indices(model, None, refusal)
 
-    def __init__(self, scenario: Scenario) -> None:
-        self.model = model = cast(TabularModel, scenario.model)
-        self.sampler, tables = CountSampler(model.rules), model.tables
-        refusal = f"{scenario.source}: the method 'whittle'"
-        if not _is_restless_bandit(model):
-            raise InputError(
-                f"{refusal} needs one resource, one free and one costly action in each state, and "
-                "no major states or actions; try the method 'fluid'"
-            )
-        states, fleet = np.arange(model.n_states), model.settings.fleet
-        self._active = states, 1 - tables.fallback
-        ordered = states[:, None], np.stack([tables.fallback, 1 - tables.fallback], axis=1)
-        rewards = np.where(tables.forbidden, -np.inf, fleet * model.pair_objective(fleet)[0, 0])
+    def policy_at(priorities: np.ndarray | None) -> Policy:
+        if priorities is None:
+            return IndexPolicy(model, unweighted)
+        # The mixture settles ties between types, and without them its exact value can be found.
+        priorities = priorities * (1 + 1e-6 * np.arange(model.n_types))
+        if model.tables.platform_pair_rewards.any():
+            return IndexPolicy(model, _indices(model, priorities, refusal))
+        return IndexPolicy(model, unweighted * priorities[model.state_types])
+
+    return for_welfare(scenario, "whittle", policy_at)
+
+
+def _indices(model: TabularModel, priorities: np.ndarray | None, refusal: str) -> np.ndarray:
+    tables, fleet, indices = model.tables, model.settings.fleet, []
+    earned = fleet * model.pair_objective(fleet, priorities)[0, 0]
+    rewards = np.where(tables.forbidden, -np.inf, earned)
+    for states in model.by_type(np.arange(model.n_states)):
+        free = tables.fallback[states]
+        ordered = states[:, None], np.stack([free, 1 - free], axis=1)
+        own = tables.transitions[0, 0][ordered], rewards[ordered]
         try:
-            self.indices = whittle_indices(
-                tables.transitions[0, 0][ordered],
-                rewards[ordered],
-                tables.consumption[0][self._active],
-                model.settings.discount,
-            )
+            use = tables.consumption[0, states, 1 - free]
+            indices.append(whittle_indices(*own, use, model.settings.discount))
         except NotIndexableError as error:
             raise InputError(
                 f"{refusal} needs an indexable problem, but as the resource's price rises the "
-                f"state '{tables.state_names[error.state]}' stops using it and then starts again; "
-                "try the method 'fluid'"
+                f"state '{tables.state_names[states[error.state]]}' stops using it and then starts "
+                "again; try the method 'fluid'"
             ) from None
+    return np.concatenate(indices)
+
+
+class IndexPolicy(Policy):
+    """Serve the states by falling index, positive indices only, with ties in random order."""
+
+    def __init__(self, model: TabularModel, indices: np.ndarray) -> None:
+        self.model, self.indices, self.sampler = model, indices, CountSampler(model.rules)
+        self._active = np.arange(model.n_states), 1 - model.tables.fallback
         levels = np.array([float(f"{index:.9g}") for index in self.indices])
         self._ranks = np.where(levels > 0, 1.0 + np.unique(levels, return_inverse=True)[1], -2.0)
         self._has_ties = len(np.unique(levels[levels > 0])) < (levels > 0).sum()

@@ -51,11 +51,15 @@ def solve(
     if as_json:
         print_json(result)
         return
-    out.print(f"{result['scenario']}, fleet {result['fleet']:,}")
+    welfare = f", welfare {result['welfare']}" if "welfare" in result else ""
+    out.print(f"{result['scenario']}, fleet {result['fleet']:,}{welfare}")
     out.print(
         f"{'optimum' if result['kind'] == 'optimal' else 'upper bound'}: {result['value']:,.4f} "
         f"({SOLVER_TITLES[result['solver']]}, {result['seconds']:.1f} s)"
     )
+    where = "" if result["kind"] == "optimal" else " in the relaxation"
+    for name, value in result.get("types", {}).items():
+        out.print(f"  {name}: {value:,.4f}{where}")
     for name, value in result["bounds"].items():
         if name != result["solver"]:
             out.print(f"{name} bound: {value:,.4f}")

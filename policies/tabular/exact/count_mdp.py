@@ -1,7 +1,9 @@
 """The count MDP written out: its states, its feasible actions and where they lead."""
 
-from dataclasses import dataclass
+from copy import copy
 from functools import cached_property
+from math import prod
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 
@@ -9,7 +11,8 @@ from envs.errors import InputError
 from envs.model import Action, State
 from envs.rules import BUDGET_TOLERANCE
 from envs.tabular.model import TabularModel
-from policies.tabular.exact.lattice import Expectation, Lattice, lattice_size, spread
+from policies.tabular.exact.lattice import Expectation, lattice_size, spread
+from policies.tabular.exact.product import ProductExpectation, ProductLattice
 
 #: The most numbers in a list of count actions: its length times S times A.
 MAX_CELLS = 100_000_000
@@ -21,8 +24,7 @@ class TooLargeError(InputError):
     """An instance that is past the limits of an exact method."""
 
 
-@dataclass(frozen=True)
-class Limits:
+class Limits(NamedTuple):
     """The most states, state-action pairs and lattice points visited in one Bellman backup."""
 
     states: int
@@ -46,23 +48,25 @@ class CountMdp:
 
     def __init__(self, model: TabularModel, limits: Limits = LARGEST) -> None:
         self.model, self.limits, self.fleet = model, limits, model.settings.fleet
-        self.n_states = model.n_major_states * lattice_size(self.fleet, model.n_states)
+        self.sizes = model.settings.type_sizes(self.fleet)
+        points = prod(lattice_size(size, model.n_own_states) for size in self.sizes.tolist())
+        self.n_states = model.n_major_states * points
         require_at_most(limits.states, self.n_states, "count states")
         require_at_most(MAX_FLEET, self.fleet, "participants")
         self._most_choices = min(limits.choices, MAX_CELLS // model.tables.rewards[0, 0].size)
         require_at_most(self._most_choices, self.n_states, "count states")
-        self.lattice = Lattice(self.fleet, model.n_states)
+        self.lattice = ProductLattice(self.sizes, model.n_own_states)
 
     @cached_property
     def initial(self) -> np.ndarray:
         """mu_f, the chance of starting in each state."""
         tables = self.model.tables
-        minor = self.lattice.multinomial(self.fleet, tables.initial)
+        minor = self.lattice.multinomial(self.model.by_type(tables.initial))
         return np.outer(tables.major_initial, minor).ravel()
 
     def states(self, indices: np.ndarray) -> State:
         major, point = np.divmod(indices, len(self.lattice))
-        return State(self.lattice.points[point], {"state": major}, np.zeros_like(indices))
+        return State(self.lattice.points(point), {"state": major}, np.zeros_like(indices))
 
     def index(self, state: State) -> np.ndarray:
         return state.major["state"] * len(self.lattice) + self.lattice.rank(state.counts)
@@ -79,7 +83,7 @@ class CountMdp:
     @property
     def n_choices(self) -> int:
         """The number of feasible state-action pairs, found without listing them."""
-        sizes = (self.lattice.sizes[self._unplaced(part)].sum() for part in self._costly_parts)
+        sizes = (self.lattice.n_placements(self._unplaced(p)).sum() for p in self._costly_parts)
         return int(sum(sizes)) * self.model.n_major_actions
 
     def feasible_choices(self) -> "Choices":
@@ -88,10 +92,8 @@ class CountMdp:
         lattice, majors = self.lattice, self.model.n_major_actions
         origins, actions = [], []
         for major_state, part in enumerate(self._costly_parts):
-            unplaced = self._unplaced(part)
-            rows, ranks = spread(lattice.sizes[unplaced])
+            rows, resting = lattice.placements(self._unplaced(part))
             counts = part[rows]
-            resting = lattice.points_of(unplaced[rows], ranks)
             counts[:, np.arange(self.model.n_states), self.model.rules.fallback] = resting
             points = lattice.rank(np.einsum("bsa->bs", counts))
             order = np.argsort(points, kind="stable").repeat(majors)
@@ -102,7 +104,7 @@ class CountMdp:
         return Choices(self, np.concatenate(origins), Action(major, counts))
 
     def _unplaced(self, counts: np.ndarray) -> np.ndarray:
-        return self.fleet - counts.sum(axis=(1, 2))
+        return self.sizes - self.model.by_type(counts.sum(axis=2)).sum(axis=2)
 
     def _require_listable(self, choices: int) -> None:
         require_at_most(self._most_choices, choices, "or more state-action pairs")
@@ -110,12 +112,13 @@ class CountMdp:
     def _affordable(self, budgets: np.ndarray) -> np.ndarray:
         rules = self.model.rules
         counts = np.zeros((1, *rules.shape), dtype=np.int16)
-        # The participants themselves are one more resource, of which every action uses one.
-        left = np.append(budgets, self.fleet)[None] + BUDGET_TOLERANCE
+        # Each type's members are one more resource, of which their every action uses one.
+        left = np.append(budgets, self.sizes)[None] + BUDGET_TOLERANCE
+        members = np.eye(len(self.sizes))[self.model.state_types]
         for state, action in np.ndindex(rules.shape):
             if action == rules.fallback[state] or not rules.allowed[state, action]:
                 continue
-            use = np.append(self.model.tables.consumption[:, state, action], 1)
+            use = np.append(self.model.tables.consumption[:, state, action], members[state])
             options = (left[:, use > 0] / use[use > 0]).min(axis=1).astype(np.int64) + 1
             self._require_listable(options.sum())
             rows, taken = spread(options)
@@ -125,7 +128,10 @@ class CountMdp:
 
 
 class Choices:
-    """A list of state-action pairs: `origins` [C] are the states, `rewards` [C] the objectives."""
+    """A list of state-action pairs: `origins` [C] are the states, `rewards` [C] the objectives.
+
+    earnings: with types, the reward of the platform and of each type's mean member, [C, 1 + K].
+    """
 
     def __init__(self, mdp: CountMdp, origins: np.ndarray, action: Action) -> None:
         self.mdp, self.origins, self.action = mdp, origins, action
@@ -135,22 +141,42 @@ class Choices:
         for setting in np.flatnonzero(np.bincount(settings)):
             major = divmod(setting, model.n_major_actions)
             rows = np.flatnonzero(settings == setting)
-            moves = Expectation(mdp.lattice, model.tables.transitions[major], action.counts[rows])
+            own = model.tables.transitions[major], action.counts[rows]
+            moves = (
+                ProductExpectation(mdp.lattice, *own)
+                if model.n_types > 1
+                else Expectation(mdp.lattice.parts[0], *own)
+            )
             self._blocks.append((rows, model.tables.major_transitions[major], moves))
         calls = model.n_major_states if model.counts_drive_major else 1
         work = calls * sum(moves.work for _, _, moves in self._blocks)
         require_at_most(mdp.limits.work, work, "terms in a Bellman backup")
 
-        rewards, major_laws = [], []
+        rewards, earnings, major_laws = [], [], []
         chunk = max(1, CHUNK_CELLS // action.counts[0].size)
         for start in range(0, len(origins), chunk):
             part = slice(start, start + chunk)
             step = mdp.states(origins[part]), self.actions(part)
-            rewards.append(model.objective(*model.rewards(*step)))
+            platform, participant = model.rewards(*step)
+            rewards.append(model.objective(platform, participant))
+            if model.n_types > 1:
+                earnings.append(np.column_stack([platform, model.type_rewards(*step)]))
             if model.counts_drive_major:
                 major_laws.append(model.major_probabilities(*step))
         self.rewards = np.concatenate(rewards)
+        self.earnings = np.concatenate(earnings or [np.zeros((0, 2))])
         self._major_laws = np.concatenate(major_laws) if major_laws else None
+
+    def weighted(self, weights: np.ndarray) -> Self:
+        """The same choices, with the types' rewards weighted by `weights` [K] in the objective."""
+        twin = copy(self)
+        twin.rewards = self.mdp.model.objective(self.earnings[:, 0], self.earnings[:, 1:] @ weights)
+        return twin
+
+    def only(self, rows: np.ndarray) -> "Choices":
+        chosen = Choices(self.mdp, self.origins[rows], self.actions(rows))
+        chosen.rewards = self.rewards[rows]
+        return chosen
 
     def actions(self, rows: np.ndarray | slice) -> Action:
         return Action(self.action.major[rows], self.action.counts[rows].astype(np.int64))
@@ -172,6 +198,17 @@ class Choices:
             else:
                 expected[rows] = np.einsum("gc,cg->c", moves(by_major), self._major_laws[rows])
         return expected
+
+    def arrivals(self, mass: np.ndarray) -> np.ndarray:
+        """Where the `mass` [C] on the choices is after a step, [states]. It needs types."""
+        arrived = np.zeros((self.mdp.model.n_major_states, len(self.mdp.lattice)))
+        for rows, major_law, moves in self._blocks:
+            move = cast(ProductExpectation, moves).arrivals
+            if self._major_laws is None:
+                arrived += np.outer(major_law, move(mass[rows]))
+            else:
+                arrived += [move(mass[rows] * chance) for chance in self._major_laws[rows].T]
+        return arrived.ravel()
 
     def transition_matrix(self) -> np.ndarray:
         """The chance of each next state after each choice, [C, states]."""

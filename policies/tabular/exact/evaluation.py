@@ -1,17 +1,22 @@
 """The exact objective of a count policy, where the states can be listed."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from envs.model import Action
 from envs.scenario import Scenario
 from envs.tabular.model import TabularModel
+from envs.welfare import Welfare
 from policies.base import LabelledPolicy, Policy
-from policies.tabular.exact.count_mdp import CHEAP, Choices, CountMdp, TooLargeError
+from policies.tabular.exact.count_mdp import CHEAP, Choices, CountMdp, Limits, TooLargeError
 
 #: Of a value, relative to the rewards and values that it is made of.
 PRECISION = 1e-11
 ROUNDING = 1e-13
+#: Of occupancies: tight enough that types which tie are seen to.
+TIGHT = 1e-13
 MAX_ROUNDS = 1000
 KRYLOV_VECTORS = 100
 
@@ -24,17 +29,39 @@ def exact_value(scenario: Scenario, policy: Policy | LabelledPolicy) -> float | 
     model = scenario.model
     if not isinstance(model, TabularModel) or not isinstance(policy, Policy):
         return None
-    try:
-        mdp = CountMdp(model, CHEAP)
-        state = mdp.states(np.arange(mdp.n_states))
-        law = policy.action_law(state)
-        if law is None:
-            return None
-        choices, chances = _possible_choices(mdp, law)
-    except TooLargeError:
+    if model.n_types == 1:
+        listed = _possible_choices(model, policy, CHEAP)
+        return listed and _objective(*listed)
+    if (found := exact_values(model, policy)) is None:
         return None
+    return float(model.objective(np.array(found[0]), Welfare.of(model.settings).value(found[1])))
+
+
+def exact_values(
+    model: TabularModel, policy: Policy, limits: Limits = CHEAP
+) -> tuple[float, np.ndarray] | None:
+    """The platform's value and V [K], where there are several types."""
+    if (listed := _possible_choices(model, policy, limits)) is None:
+        return None
+    choices, chances = listed
+    earned = (occupancy(choices, chances)[choices.origins] * chances) @ choices.earnings
+    return float(earned[0]), earned[1:]
+
+
+def occupancy(choices: Choices, chances: np.ndarray) -> np.ndarray:
+    """The discounted visits to each state, where the policy takes each choice with its chance."""
+    mdp = choices.mdp
+
+    def following(mass: np.ndarray) -> np.ndarray:
+        return choices.arrivals(chances * mass[choices.origins])
+
+    return solve_discounted(following, mdp.initial, mdp.model.settings.discount, TIGHT)
+
+
+def _objective(choices: Choices, chances: np.ndarray) -> float:
+    mdp = choices.mdp
     rewards = np.bincount(choices.origins, chances * choices.rewards)
-    values, discount = np.zeros(mdp.n_states), model.settings.discount
+    values, discount = np.zeros(mdp.n_states), mdp.model.settings.discount
     for _ in range(MAX_ROUNDS):
         later = np.bincount(choices.origins, chances * choices.expected(values))
         residual = unsettled(choices, chances, values, rewards + discount * later - values)
@@ -64,10 +91,21 @@ def discounted_sum(
     choices: Choices, chances: np.ndarray, rewards: np.ndarray, precision: float
 ) -> np.ndarray:
     """Solve V = rewards + gamma P V, where the policy takes each choice with its chance."""
-    discount, size = choices.mdp.model.settings.discount, len(rewards)
+
+    def later(values: np.ndarray) -> np.ndarray:
+        return np.bincount(choices.origins, chances * choices.expected(values))
+
+    return solve_discounted(later, rewards, choices.mdp.model.settings.discount, precision)
+
+
+def solve_discounted(
+    step: Callable[[np.ndarray], np.ndarray], rewards: np.ndarray, discount: float, precision: float
+) -> np.ndarray:
+    """Solve x = rewards + discount * step(x), for a transition matrix or its transpose."""
+    size = len(rewards)
 
     def apply(values: np.ndarray) -> np.ndarray:
-        return values - discount * np.bincount(choices.origins, chances * choices.expected(values))
+        return values - discount * step(values)
 
     operator = LinearOperator((size, size), apply, dtype=float)
     # Rounding errors grow with the values, which reach 1 / (1 - gamma) times the rewards.
@@ -82,8 +120,18 @@ def discounted_sum(
 
 
 def _possible_choices(
-    mdp: CountMdp, law: list[tuple[np.ndarray, Action]]
-) -> tuple[Choices, np.ndarray]:
+    model: TabularModel, policy: Policy, limits: Limits
+) -> tuple[Choices, np.ndarray] | None:
+    """What the policy may choose in each state, and the chances."""
+    try:
+        mdp = CountMdp(model, limits)
+        law = policy.action_law(mdp.states(np.arange(mdp.n_states)))
+        return None if law is None else _listed(mdp, law)
+    except TooLargeError:
+        return None
+
+
+def _listed(mdp: CountMdp, law: list[tuple[np.ndarray, Action]]) -> tuple[Choices, np.ndarray]:
     parts = []
     for chance, action in law:
         rows = np.flatnonzero(chance > 0)

@@ -28,26 +28,30 @@ class LabelledMdp:
 
     def __init__(self, model: TabularModel) -> None:
         self.model, tables, fleet = model, model.tables, model.settings.fleet
-        majors, major_actions, n_states, n_actions = tables.rewards.shape
+        majors, major_actions, _, n_actions, n_states = tables.transitions.shape
         require_at_most(MAX_FLEET, fleet, "labelled participants")
         size = majors * n_states**fleet
         entries = size**2 * major_actions * n_actions**fleet
         require_at_most(MAX_ENTRIES, entries, "entries in the labelled LP")
 
-        ranges = [range(n_states)] * fleet + [range(n_actions)] * fleet
+        # The labels run through the types in turn.
+        kinds = np.arange(model.n_types).repeat(model.settings.type_sizes(fleet))
+        ranges = [range(k * n_states, (k + 1) * n_states) for k in kinds]
+        ranges += [range(n_actions)] * fleet
         rows = np.array(list(product(range(majors), range(major_actions), *ranges)))
         rows = rows[~tables.forbidden[rows[:, 2 : 2 + fleet], rows[:, 2 + fleet :]].any(axis=1)]
         used = tables.consumption[:, rows[:, 2 : 2 + fleet], rows[:, 2 + fleet :]].sum(axis=2).T
         rows = rows[(used <= model.budget_table(fleet)[rows[:, 0]] + BUDGET_TOLERANCE).all(axis=1)]
         major, major_action = rows[:, 0], rows[:, 1]
         states, actions = np.split(rows[:, 2:], 2, axis=1)
-        counts = np.zeros((len(rows), n_states, n_actions), dtype=np.int64)
+        counts = np.zeros((len(rows), *model.rules.shape), dtype=np.int64)
         np.add.at(counts, (np.arange(len(rows))[:, None], states, actions), 1)
 
         self._state = State(counts.sum(axis=2), {"state": major}, np.zeros_like(major))
         self._action = Action(major_action, counts)
         chosen = major[:, None], major_action[:, None], states, actions
-        self.origins = np.ravel_multi_index((major, *states.T), (majors, *[n_states] * fleet))
+        own = states % n_states
+        self.origins = np.ravel_multi_index((major, *own.T), (majors, *[n_states] * fleet))
         self.earnings = tables.rewards[chosen]
         self.platform = model.platform_reward(self._state, self._action)
         self.transitions = reduce(
@@ -55,7 +59,7 @@ class LabelledMdp:
             tables.transitions[chosen].swapaxes(0, 1),
             model.major_probabilities(self._state, self._action),
         )
-        self.initial = reduce(np.kron, [tables.initial] * fleet, tables.major_initial)
+        self.initial = reduce(np.kron, model.by_type(tables.initial)[kinds], tables.major_initial)
 
     def ggf_optimum(self, weights: np.ndarray, solver: str = "auto") -> float:
         """The best platform value plus lambda times the GGF, for falling `weights` [N].

@@ -27,6 +27,23 @@ def sorted_distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return ordered[new], inverse
 
 
+def grouped_counts(
+    transitions: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The L distinct laws among `transitions` [S, A, S], the distinct ways [U, L] in which the
+    `counts` [B, S, A] divide among them, and which of those each is, [B]."""
+    laws = transitions.reshape(-1, transitions.shape[-1])
+    # A tiny chance of a huge loss matters, so chances are compared digit by digit.
+    digits = np.log(laws.clip(min=1e-300)).round(13)
+    _, first, group = np.unique(digits, axis=0, return_index=True, return_inverse=True)
+    members = np.zeros((len(first), len(counts)), dtype=counts.dtype)
+    for pair, column in enumerate(counts.reshape(len(counts), -1).T):
+        members[group[pair]] += column
+    # Small groups go first: early choices multiply the work of all later ones.
+    order = np.argsort(members.max(axis=1), kind="stable")
+    return laws[first[order]], *sorted_distinct(members[order].T)
+
+
 class Lattice:
     """The X count vectors of a fleet, `points` [X, S].
 
@@ -81,22 +98,13 @@ class Expectation:
 
     The transition matrix is never formed. Averaging V over one participant's next state gives a
     function on the next smaller lattice (de Casteljau's algorithm), and actions that begin with
-    the same participants share that work. Pairs with equal transition rows form one group.
+    the same participants share that work.
     """
 
     def __init__(self, lattice: Lattice, transitions: np.ndarray, counts: np.ndarray) -> None:
         """transitions: [S, A, S]. counts: [B, S, A]."""
-        laws = transitions.reshape(-1, transitions.shape[-1])
-        # A tiny chance of a huge loss matters, so chances are compared digit by digit.
-        digits = np.log(laws.clip(min=1e-300)).round(13)
-        _, first, group = np.unique(digits, axis=0, return_index=True, return_inverse=True)
-        members = np.zeros((len(first), len(counts)), dtype=counts.dtype)
-        for pair, column in enumerate(counts.reshape(len(counts), -1).T):
-            members[group[pair]] += column
-        # Small groups go first: early choices multiply the work of all later ones.
-        order = np.argsort(members.max(axis=1), kind="stable")
-        rows, self._inverse = sorted_distinct(members[order].T)
-        self._lattice, self._laws, self._rows = lattice, laws[first[order]], rows.astype(np.int32)
+        self._laws, rows, self._inverse = grouped_counts(transitions, counts)
+        self._lattice, self._rows = lattice, rows.astype(np.int32)
         self._last_group: tuple[np.ndarray, np.ndarray] | None = None
 
     @property

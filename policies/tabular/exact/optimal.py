@@ -1,26 +1,29 @@
-"""The optimum of the count MDP, by the paper's dual LP or by dynamic programming."""
+"""The optimum of a tabular problem, and a policy that earns it.
 
-import logging
+With types it is a mixture of optima of the count MDP under different weights of the types. Drawing
+one of them for a whole episode gives their mean values. So does drawing one in each step, with a
+chance in proportion to its share of the visits to the present state, and that needs no memory.
+"""
+
 from typing import NamedTuple, cast
 
 import numpy as np
-from scipy import sparse
 
 from envs.errors import InputError
 from envs.model import Action, State
 from envs.scenario import Scenario
 from envs.tabular.model import TabularModel
+from envs.welfare import Welfare
+from policies.balancing import StepMixture
+from policies.base import Policy
 from policies.cache import cached_arrays
+from policies.cutting_planes import Answer, maximise_welfare
 from policies.deterministic import DeterministicPolicy
-from policies.linear_program import LinearProgram, UnsolvedError, maximise
 from policies.tabular.exact.count_mdp import LARGEST, Choices, CountMdp, Limits, TooLargeError
-from policies.tabular.exact.evaluation import MAX_ROUNDS, discounted_sum, unsettled
+from policies.tabular.exact.evaluation import occupancy
+from policies.tabular.exact.solvers import solve_choices
 
-#: Rows times columns of the dual LP: the most that `auto` gives to an LP solver, and the most ever.
-SMALL_LP = 1_000_000
-LARGEST_LP = 20_000_000
-#: How closely an LP solver's value must match the one that the Bellman residual proves.
-AGREEMENT = 1e-8
+Arrays = dict[str, np.ndarray]
 
 
 class TablePolicy(DeterministicPolicy):
@@ -30,55 +33,46 @@ class TablePolicy(DeterministicPolicy):
         self.mdp, self.table = mdp, table
 
     def decide(self, state: State) -> Action:
-        other = state.fleet[state.fleet != self.mdp.fleet]
-        if len(other):
-            raise InputError(
-                f"this optimal policy is for a fleet of {self.mdp.fleet}, not {other[0]}; "
-                f"solve again with --fleet {other[0]}"
-            )
-        rows = self.mdp.index(state)
-        return Action(self.table.major[rows], self.table.counts[rows])
+        rows = _rows(self.mdp, state)
+        return Action(self.table.major[rows], self.table.counts[rows].astype(np.int64))
+
+
+class TableMixture(StepMixture):
+    """tables: J of them. chances: of each in each state, [states, J]."""
+
+    def __init__(self, mdp: CountMdp, tables: Action, chances: np.ndarray) -> None:
+        super().__init__([TablePolicy(mdp, Action(*t)) for t in zip(*tables, strict=True)], chances)
+        self.mdp = mdp
+
+    def chances_in(self, state: State) -> np.ndarray:
+        return self.chances[_rows(self.mdp, state)]
 
 
 class Optimum(NamedTuple):
+    """types: V [K], where there are several."""
+
     value: float
-    policy: TablePolicy
+    policy: Policy
     solver: str
+    types: np.ndarray | None
 
 
 def solve_exactly(model: TabularModel, solver: str = "auto", limits: Limits = LARGEST) -> Optimum:
     """Solve with `dp`, `gurobi`, `highs` or `auto`, or raise `TooLargeError`."""
-    mdp = CountMdp(model, limits)
-    choices = mdp.feasible_choices()
-    lp_size = mdp.n_states * mdp.n_choices
-    if solver == "dp" or (solver == "auto" and lp_size > SMALL_LP):
-        return _policy_iteration(choices)
-    if lp_size > LARGEST_LP:
-        logging.getLogger("rl_platform").info(
-            f"the count LP has {mdp.n_states:,} rows and {mdp.n_choices:,} columns, whose product "
-            f"is past the limit of {LARGEST_LP:,}; falling back to dynamic programming"
-        )
-        return _policy_iteration(choices)
-    return _dual_lp(choices, solver)
+    mdp = _count_mdp(model, limits)
+    return _optimum(mdp, *_solve(mdp, solver))
 
 
 def cached_optimum(scenario: Scenario, limits: Limits) -> Optimum:
     """The optimum by dynamic programming, which is optimal in unreachable states too."""
     model = cast(TabularModel, scenario.model)
-    mdp = CountMdp(model, limits)
-
-    def compute() -> dict[str, np.ndarray]:
-        value, policy, _ = _policy_iteration(mdp.feasible_choices())
-        return {"value": np.array([value]), **policy.table._asdict()}
-
+    mdp = _count_mdp(model, limits)
     # With the limits in the key, what counts as cheap does not depend on earlier commands.
     key = f"{scenario.fingerprint} {model.tables.digest()} {limits.work}"
-    found = cached_arrays("optimum-2", key, compute)
-    table = Action(found["major"], found["counts"])
-    return Optimum(found["value"].item(), TablePolicy(mdp, table), "dp")
+    return _optimum(mdp, cached_arrays("optimum-2", key, lambda: _solve(mdp, "dp")[0]), "dp")
 
 
-def optimal_policy(scenario: Scenario) -> TablePolicy:
+def optimal_policy(scenario: Scenario) -> Policy:
     """The method `opt`."""
     try:
         return cached_optimum(scenario, LARGEST).policy
@@ -86,40 +80,57 @@ def optimal_policy(scenario: Scenario) -> TablePolicy:
         raise TooLargeError(f"{scenario.source}: {error}; try the method 'fluid'") from None
 
 
-def _dual_lp(choices: Choices, solver: str) -> Optimum:
-    """Maximise over the discounted occupancies q of the state-action pairs."""
-    mdp, size = choices.mdp, len(choices.origins)
-    leaving = sparse.csc_array((np.ones(size), (choices.origins, np.arange(size))))
-    flow = leaving - mdp.model.settings.discount * sparse.csc_array(choices.transition_matrix().T)
-    try:
-        found = maximise(LinearProgram(choices.rewards, flow, mdp.initial, mdp.n_states), solver)
-    except UnsolvedError as error:
-        logging.getLogger("rl_platform").info(f"{error}; falling back to dynamic programming")
-        return _policy_iteration(choices)
-    # The duals are the states' values, so right ones leave this next to nothing to do.
-    proven = _policy_iteration(choices, found.duals)
-    if abs(found.value - proven.value) <= AGREEMENT * (np.abs(choices.rewards) @ found.variables):
-        return proven._replace(solver=found.solver)
-    logging.getLogger("rl_platform").info(
-        f"the LP's value of {found.value:.9g} fails the Bellman equation; falling back to dynamic "
-        "programming"
-    )
-    return proven
+def _count_mdp(model: TabularModel, limits: Limits) -> CountMdp:
+    """A welfare other than the mean takes many solutions, so it gets lower limits."""
+    divisor = 1 if Welfare.of(model.settings).is_mean else 2 * model.n_types
+    return CountMdp(model, Limits(*(limit // divisor for limit in limits)))
 
 
-def _policy_iteration(choices: Choices, start: np.ndarray | None = None) -> Optimum:
-    """Stop once the Bellman residual proves that the values are optimal."""
-    mdp, discount = choices.mdp, choices.mdp.model.settings.discount
-    states, certain = np.arange(mdp.n_states), np.ones(mdp.n_states)
-    values = np.zeros(mdp.n_states) if start is None else start.copy()
-    # A reward at the end of a long chain may reach one more state in each round.
-    for _ in range(MAX_ROUNDS + mdp.n_states):
-        scores = choices.rewards + discount * choices.expected(values)
-        best = choices.best(scores)
-        chosen = Choices(mdp, states, choices.actions(best))
-        residual = unsettled(chosen, certain, values, scores[best] - values)
-        if not residual.any():
-            return Optimum(float(mdp.initial @ scores[best]), TablePolicy(mdp, chosen.action), "dp")
-        # A rough evaluation is enough, since the next round corrects what it leaves.
-        values += discounted_sum(chosen, certain, residual, 0.02 * (1 - discount))
-    raise ArithmeticError("dynamic programming did not settle")
+def _solve(mdp: CountMdp, solver: str) -> tuple[Arrays, str]:
+    choices = mdp.feasible_choices()
+    if mdp.model.n_types > 1:
+        return _solve_types(choices, "dp" if solver == "auto" else solver)
+    found = solve_choices(choices, solver)
+    return {"value": np.array([found.value]), **found.chosen.action._asdict()}, found.solver
+
+
+def _solve_types(choices: Choices, solver: str) -> tuple[Arrays, str]:
+    mdp, settings, start = choices.mdp, choices.mdp.model.settings, None
+
+    def oracle(weights: np.ndarray) -> Answer[tuple[np.ndarray, np.ndarray]]:
+        nonlocal solver, start
+        found = solve_choices(choices.weighted(weights), solver, start)
+        solver, start = found.solver, found.values
+        visits = occupancy(found.chosen, np.ones(mdp.n_states))
+        earned = visits @ found.chosen.earnings
+        return Answer(earned[0], earned[1:], found.value, (found.rows, visits))
+
+    best = maximise_welfare(oracle, Welfare.of(settings), settings.fairness_weight)
+    rows, visits = map(np.array, zip(*best.payloads, strict=True))
+    # In a state that none of them reaches, the chances are those of the whole mixture.
+    mass = visits.T.clip(min=1e-200) * best.chances
+    return {
+        "value": np.array([best.value]),
+        "types": best.values,
+        "chances": mass / mass.sum(axis=1, keepdims=True),
+        "major": choices.action.major[rows],
+        "counts": choices.action.counts[rows],
+    }, solver
+
+
+def _optimum(mdp: CountMdp, found: Arrays, solver: str) -> Optimum:
+    table, typed = Action(found["major"], found["counts"]), "types" in found
+    policy = TableMixture(mdp, table, found["chances"]) if typed else TablePolicy(mdp, table)
+    return Optimum(found["value"].item(), policy, solver, found.get("types"))
+
+
+def _rows(mdp: CountMdp, state: State) -> np.ndarray:
+    sizes = mdp.model.type_counts(state)
+    for other in sizes[(sizes != mdp.sizes).any(axis=1)][:1]:
+        solved, given = (" + ".join(map(str, each)) for each in (mdp.sizes, other))
+        change = "those counts" if len(other) > 1 else f"--fleet {given}"
+        raise InputError(
+            f"this optimal policy is for a fleet of {solved}, not {given}; "
+            f"solve again with {change}"
+        )
+    return mdp.index(state)

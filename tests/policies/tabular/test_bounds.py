@@ -69,13 +69,15 @@ def test_the_best_bound_is_the_optimum_where_that_is_cheap():
         bounds.best_bound(load_scenario("mrp-exponential", {"fleet": fleet, "budget_share": 0.1}))
         for fleet in (10, 10_000_000)
     )
-    assert small_fleet == (pytest.approx(12.0337, abs=1e-4), "optimal", "dp")
+    assert small_fleet == (pytest.approx(12.0337, abs=1e-4), "optimal", "dp", None)
     assert large_fleet.kind == "upper_bound" and 12.6009 < large_fleet.value < 12.6009 * 1.02
 
 
 def test_the_bound_is_cached_for_each_setting(monkeypatch):
     scenario = load_scenario("mrp-exponential", {"fleet": 12})
     first = bounds.upper_bounds(scenario)
-    monkeypatch.setattr("policies.tabular.bounds.fluid_bound", lambda model: -1.0)
+    monkeypatch.setattr(
+        "policies.tabular.relaxation._relaxed", lambda model: {"value": -np.ones(1)}
+    )
     assert bounds.upper_bounds(load_scenario("mrp-exponential", {"fleet": 12})) == first
     assert bounds.upper_bounds(scenario.with_settings({"stay_probability": 0.123})) == {"fluid": -1}

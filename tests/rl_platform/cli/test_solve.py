@@ -1,6 +1,6 @@
 import pytest
 
-from policies.tabular.exact import optimal
+from policies.tabular.exact import solvers
 from tests.tabular_problems import EXAMPLES
 
 
@@ -40,7 +40,7 @@ def test_a_missing_licence_falls_back_and_says_so(cli, monkeypatch, tmp_path):
 
 
 def test_too_large_an_lp_falls_back_to_dynamic_programming(cli, monkeypatch):
-    monkeypatch.setattr(optimal, "LARGEST_LP", 100)
+    monkeypatch.setattr(solvers, "LARGEST_LP", 100)
     result = cli("solve", "mrp-exponential", "--solver", "highs", "--json")
     assert (result.json["solver"], result.json["kind"]) == ("dp", "optimal")
     assert "21 rows and 66 columns" in result.err and "falling back to dynamic" in result.err
