@@ -8,6 +8,8 @@ from policies.cache import cached_arrays
 from policies.taxi import dual
 from policies.taxi.chance.certificate import MOST_LISTED, certified_bound
 from policies.taxi.chance.search import Search, Stage, busy_taxis, searched_steps
+from policies.taxi.fair_weights import fair_weights
+from policies.taxi.kinds_of_day import KindOfDay, kinds_of_day
 from policies.taxi.market import Market, market_key, market_of
 from policies.taxi.plan import fluid_plan
 
@@ -16,37 +18,52 @@ START_SHARE = 0.85
 STAGES = (Stage(0.02, 0.02, 0.02, evaluations=50), Stage(0.004, 0.004, 0.004, evaluations=60))
 #: Past this much work, the bound with chance must promise to take this share off the fluid one.
 MUCH_WORK, LITTLE_GAIN = 500_000, 0.02
+#: Large cities get fewer kinds of day: this many, over all steps, pairs, types and waits.
+MOST_OFFERS = 1_500_000
 HINDSIGHT_TOLERANCE = 1e-3
 
 
 def upper_bounds(scenario: Scenario) -> dict[str, float]:
-    model, fleet, plan = scenario.model, scenario.settings.fleet, fluid_plan(scenario)
+    """Of platform + lambda W. Each is a mean over the kinds of day, at one set of type weights."""
+    model, fleet = scenario.model, scenario.settings.fleet
     assert isinstance(model, TaxiModel)
-    market, (fare_weight, _) = market_of(model, fleet), model.objective_weights(fleet)
-    bounds = {"fluid": float(plan.bound)}
-    plain = not market.patience and model.levels is None and model.n_types == 1
-    if plain and is_worth_it(market, plan.values, plan.bound / fare_weight):
-        found = cached_arrays(
-            "taxi-chance-bound",
-            market_key(market),
-            lambda: {"bound": np.array(chance_bound(market, plan.values))},
-        )
-        bounds["chance"] = float(found["bound"]) * fare_weight
+    market = market_of(model, fleet, fair_weights(model, fleet))
+    offers = market.base_rates.size * model.n_types * (market.patience + 1)
+    kinds = kinds_of_day(model, MOST_OFFERS // offers)
+    chances = np.array([kind.chance for kind in kinds])
+    plans = [fluid_plan(market.at_level(kind.levels)) for kind in kinds]
+    bounds = {"fluid": float(chances @ [plan.bound for plan in plans])}
+    values = np.array([plan.values for plan in plans]) * market.row_weights
+    if is_worth_it(market, np.tensordot(chances, values, 1), bounds["fluid"] / market.unit):
+        found = [_cached_chance_bound(market, *day) for day in zip(kinds, values, strict=True)]
+        bounds["chance"] = float(chances @ found) * market.unit
     return bounds
 
 
-def chance_bound(market: Market, fluid_values: np.ndarray) -> float:
-    """In fare units."""
+def _cached_chance_bound(market: Market, kind: KindOfDay, fluid_values: np.ndarray) -> float:
+    market = market.at_level(kind.levels)
+
+    def solve() -> dict[str, np.ndarray]:
+        return {"bound": np.array(chance_bound(market, fluid_values, kind.variances))}
+
+    key = market_key(market, kind.variances)
+    return float(cached_arrays("taxi-chance-bound", key, solve)["bound"])
+
+
+def chance_bound(market: Market, fluid_values: np.ndarray, variances: np.ndarray) -> float:
+    """In the market's money. variances: see `certified_bound`."""
     start = START_SHARE * fluid_values
     search = Search(market, start)
     for stage in STAGES:
         search.improve(1, stage)
     # Where price limits bind, the search's estimate is rough, and its start can be the better.
-    return min(certified_bound(market, values) for values in (start, search.flows.values))
+    return min(certified_bound(market, v, variances) for v in (start, search.flows.values))
 
 
 def is_worth_it(market: Market, fluid_values: np.ndarray, fluid_bound: float) -> bool:
     """Chance costs less as zones grow, and as taxis make up less of the fluid bound's worth."""
+    if market.patience:  # A zone of the relaxation could hire for the riders whom it has seen.
+        return False
     size = max(busy_taxis(market), 1.0)
     work = searched_steps(market) * market.distances.size * size
     promise = market.fleet * fluid_values[0].mean() / size**0.5

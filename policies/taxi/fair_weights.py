@@ -1,5 +1,7 @@
 """The weights of the types of taxi under which the fluid problem's optimum is the fairest."""
 
+from dataclasses import astuple
+
 import numpy as np
 
 from envs.taxi.model import TaxiModel
@@ -43,7 +45,7 @@ def fair_weights(model: TaxiModel, fleet: int) -> np.ndarray | None:
         return {"weights": (1 - EVEN_SHARE) * found.bound_weights + EVEN_SHARE * welfare.shares}
 
     economy = settings.commission, model.cost_share, settings.fairness_weight
-    key = f"{market_key(market_of(model, fleet))} {economy} {welfare}"
+    key = market_key(market_of(model, fleet), economy, *astuple(welfare))
     return cached_arrays("taxi-fair-weights", key, solve)["weights"]
 
 

@@ -106,9 +106,9 @@ def market_of(model: TaxiModel, fleet: int, weights: np.ndarray | None = None) -
     )
 
 
-def market_key(market: Market) -> str:
+def market_key(market: Market, *more: object) -> str:
     digest = hashlib.sha256()
-    for part in map(np.asarray, market):
+    for part in map(np.asarray, (*market, *more)):
         digest.update(str(part.shape).encode() + part.tobytes())
     return digest.hexdigest()
 

@@ -1,11 +1,10 @@
-"""The fluid plan of a taxi scenario: its upper bound, zone values and stocks."""
+"""The fluid plan of a taxi market: its upper bound, zone values and stocks."""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from envs.scenario import Scenario
 from envs.settings import MAX_FLEET
 from envs.taxi.model import TaxiModel
 from policies.cache import cached_arrays
@@ -19,9 +18,9 @@ SPARE_STEPS = 4
 
 
 class FluidPlan(NamedTuple):
-    """bound: in objective units. values: v(t, i) in fare units, [T, M].
+    """bound: in objective units. values: v(t, r) in each type's own fares, [T, R].
 
-    needed: the taxis in each zone or on the way to it after step t, spare ones aside, [T, M].
+    needed: the taxis in each row or on the way to it after step t, spare ones aside, [T, R].
     """
 
     bound: float
@@ -29,15 +28,7 @@ class FluidPlan(NamedTuple):
     needed: np.ndarray
 
 
-def fluid_plan(scenario: Scenario) -> FluidPlan:
-    """The plan at the scenario's fleet size. Its bound holds under every pricing rule."""
-    assert isinstance(scenario.model, TaxiModel)
-    return plan_for_fleet(scenario.model, scenario.settings.fleet)
-
-
-def plan_for_fleet(model: TaxiModel, fleet: int, weights: np.ndarray | None = None) -> FluidPlan:
-    market = market_of(model, fleet, weights)
-
+def fluid_plan(market: Market) -> FluidPlan:
     def solve() -> dict[str, np.ndarray]:
         found = dual.minimise(market)
         values, needed = found.values / market.row_weights, _needed(market, found)
@@ -67,7 +58,7 @@ class PlanTable:
         self._table(0)
 
     def at(self, fleets: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The zone values of the steps that follow [B, L, M], and the taxis needed [B, M]."""
+        """The zone values of the steps that follow [B, L, R], and the taxis needed [B, R]."""
         if (fleets == self._model.settings.fleet).all():
             rows = self._table(0)[steps]
             return rows[:, :-1], rows[:, -1]
@@ -81,11 +72,11 @@ class PlanTable:
         return rows[:, :-1], rows[:, -1]
 
     def _table(self, anchor: float) -> np.ndarray:
-        """[T + 1, L + 1, M]: for each step, the L values and then the taxis needed."""
+        """[T + 1, L + 1, R]: for each step, the L values and then the taxis needed."""
         if (key := int(anchor)) not in self._tables:
             model = self._model
             fleet = min(max(round(model.settings.fleet * FLEET_SPACING**key), 1), MAX_FLEET)
-            plan, ahead = plan_for_fleet(model, fleet, self.weights), lookahead(model)
+            plan, ahead = fluid_plan(market_of(model, fleet, self.weights)), lookahead(model)
             later = np.pad(plan.values[1:], ((0, ahead + 1), (0, 0)))
             windows = sliding_window_view(later, ahead, axis=0).transpose(0, 2, 1)
             needed = np.pad(plan.needed, ((0, 1), (0, 0)))
