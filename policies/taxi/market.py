@@ -57,6 +57,11 @@ class Market(NamedTuple):
         """`fare_weights` for each row, [R]."""
         return self.fare_weights.repeat(len(self.distances))
 
+    @property
+    def decay(self) -> np.ndarray:
+        """What 1 at the end of a trip is worth at its start, by the trip's steps."""
+        return self.discount ** np.arange(1, self.travel.max() + 2)
+
     def at_level(self, level: float | np.ndarray) -> "Market":
         """With demand multiplied by one `level`, or by one for each step."""
         return self._replace(base_rates=self.base_rates * np.reshape(level, (-1, 1, 1)))

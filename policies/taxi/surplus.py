@@ -37,57 +37,81 @@ class Terms(NamedTuple):
     rivalry: np.ndarray
 
 
-@njit(cache=True, fastmath=True)
-def slacks(market: Market, values: np.ndarray, with_costs: bool) -> np.ndarray:
+def slacks(market: Market, values: np.ndarray, with_costs: bool = True) -> np.ndarray:
     """What each empty drive, or wait, loses under `values` [T, R]: [T, R, M]."""
-    travel, distances = market.travel, market.distances
-    (horizon, rows), zones = values.shape, len(distances)
-    decay = market.discount ** np.arange(1, travel.max() + 2)
-    lost = np.empty((horizon, rows, zones))
-    for t in range(horizon):
-        for row in range(rows):
-            k, i = divmod(row, zones)
-            cost = with_costs * market.fare_weights[k] * market.drive_costs[k]
-            for j in range(zones):
-                end = t + travel[t, i, j] + 1
-                later = decay[end - t - 1] * values[end, k * zones + j] if end < horizon else 0.0
-                lost[t, row, j] = values[t, row] - later + cost * distances[i, j]
+    lost = np.empty((*values.shape, len(market.distances)))
+    costs = with_costs * market.fare_weights * market.drive_costs
+    _fill_slacks(lost, values, costs, market.distances, market.travel, market.decay)
     return lost
 
 
 @njit(cache=True, fastmath=True)
+def _fill_slacks(
+    lost: np.ndarray,
+    values: np.ndarray,
+    costs: np.ndarray,
+    distances: np.ndarray,
+    travel: np.ndarray,
+    decay: np.ndarray,
+) -> None:
+    horizon, rows, zones = lost.shape
+    for t in range(horizon):
+        for row in range(rows):
+            i, cost = row % zones, costs[row // zones]
+            for j in range(zones):
+                end = t + travel[t, i, j] + 1
+                later = decay[end - t - 1] * values[end, row - i + j] if end < horizon else 0.0
+                lost[t, row, j] = values[t, row] - later + cost * distances[i, j]
+
+
 def terms_at(market: Market, values: np.ndarray, barrier: float, blur: float) -> Terms:
-    lost = slacks(market, values, True)
-    (horizon, _, zones), types = lost.shape, len(market.fleets)
-    rivals = types * (market.patience + 1)
-    served, paid = np.zeros(lost.shape), np.zeros(lost.shape)
-    rivalry = np.zeros((horizon, zones, zones, rivals if _has_rivals(market) else 0))
+    lost = slacks(market, values)
     if lost.min() <= 0:
-        return Terms(INFEASIBLE, INFEASIBLE, served, served, served, served, rivalry)
-    empty = barrier / lost
+        return Terms(INFEASIBLE, INFEASIBLE, lost, lost, lost, lost, lost)
+    rivals = len(market.fleets) * (market.patience + 1)
+    compete = rivals > 1 or len(market.extra_rates) > 0
+    rivalry = np.zeros((*market.base_rates.shape, rivals if compete else 0))
+    served, paid, empty = np.zeros(lost.shape), np.zeros(lost.shape), barrier / lost
     curvature = empty / lost
+    discounts = market.discount ** np.arange(len(lost))
+    filled = served, paid, curvature, rivalry
+    smoothed, bound = _sell_all(market, lost, discounts, barrier, blur, filled)
+    smoothed -= barrier * float(discounts @ np.log(lost).sum(axis=(1, 2)))
+    return Terms(smoothed, bound, served, empty, paid, curvature, rivalry)
+
+
+@njit(cache=True, fastmath=True)
+def _sell_all(
+    market: Market,
+    lost: np.ndarray,
+    delay: np.ndarray,
+    barrier: float,
+    blur: float,
+    filled: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+) -> tuple[float, float]:
+    """The smoothed surplus of all demand, and the true one. delay: the discount's powers, [T]."""
+    served, paid, curvature, rivalry = filled
+    (horizon, _, zones), types, waits = lost.shape, len(market.fleets), market.patience + 1
     weights, may_serve, elasticity = market.fare_weights, market.may_serve, market.elasticity
     rates, extras, distances = market.base_rates, market.extra_rates, market.distances
-    delay = market.discount ** np.arange(market.patience + 1)
     # An offer is one way to sell a pair's demand: a piece of it, a wait and a type.
-    offers, arcs = np.empty((2 * rivals, 3)), np.empty((2 * rivals, 2), dtype=np.int64)
-    shares = np.empty(2 * rivals)
+    offers, shares = np.empty((2 * types * waits, 5)), np.empty(2 * types * waits)
     bound = smoothed = 0.0
     for t in range(horizon):
         # The first requests were quoted a multiplier of 1 before the policy had any say.
         low, high = (1.0, 1.0) if t == 0 else (market.min_price, market.max_price)
         whole, upper = _span(low, high, elasticity), _span(min(max(low, 1), high), high, elasticity)
-        step_bound, step_smoothed = 0.0, -barrier * _sum_of_logs(lost[t].ravel())
+        step_bound = step_smoothed = 0.0
         for i in range(zones):
             for j in range(zones):
-                slope, count, best = market.fare_per_step * distances[i, j], 0, 0.0
+                slope, count, best = market.fare_per_step * distances[i, j], np.int64(0), 0.0
                 for piece in range(2 if len(extras) else 1):
                     constant, rate, span = 0.0, rates[t, i, j], whole
                     if len(extras):
                         constant, rate, span = _recorded(
                             piece, rate, extras[t, i, j], whole, upper, elasticity
                         )
-                    for wait in range(min(len(delay), horizon - t) if rate > 0 else 0):
+                    for wait in range(min(waits, horizon - t) if rate > 0 else 0):
                         for k in range(types):
                             if may_serve[k * zones + i]:
                                 cost = lost[t + wait, k * zones + i, j] / weights[k]
@@ -102,7 +126,7 @@ def terms_at(market: Market, values: np.ndarray, barrier: float, blur: float) ->
                                 shares[count] = delay[wait] * weights[k] * smooth
                                 offers[count, 0], offers[count, 1] = rides, bend / weights[k]
                                 offers[count, 2] = price
-                                arcs[count, 0], arcs[count, 1] = wait, k
+                                offers[count, 3], offers[count, 4] = wait, k
                                 count += 1
                 step_bound += best
                 squares = 1.0
@@ -113,32 +137,30 @@ def terms_at(market: Market, values: np.ndarray, barrier: float, blur: float) ->
                     most, squares = _soft_maximum(shares, count, barrier)
                     step_smoothed += most
                 for offer in range(count):
-                    wait, k, share = arcs[offer, 0], arcs[offer, 1], shares[offer]
+                    wait, k, share = int(offers[offer, 3]), int(offers[offer, 4]), shares[offer]
                     arc, rides = (t + wait, k * zones + i, j), share * offers[offer, 0]
                     served[arc] += rides
                     paid[arc] += rides * offers[offer, 2]
                     curvature[arc] += share * offers[offer, 1]
                     if count > 1:
                         pull = rides * math.sqrt(delay[wait] / barrier)
-                        mine, more = rivalry[t, i, j, wait * types + k], pull * share / squares**0.5
+                        mine, more = (
+                            rivalry[t, i, j, wait * types + k],
+                            pull * share / math.sqrt(squares),
+                        )
                         curvature[arc] += pull**2 - more * (2 * mine + more)
                         rivalry[t, i, j, wait * types + k] = mine + more
-        bound += market.discount**t * step_bound
-        smoothed += market.discount**t * step_smoothed
-    return Terms(smoothed, bound, served, empty, paid, curvature, rivalry)
+        bound += delay[t] * step_bound
+        smoothed += delay[t] * step_smoothed
+    return smoothed, bound
 
 
-@njit(cache=True, inline="always")
-def _has_rivals(market: Market) -> bool:
-    return len(market.fleets) > 1 or market.patience > 0 or len(market.extra_rates) > 0
-
-
-@njit(cache=True, fastmath=True, inline="always")
+@njit(cache=True, fastmath=True)
 def _span(low: float, high: float, elasticity: float) -> Span:
     return low, high, math.exp(elasticity * (1 - low)), math.exp(elasticity * (1 - high))
 
 
-@njit(cache=True, fastmath=True, inline="always")
+@njit(cache=True, fastmath=True)
 def _recorded(
     piece: int, count: float, extra: float, whole: Span, upper: Span, elasticity: float
 ) -> tuple[float, float, Span]:
@@ -158,7 +180,7 @@ def _recorded(
     return count - extra, extra, (whole[0], 1 - math.log(turn) / elasticity, whole[2], turn)
 
 
-@njit(cache=True, fastmath=True, inline="always")
+@njit(cache=True, fastmath=True)
 def _sell(
     demand: tuple[float, float, float], span: Span, slope: float, cost: float, blur: float
 ) -> tuple[float, float, float, float, float]:
@@ -202,7 +224,7 @@ def _sell(
     )
 
 
-@njit(cache=True, fastmath=True, inline="always")
+@njit(cache=True, fastmath=True)
 def _soft_maximum(offers: np.ndarray, count: int, barrier: float) -> tuple[float, float]:
     """The least z - barrier * sum(log(z - offer)), and the sum of the offers' squared shares.
 
@@ -229,13 +251,3 @@ def _soft_maximum(offers: np.ndarray, count: int, barrier: float) -> tuple[float
         if product < 1e-200:
             logs, product = logs + math.log(product), 1.0
     return best + barrier * (lead + logs + math.log(product)), squares
-
-
-@njit(cache=True, fastmath=True)
-def _sum_of_logs(numbers: np.ndarray) -> float:
-    logs, product = 0.0, 1.0
-    for number in numbers:
-        product *= number
-        if not 1e-150 < product < 1e150:
-            logs, product = logs + math.log(product), 1.0
-    return logs + math.log(product)

@@ -35,10 +35,12 @@ ATTEMPTS, CLOSE_ENOUGH = 7, 0.002
 NEGLIGIBLE_WEIGHT = 1e-3
 #: Where the level varies, numbers of taxis are listed for one this many standard deviations up.
 BUSY_SPREADS = 4.0
+#: The gain of a type that may not serve.
+BARRED = -1e30
 
 
 class Offers(NamedTuple):
-    """A `Zone` with `gains` [K, M] for each type that may serve there, and their `weights` [K]."""
+    """A `Zone` with `gains` [K, M] for each type, and the types' `weights` [K]."""
 
     distances: np.ndarray
     rates: np.ndarray
@@ -52,143 +54,143 @@ def tariff_of(market: Market) -> Tariff:
 
 def drive_worths(market: Market, values: np.ndarray) -> np.ndarray:
     """What each empty drive, or wait, is worth, [T, R, M]."""
-    return values[:, :, None] - slacks(market, values, True)
+    return values[:, :, None] - slacks(market, values)
 
 
-def certified_bound(
-    market: Market, values: np.ndarray, variances: np.ndarray | None = None
-) -> float:
+def certified_bound(market: Market, values: np.ndarray, variances: np.ndarray) -> float:
     """No policy's mean objective exceeds this, in the market's money. values: any v, [T, R].
 
-    variances: of a random factor with mean 1 on each step's rates, [T].
+    variances: of a random factor with mean 1 on each step's rates, [T]. A policy may know it.
     """
     assert not market.patience and not len(market.extra_rates)
-    (order, distances), shape = by_duration(market.distances), (-1, len(market.distances))
-    weights, may_serve = market.row_weights[:, None], market.may_serve.reshape(shape)
+    (order, distances), zones = by_duration(market.distances), len(market.distances)
+    tariff, weights = tariff_of(market), market.fare_weights
+    may_serve = market.may_serve.reshape(-1, zones)
+    fleets = np.ceil(market.fleets @ may_serve).astype(np.int64)
     bound = 0.0
     for step, drives in enumerate(drive_worths(market, values)):
         spare = drives.max(axis=1)
-        gains = (weights * market.fixed_fare + drives - spare[:, None]).reshape(*shape, shape[1])
+        gains = (drives - spare[:, None]).reshape(-1, zones, zones)
+        gains += weights[:, None, None] * market.fixed_fare
+        gains[~may_serve] = BARRED
         if step == 0:
-            gains += market.fare_weights[:, None, None] * market.fare_per_step * market.distances
-            best = (gains * may_serve[:, :, None]).max(axis=0)
-            bound += market.supply[0] @ spare + opening(market, best)[0]
+            gains += weights[:, None, None] * market.fare_per_step * market.distances
+            bound += market.supply[0] @ spare + opening(market, gains.max(axis=0))[0]
             continue
-        weight, rents = market.discount**step, (values[step] - spare).reshape(shape)
-        rates = np.take_along_axis(market.base_rates[step], order, axis=1)
-        gains = np.take_along_axis(gains, order[None], axis=2)
+        weight, rents = market.discount**step, (values[step] - spare).reshape(-1, zones)
         # A rent below 0 is paid out to a type's whole fleet at most.
-        bound += weight * (
-            market.supply[step] @ values[step] - market.fleets @ rents.clip(max=0).sum(1)
-        )
+        paid_out = market.fleets @ (-rents).clip(min=0).sum(axis=1)
+        bound += weight * (market.supply[step] @ values[step] + paid_out)
+        # Every taxi pays its zone's lowest rent, and a ride pays the rest of its type's.
+        rents = rents.clip(min=0)
+        lowest = np.where(may_serve, rents, rents.max()).min(axis=0)
+        gains = np.take_along_axis(gains - (rents - lowest)[..., None], order[None], axis=2)
+        rates = np.take_along_axis(market.base_rates[step], order, axis=1)
+        offers = Offers(distances, rates, np.ascontiguousarray(gains.swapaxes(0, 1)), weights)
         bound += weight * _step_bound(
-            tariff_of(market),
-            Offers(distances, rates, gains, market.fare_weights),
-            (rents.clip(min=0), may_serve, market.fleets),
-            MOST_LISTED if weight > NEGLIGIBLE_WEIGHT else 0,
-            0.0 if variances is None else math.sqrt(variances[step]),
+            tariff,
+            offers,
+            _as_one_type(tariff, offers, lowest),
+            (lowest, fleets, MOST_LISTED if weight > NEGLIGIBLE_WEIGHT else 0),
+            math.sqrt(variances[step]),
             crowding_table()[1],
         )
     return float(bound)
+
+
+def _as_one_type(tariff: Tariff, zones: Offers, rents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Gains at a weight of 1 with the same fluid surplus, and what their prices lack, [M, M]."""
+    markups, rent = np.log(zones.weights) / tariff.elasticity, rents[:, None, None]
+    gains = (zones.gains - rent) / zones.weights[:, None] + rent
+    gains += tariff.fare_per_step * zones.distances[:, None] * markups[:, None]
+    return gains.max(axis=1), markups[gains.argmax(axis=1)] * (zones.distances > 0)
 
 
 @njit(cache=True)
 def _step_bound(
     tariff: Tariff,
     zones: Offers,
-    hire: tuple[np.ndarray, np.ndarray, np.ndarray],
-    most_listed: int,
+    as_one_type: tuple[np.ndarray, np.ndarray],
+    hire: tuple[np.ndarray, np.ndarray, int],
     spread: float,
     table: np.ndarray,
 ) -> float:
     """The sum over zones of the most that x taxis gain, less their rents, over all x.
 
-    hire: the rents and who may serve, [K, M], and the fleets [K]. Every taxi pays its zone's lowest
-    rent, and a ride pays the rest of its type's. spread: the standard deviation of the level.
+    zones: arrays by zone first. hire: the zones' rents and most taxis, and how many to list.
+    spread: the standard deviation of the level.
     """
-    rents, may_serve, fleets = hire
-    size, total = len(zones.rates), 0.0
+    (rents, fleets, most_listed), (pooled, markups) = hire, as_one_type
+    size, total, busy = len(rents), 0.0, 1 + BUSY_SPREADS * spread
     rides, charges, prices = np.empty(size), np.empty(size), np.empty((size, PARTS))
     # For each x, a limit to its gain at the mean level, and the slope of that limit in the level.
-    worths, slopes = np.zeros(most_listed + 2), np.zeros(most_listed + 2)
+    worths, slopes = np.empty(most_listed + 2), np.empty(most_listed + 2)
+    worths[0] = slopes[0] = 0.0
     for i in range(size):
-        types = np.flatnonzero(may_serve[:, i])
-        if not len(types):
-            continue
-        rent, fleet = rents[types, i].min(), math.ceil(fleets[types].sum())
-        gains = zones.gains[types, i] - (rents[types, i] - rent).reshape(-1, 1)
-        offers = Offers(zones.distances[i], zones.rates[i], gains, zones.weights[types])
-        zone, markups = _as_one_type(tariff, offers, rent)
+        offers = Offers(zones.distances[i], zones.rates[i], zones.gains[i], zones.weights)
+        zone, rent = Zone(offers.distances, offers.rates, pooled[i]), rents[i]
         endless = _surplus(tariff, offers, 0.0)
-        best, fullness, taxis, busiest = 0.0, 1.0, 1, endless * (1 + BUSY_SPREADS * spread)
-        while taxis <= min(fleet, most_listed) and rent > 0 and busiest - rent * taxis > best:
+        best, fullness, taxis = 0.0, 1.0, np.int64(1)
+        while taxis <= min(fleets[i], most_listed) and 0 < rent * taxis < busy * endless - best:
             row = table[row_of(taxis)]
             _, fullness = share_out(tariff, zone, float(taxis), row, fullness, rides, charges)
             spread_prices(tariff, zone, float(taxis), row, fullness, rides, charges, prices)
-            prices += markups
+            for j in range(size):
+                for part in range(PARTS):
+                    prices[j, part] += markups[i, j]
             worth = slopes[taxis] = endless
             for attempt in range(ATTEMPTS):
-                reached, most, slope = _tangent_bound(
-                    tariff, offers, taxis, prices, attempt % PARTS
-                )
+                near, most, slope = _tangent_bound(tariff, offers, taxis, prices, attempt % PARTS)
                 if most < worth:
                     worth, slopes[taxis] = most, slope
-                beaten = worth * (1 + BUSY_SPREADS * spread) - rent * taxis <= best
-                if beaten or worth <= reached * (1 + CLOSE_ENOUGH):
+                if busy * worth - rent * taxis <= best or worth <= near * (1 + CLOSE_ENOUGH):
                     break
             worths[taxis] = worth - rent * taxis
             best = max(best, worths[taxis])
             taxis += 1
-        if taxis <= fleet:  # Those not listed gain at most what endless taxis do.
+        if taxis <= fleets[i]:  # Those not listed gain at most what endless taxis do.
             worths[taxis], slopes[taxis] = endless - rent * taxis, endless
+            best = max(best, worths[taxis])
             taxis += 1
-        best = _mean_maximum(worths[:taxis], slopes[:taxis], spread)
+        if spread > 0 and endless > 0:
+            best = _mean_maximum(worths, slopes, taxis, spread, endless)
         total += min(best, _surplus(tariff, offers, rent))
     return total
 
 
 @njit(cache=True)
-def _as_one_type(tariff: Tariff, offers: Offers, rent: float) -> tuple[Zone, np.ndarray]:
-    """A zone of weight 1 with the same fluid surplus, and what its prices lack, [M, 1]."""
-    size = len(offers.rates)
-    gains, markups = np.full(size, -np.inf), np.empty((size, 1))
-    for k, j in np.ndindex(len(offers.weights), size):
-        markup = math.log(offers.weights[k]) / tariff.elasticity
-        gain = (offers.gains[k, j] - rent) / offers.weights[k] + rent
-        gain += tariff.fare_per_step * offers.distances[j] * markup
-        if gain > gains[j]:
-            gains[j], markups[j] = gain, markup * (j > 0)
-    return Zone(offers.distances, offers.rates, gains), markups
-
-
-@njit(cache=True)
-def _mean_maximum(heights: np.ndarray, slopes: np.ndarray, spread: float) -> float:
-    """A limit to E max(heights + slopes X), for any X with mean 0 and this standard deviation.
+def _mean_maximum(
+    heights: np.ndarray, slopes: np.ndarray, lines: int, spread: float, steepest: float
+) -> float:
+    """A limit to E max(heights + slopes X) over so many `lines`, for X of mean 0 and this spread.
 
     For any b and c > 0, a line is at most height + (slope - b)^2 / 4c + b X + c X^2.
     """
-    if spread == 0 or slopes.max() == 0:
-        return heights.max()
-    least, centre = np.inf, slopes[heights.argmax()]
-    for bend in slopes.max() / spread * 0.7 ** np.arange(2, 24):
-        low, high = 0.0, slopes.max()
+    least = np.inf
+    for power in range(1, 25):
+        low, high, bend = 0.0, steepest, steepest / spread * 0.7**power
         for _ in range(16):
-            limits = heights + (slopes - centre) ** 2 / (4 * bend)
-            least = min(least, limits.max() + bend * spread**2)
-            low, high = (centre, high) if slopes[limits.argmax()] > centre else (low, centre)
             centre = (low + high) / 2
+            limit, leading = -np.inf, 0.0
+            for line in range(lines):
+                gap = slopes[line] - centre
+                own = heights[line] + gap * gap / (4 * bend)
+                if own > limit:
+                    limit, leading = own, gap
+            least = min(least, limit + bend * spread * spread)
+            low, high = (centre, high) if leading > 0 else (low, centre)
     return least
 
 
 @njit(cache=True)
 def _surplus(tariff: Tariff, offers: Offers, rent: float) -> float:
     """The most that endless taxis gain, if each ride pays `rent`."""
-    per_step, elasticity, low, high = tariff
+    (per_step, elasticity, low, high), weights = tariff, offers.weights
     total = 0.0
     for j in range(len(offers.rates)):
         most = 0.0
-        for k, weight in enumerate(offers.weights):
-            fare, gain = weight * per_step * offers.distances[j], offers.gains[k, j] - rent
+        for k in range(len(weights)):
+            fare, gain = weights[k] * per_step * offers.distances[j], offers.gains[k, j] - rent
             price = min(max(1 / elasticity - gain / fare, low), high) if fare else low
             most = max(most, math.exp(elasticity * (1 - price)) * (gain + fare * price))
         total += offers.rates[j] * most
@@ -204,7 +206,7 @@ def _tangent_bound(
     Third comes the part of the limit that grows in proportion to the rates. The column `renewed` of
     the prices becomes those that attain the limit, for a next attempt.
     """
-    per_step, elasticity, low, high = tariff
+    (per_step, elasticity, low, high), weights = tariff, offers.weights
     size = prices.size
     # Piece k of the step function y runs from edges[k] to edges[k + 1]. The last is endless.
     edges, rates = np.empty(size + 2), np.empty(size + 2)
@@ -212,8 +214,10 @@ def _tangent_bound(
     for part in range(size):
         j, place = part // PARTS, part + 1
         price, gain = min(max(prices[j, part % PARTS], low), high), 0.0
-        for k, weight in enumerate(offers.weights):
-            gain = max(gain, offers.gains[k, j] + weight * per_step * offers.distances[j] * price)
+        for k in range(len(weights)):
+            gain = max(
+                gain, offers.gains[k, j] + weights[k] * per_step * offers.distances[j] * price
+            )
         while edges[place - 1] > gain:
             edges[place], rates[place] = edges[place - 1], rates[place - 1]
             place -= 1
@@ -241,8 +245,8 @@ def _tangent_bound(
     growing = 0.0
     for j in range(len(prices)):
         most = 0.0
-        for k, weight in enumerate(offers.weights):
-            fare, gain = weight * per_step * offers.distances[j], offers.gains[k, j]
+        for k in range(len(weights)):
+            fare, gain = weights[k] * per_step * offers.distances[j], offers.gains[k, j]
             for piece in range(size + 1):
                 slope, offset, price = slopes[piece], offsets[piece], low
                 if fare > 0 and slope > 0:

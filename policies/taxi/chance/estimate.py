@@ -36,15 +36,18 @@ class Flows(NamedTuple):
 @njit(cache=True, fastmath=True)
 def work_back(
     market: Market,
-    pairs: tuple[np.ndarray, np.ndarray],
+    pairs: tuple[np.ndarray, np.ndarray, np.ndarray],
     crowding: tuple[np.ndarray, np.ndarray, np.ndarray],
     flows: Flows,
     rents: np.ndarray,
     first: int,
     temperatures: tuple[float, float, float],
 ) -> float:
-    """Fill in the steps of `rents`, and give the discounted sum of the zones' soft maxima."""
-    (order, distances), (sizes, table, last_rows) = pairs, crowding
+    """Fill in the steps of `rents`, and give the discounted sum of the zones' soft maxima.
+
+    pairs: from `by_duration`, and the market's decay.
+    """
+    (order, distances, decay), (sizes, table, last_rows) = pairs, crowding
     hiring, driving, sharing = temperatures
     tariff = Tariff(market.fare_per_step, market.elasticity, market.min_price, market.max_price)
     travel, weights, may_serve = market.travel, market.fare_weights, market.may_serve
@@ -54,12 +57,12 @@ def work_back(
     # A last column stands for a taxi that gets no rider.
     gains, takers, priors = (
         np.empty((types, zones + 1)),
-        np.ones((types, zones + 1)),
+        np.empty((types, zones + 1)),
         np.empty(types),
     )
-    decay = market.discount ** np.arange(1, travel.max() + 2)
-    markups, portions = np.log(weights) * tariff[0] / tariff[1], market.fleets / market.fleets.sum()
-    total = 0.0
+    total = fleet = 0.0
+    for k in range(types):
+        fleet += market.fleets[k]
     for t in range(first + len(rents) - 1, first - 1, -1):
         total *= market.discount
         for i in range(zones):
@@ -78,12 +81,13 @@ def work_back(
                     shares[order[i, n]] = math.exp(behind) if behind > -30 else 0.0
                     odds += shares[order[i, n]]
                 value = flows.values[t, row] = best + driving * math.log(odds) + rent
+                markup = math.log(weights[k]) * market.fare_per_step / market.elasticity
                 for n in range(zones):
                     shares[n] /= odds
                     # At a weight of 1, this gain has the fluid surplus that the type's own has.
                     gain = (gains[k, n] - value) / weights[k] + market.fixed_fare
-                    gains[k, n] = gain + markups[k] * distances[i, n]
-                gains[k, zones], priors[k] = -rent, portions[k] * may_serve[row]
+                    gains[k, n] = gain + markup * distances[i, n]
+                gains[k, zones], priors[k] = -rent, market.fleets[k] / fleet * may_serve[row]
                 serving += priors[k]
                 if priors[k]:  # A barrier stands for the taxis beyond any that the zone could use.
                     flows.spare[t, row] = hiring * priors[k] / rent
@@ -120,7 +124,9 @@ def work_back(
                         break
                     row += direction
             total += best + hiring * math.log(odds)
-            unused = hired - mean_rides.sum()
+            unused = hired
+            for n in range(zones):
+                unused -= mean_rides[n]
             for k in range(types):
                 row, used = k * zones + i, 0.0
                 for n in range(zones):
@@ -142,6 +148,7 @@ def _pool(
 ) -> float:
     """The soft maximum of a column of `gains` [K, M + 1]. Fills in the types' shares of it."""
     if len(priors) == 1:
+        takers[0, column] = 1.0
         return gains[0, column]
     best, odds = -1e300, 0.0
     for k in range(len(priors)):

@@ -44,23 +44,27 @@ def opening(market: Market, gains: np.ndarray) -> tuple[float, np.ndarray]:
     return float((rides * gains).sum()), rides
 
 
-@njit(cache=True)
 def known_opening(market: Market, gains: np.ndarray, known: Requests) -> tuple[float, np.ndarray]:
     """The gain and rides [R, M] of serving by falling gain. gains: at multiplier 0, [R, M]."""
-    zones, types = len(market.distances), len(market.fleets)
-    rides, idle, total = np.zeros(gains.shape), market.supply[0] * market.may_serve, 0.0
-    for i in range(zones):
-        jobs = np.flatnonzero(known.counts[i])
-        riders, worths = known.counts[i][jobs], np.empty(len(jobs) * types)
-        for offer in range(len(worths)):
-            job, k = jobs[offer // types], offer % types
-            fare = market.fare_per_step * market.distances[i, job % zones] * known.prices[i, job]
-            worths[offer] = gains[k * zones + i, job % zones] + market.fare_weights[k] * fare
-        for offer in np.argsort(-worths):
-            place, row = offer // types, offer % types * zones + i
-            taken = min(riders[place], idle[row]) if worths[offer] > 0 else 0.0
-            riders[place] -= taken
-            idle[row] -= taken
-            rides[row, jobs[place] % zones] += taken
-            total += taken * worths[offer]
-    return total, rides
+    zones, (origins, jobs) = len(market.distances), known.counts.nonzero()
+    rows, ends = np.arange(0, len(gains), zones)[:, None] + origins, jobs % zones
+    fares = market.fare_per_step * market.distances[origins, ends] * known.prices[origins, jobs]
+    worths = gains[rows, ends] + market.fare_weights[:, None] * fares
+    order = np.argsort(-worths, axis=None)[: (worths > 0).sum()]
+    taken, rides = np.zeros(worths.shape), np.zeros(gains.shape)
+    idle, riders = market.supply[0] * market.may_serve, known.counts[origins, jobs].astype(float)
+    _serve_in_order(order, rows, idle, riders, taken)
+    np.add.at(rides, (rows, ends), taken)
+    return float((taken * worths).sum()), rides
+
+
+@njit(cache=True)
+def _serve_in_order(
+    order: np.ndarray, rows: np.ndarray, idle: np.ndarray, riders: np.ndarray, taken: np.ndarray
+) -> None:
+    """rows, taken: by type and job."""
+    for offer in order:
+        k, job = offer // len(riders), offer % len(riders)
+        taken[k, job] = min(riders[job], idle[rows[k, job]])
+        riders[job] -= taken[k, job]
+        idle[rows[k, job]] -= taken[k, job]

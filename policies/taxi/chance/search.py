@@ -55,7 +55,7 @@ class Search:
     def __init__(self, market: Market, values: np.ndarray, known: Requests | None = None) -> None:
         self._market, self._known = market, known
         rates = market.base_rates
-        self._pairs = by_duration(market.distances)
+        self._pairs = *by_duration(market.distances), market.decay
         demand = rates.sum(axis=2) * math.exp(market.elasticity * (1 - market.min_price) - 0.5)
         most = np.minimum(demand + 3 * np.sqrt(demand) + 1, market.fleet)
         self._last_rows = np.searchsorted(crowding_table()[0], most, side="right") - 1
