@@ -1,15 +1,9 @@
-from functools import cache
-from itertools import product
-
 import numpy as np
 import pytest
 from scipy.optimize import differential_evolution
-from scipy.stats import binom, multinomial, poisson
+from scipy.stats import multinomial, poisson
 
 from envs.scenario import load_scenario
-from envs.taxi.city import City
-from envs.taxi.model import TaxiModel
-from envs.taxi.settings import TaxiSettings
 from policies.taxi import dual
 from policies.taxi.bounds import chance_bound, is_worth_it, upper_bounds
 from policies.taxi.chance import certificate
@@ -18,79 +12,7 @@ from policies.taxi.chance.crowding import Tariff, Zone, crowding_table, share_ou
 from policies.taxi.chance.opening import opening
 from policies.taxi.market import market_of
 from policies.taxi.plan import fluid_plan
-
-
-def tiny_city(seed):
-    """Two zones, with any setting that the bound depends on drawn at random."""
-    rng = np.random.default_rng(seed)
-    horizon, low = int(rng.integers(2, 6)), rng.choice([0, 0, 0.8, 1.5])
-    there, back = rng.integers(1, 3, 2).tolist()
-    city = {
-        "zones": [1, 2],
-        "adjacency": [[0, 1], [1, 0]],
-        "durations": [[0, there], [back, 0]],
-        "period_minutes": 3,
-        "mean_trips": (rng.exponential(1, (horizon, 2, 2)) * (rng.random((2, 2)) < 0.9)).tolist(),
-    }
-    settings = TaxiSettings(
-        fleet=int(rng.integers(1, 4)),
-        horizon=horizon,
-        smoothing=0,
-        discount=rng.choice([0.6, 0.95]),
-        fixed_fare=rng.choice([0, 1, 4.5]),
-        cost_per_step=rng.choice([0, 0.54, 3]),
-        commission_base=rng.choice(["fare", "net"]),
-        fairness_weight=rng.choice([0, 1, 20]),
-        elasticity=rng.choice([0.3, 0.51, 2]),
-        min_price=low,
-        max_price=low + rng.choice([0.5, 3, 10]),
-    )
-    return TaxiModel(settings, City.from_json(city))
-
-
-def optimum(model, grid=9):
-    """Backward induction over every state, count action and combination of prices on a grid.
-
-    A state lists each taxi's (steps left, zone). Rewards are from the paper's equations.
-    """
-    settings, durations, fleet = model.settings, model.durations, model.settings.fleet
-    pairs, share = list(np.ndindex(2, 2)), settings.commission
-    prices = np.linspace(settings.min_price, min(settings.max_price, settings.min_price + 6), grid)
-
-    def reward(steps, price):
-        fare = 0 if price is None else settings.fixed_fare + settings.fare_per_step * steps * price
-        cost = settings.cost_per_step * steps
-        platform = share * (fare - cost * (settings.commission_base == "net"))
-        return platform + settings.fairness_weight * (fare - cost - platform) / fleet
-
-    @cache
-    def value(step, taxis):
-        """Before the step's prices are set. Arrays have axes for 4 prices and 4 request counts."""
-        if step == settings.horizon:
-            return 0.0
-        counts, chance, quoted, requests = np.arange(fleet + 1), 1.0, {}, {}
-        for axis, (i, j) in enumerate(pairs):
-            offered = np.ones(1) if step == 0 else prices[:1] if i == j else prices
-            quoted[i, j] = offered.reshape(-1, *[1] * (7 - axis))
-            requests[i, j] = counts.reshape(-1, *[1] * (3 - axis))
-            rate = model.base_rates[step, i, j] * np.exp(settings.elasticity * (1 - quoted[i, j]))
-            exactly = poisson.pmf(requests[i, j], rate)
-            chance = chance * np.where(requests[i, j] < fleet, exactly, poisson.sf(fleet - 1, rate))
-        idle = [zone for left, zone in taxis if not left]
-        best = np.full(chance.shape, -np.inf)
-        for jobs in product(product(range(2), (True, False)), repeat=len(idle)):
-            later, earned, feasible = [(left - 1, zone) for left, zone in taxis if left], 0.0, True
-            for i, (j, serves) in zip(idle, jobs, strict=True):
-                later.append((int(durations[i, j]), j))
-                earned = earned + reward(durations[i, j], quoted[i, j] if serves else None)
-                taken = sum(job == (i, (j, True)) for job in zip(idle, jobs, strict=True))
-                feasible = feasible & (requests[i, j] >= taken)
-            earned = earned + settings.discount * value(step + 1, tuple(sorted(later)))
-            best = np.maximum(best, np.where(feasible, earned, -np.inf))
-        return (chance * best).sum(axis=(4, 5, 6, 7)).max()
-
-    starts = [((0, 0),) * first + ((0, 1),) * (fleet - first) for first in range(fleet + 1)]
-    return sum(binom.pmf(first, fleet, 0.5) * value(0, at) for first, at in enumerate(starts))
+from tests.tiny_cities import optimum, tiny_city
 
 
 def test_no_zone_values_put_the_bound_below_the_exact_optimum():
@@ -100,16 +22,55 @@ def test_no_zone_values_put_the_bound_below_the_exact_optimum():
         market = market_of(model, model.settings.fleet)
         best = optimum(model) / model.objective_weights(model.settings.fleet)[0]
         fluid = dual.minimise(market)
-        values = fluid.values
-        bound = chance_bound(market, values)
+        values, alike = fluid.values, np.zeros(model.settings.horizon)
+        bound = chance_bound(market, values, alike)
         assert best <= bound * (1 + 1e-9)
         for spread in (0.1, 1, 30):
             anywhere = values * rng.random() + rng.normal(0, spread, values.shape)
-            assert best <= certified_bound(market, anywhere) * (1 + 1e-9)
+            assert best <= certified_bound(market, anywhere, alike) * (1 + 1e-9)
         if best > 0:
             ratios.append([bound / best, fluid.bound / best])
     with_chance, without = np.median(ratios, axis=0)
     assert with_chance < 1.1 and without > 1.25
+
+
+def test_it_holds_for_weighted_types_in_traffic_at_a_level_that_the_policy_knows():
+    ratios = []
+    for seed in range(6):
+        model, rng = tiny_city(seed, rich=True), np.random.default_rng(seed)
+        weights, spread = rng.dirichlet([1, 1]), [0, 0.3, 0.9][seed // 2]
+        market, variances = market_of(model, 2, weights), np.full(model.settings.horizon, spread**2)
+        levels = {1 - spread, 1 + spread}
+        best = np.mean([optimum(model, weights, level, grid=7) for level in levels]) / market.unit
+        fluid = dual.minimise(market)
+        bound = chance_bound(market, fluid.values, variances)
+        assert best <= min(bound, fluid.bound) * (1 + 1e-9)
+        for noise in (0.1, 1, 30):
+            anywhere = fluid.values * rng.random() + rng.normal(0, noise, fluid.values.shape)
+            assert best <= certified_bound(market, anywhere, variances) * (1 + 1e-9)
+        ratios.append(bound / fluid.bound)
+    assert np.mean(ratios) < 0.92
+
+
+def test_it_allows_for_zones_that_hire_more_taxis_on_a_busy_day():
+    market = market_of(load_scenario("nyc-midtown", {"fleet": 8, "horizon": 8}).model, 8)
+    values, alike = 0.85 * fluid_plan(market).values, np.zeros(8)
+    known = np.mean([certified_bound(market.at_level(x), values, alike) for x in (0.5, 1.5)])
+    assert certified_bound(market, values, alike) < known
+    assert known < certified_bound(market, values, alike + 0.5**2) < 1.05 * known
+
+
+@pytest.mark.parametrize("spread", [0.05, 0.5])
+def test_the_mean_of_the_best_line_is_covered_and_nearly_met_by_some_law(spread):
+    slopes = np.arange(12.0)
+    heights = -0.03 * (slopes - 4.3) ** 2
+    odds = np.geomspace(1e-3, 1e3, 2001)[:, None]
+    low, high = (
+        (heights + slopes * spread * shift).max(axis=1) for shift in (-(odds**0.5), odds**-0.5)
+    )
+    two_points = ((low + odds[:, 0] * high) / (1 + odds[:, 0])).max()
+    limit = certificate._mean_maximum(heights, slopes, 12, spread, 11.0)
+    assert two_points <= limit < 1.15 * two_points
 
 
 def mean_gain(tariff, zone, taxis, prices):
@@ -166,10 +127,11 @@ def test_the_first_step_is_its_mean_over_the_random_start(fleet):
 
 def test_taxis_that_are_not_listed_still_count(monkeypatch):
     scenario = load_scenario("nyc-midtown", {"fleet": 60, "demand_scale": 8, "horizon": 6})
-    market, values = market_of(scenario.model, 60), fluid_plan(scenario).values
-    listed = certified_bound(market, values)
+    market = market_of(scenario.model, 60)
+    values = fluid_plan(market).values
+    listed = certified_bound(market, values, np.zeros(6))
     monkeypatch.setattr(certificate, "MOST_LISTED", 2)
-    assert certified_bound(market, values) > listed
+    assert certified_bound(market, values, np.zeros(6)) > listed
 
 
 @pytest.mark.parametrize(("fleet", "prototype"), [(60, 410.1), (180, 567.3)])
@@ -181,6 +143,7 @@ def test_the_bound_is_as_tight_as_a_separate_implementation(fleet, prototype):
 
 def test_it_is_skipped_where_it_costs_much_and_gains_little():
     assert [*upper_bounds(load_scenario("nyc-midtown", {"horizon": 3}))] == ["fluid", "chance"]
+    assert [*upper_bounds(load_scenario("nyc-midtown", {"horizon": 3, "patience": 1}))] == ["fluid"]
     dense = {"horizon": 3, "fleet": 5000, "demand_scale": 1000}
     assert [*upper_bounds(load_scenario("nyc-midtown", dense))] == ["fluid"]
     market = market_of(load_scenario("nyc-manhattan").model, 2000)

@@ -2,17 +2,18 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import sparse
-from scipy.optimize import linprog
 
 from envs.model import Noise
 from envs.scenario import load_scenario
 from policies.methods import untrained_policy
 from policies.rollout import mean_objective
-from policies.taxi import dual
-from policies.taxi.bounds import upper_bounds
+from policies.taxi import dual, hessian
+from policies.taxi.bounds import hindsight_profit, upper_bounds
+from policies.taxi.fair_weights import fair_weights
 from policies.taxi.market import market_of
-from policies.taxi.plan import PlanTable, fluid_plan, plan_for_fleet
+from policies.taxi.plan import PlanTable, fluid_plan
+from tests.rich_city import rich_city
+from tests.tiny_cities import fluid_optimum, tiny_city
 
 
 def objectives(scenario, method, episodes=200):
@@ -20,45 +21,56 @@ def objectives(scenario, method, episodes=200):
     return mean_objective(scenario.model, policy, episodes, np.random.SeedSequence(7))
 
 
-def primal_value(market):
-    """The fluid problem as an LP, in which each pair mixes prices from a fine grid."""
-    horizon, zones, _ = market.base_rates.shape
-    grid = np.linspace(market.min_price, market.max_price, 81)
-    gains, flows, offers = [], [], []
-    for t, i, j in np.ndindex(horizon, zones, zones):
-        steps, weight = market.travel[t, i, j], market.discount**t
-        for price in [None, *(grid if t else [1.0])]:
-            column, gain = len(gains), -market.drive_costs[0] * steps
-            if price is not None:
-                gain += market.fixed_fare + market.fare_per_step * steps * price
-                rate = market.base_rates[t, i, j] * np.exp(-market.elasticity * (price - 1))
-                offers.append((1 / rate, (t * zones + i) * zones + j, column))
-            gains.append(weight * gain)
-            flows.append((1, t * zones + i, column))
-            if t + steps + 1 < horizon:
-                flows.append((-1, (t + steps + 1) * zones + j, column))
-
-    def matrix(entries):
-        values, rows, columns = zip(*entries, strict=True)
-        return sparse.coo_array((values, (rows, columns)))
-
-    start = np.repeat(np.eye(horizon)[0], zones) * market.fleet / zones
-    limits = np.ones(market.base_rates.size)
-    return -linprog(-np.array(gains), matrix(offers), limits, matrix(flows), start).fun
-
-
 @pytest.mark.parametrize(
     "changes", [{"fleet": 4, "max_price": 3}, {"fleet": 40, "commission_base": "net"}]
 )
 def test_the_bound_meets_an_independent_lp_and_holds_when_stopped_early(changes):
-    market = market_of(
-        load_scenario("nyc-midtown", changes | {"horizon": 8}).model, changes["fleet"]
-    )
-    optimum = primal_value(market)
+    model = load_scenario("nyc-midtown", changes | {"horizon": 8}).model
+    market = market_of(model, changes["fleet"])
+    optimum = fluid_optimum(model) / market.unit
     assert dual.minimise(market).bound == pytest.approx(optimum, rel=2e-3)
     early = [dual.minimise(market, newton_steps=steps).bound for steps in (0, 1, 3, 10)]
     assert min(early) >= optimum
     assert early[0] > 1.05 * optimum
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_it_meets_the_lp_with_waiting_riders_traffic_and_the_fairest_mix_of_types(seed):
+    model = tiny_city(seed, rich=True, patience=seed % 3, welfare="maxmin", fleet=2 + seed)
+    weights, optimum = fair_weights(model, 2 + seed), fluid_optimum(model, grid=161)
+    assert optimum <= fluid_plan(market_of(model, 2 + seed, weights)).bound < 1.003 * optimum
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_hindsight_meets_the_lp_of_a_recorded_day(seed):
+    # At this weight of the drivers, the objective is the profit.
+    economy = {"fleet": 6, "fairness_weight": 6, "patience": seed % 3, "min_price": seed // 6 * 1.2}
+    model, undiscounted = (
+        tiny_city(seed, rich=seed % 2, max_price=6, discount=discount, **economy)
+        for discount in (0.6, 1)
+    )
+    counts, extra = np.random.default_rng(seed).poisson(model.base_rates), 0.7 * model.base_rates
+
+    def demand(t, i, j, price):
+        appeal = np.exp(model.settings.elasticity * (1 - price))
+        return counts[t, i, j] * min(appeal, 1) + extra[t, i, j] * max(appeal - 1, 0)
+
+    optimum = fluid_optimum(undiscounted, demand)
+    assert optimum <= hindsight_profit(model, counts, extra) < 1.004 * optimum
+
+
+def test_a_hessian_too_wide_for_its_band_gives_the_same_bound(monkeypatch):
+    market = market_of(rich_city(horizon=25).model, 12, np.array([0.4, 0.6]))
+    whole = dual.minimise(market).bound
+    monkeypatch.setattr(hessian, "BAND_OPERATIONS", 2e4)
+    assert dual.minimise(market).bound == pytest.approx(whole, rel=3e-4)
+
+
+def test_a_large_rich_city_comes_close_to_its_bound_and_not_above():
+    alike = {"day_variation": 0, "drift": 0, "horizon": 25}
+    scenario = rich_city(fleet=120_000, demand_scale=10_000, **alike)
+    share = objectives(scenario, "planner", 5).mean() / upper_bounds(scenario)["fluid"]
+    assert 0.85 < share < 1
 
 
 @pytest.mark.parametrize(
@@ -67,7 +79,7 @@ def test_the_bound_meets_an_independent_lp_and_holds_when_stopped_early(changes)
 )
 def test_bounds_match_a_conic_solver(name, fleet, horizon, reference):
     scenario = load_scenario(name, {"fleet": fleet, "horizon": horizon, "commission_base": "net"})
-    assert fluid_plan(scenario).bound == pytest.approx(reference, rel=1e-3)
+    assert fluid_plan(market_of(scenario.model, fleet)).bound == pytest.approx(reference, rel=1e-3)
 
 
 @settings(max_examples=25)
@@ -100,7 +112,8 @@ def test_fluid_closes_the_gap_as_the_city_grows():
     def share(scale, method="fluid"):
         changes = {"fleet": 20 * scale, "demand_scale": scale, "horizon": 40}
         scenario = load_scenario("nyc-midtown", changes)
-        return objectives(scenario, method).mean() / fluid_plan(scenario).bound
+        bound = fluid_plan(market_of(scenario.model, 20 * scale)).bound
+        return objectives(scenario, method).mean() / bound
 
     assert share(1, "static") + 0.05 < share(1) < share(30) < 1
     assert share(10_000) > 0.97
@@ -117,6 +130,6 @@ def test_fluid_keeps_to_the_pricing_rule(pricing, most):
 def test_plans_between_solved_sizes_are_close_to_their_own():
     model = load_scenario("nyc-midtown", {"fleet": 8, "horizon": 30}).model
     values, _ = PlanTable(model).at(np.array([8, 12]), np.array([5, 5]))
-    assert (values[0, 0] == plan_for_fleet(model, 8).values[6]).all()
-    assert values[1, 0] == pytest.approx(plan_for_fleet(model, 12).values[6], abs=1)
+    assert (values[0, 0] == fluid_plan(market_of(model, 8)).values[6]).all()
+    assert values[1, 0] == pytest.approx(fluid_plan(market_of(model, 12)).values[6], abs=1)
     assert (values[0, 0] > values[1, 0] + 2).all()
