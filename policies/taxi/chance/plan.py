@@ -14,7 +14,9 @@ from policies.taxi.market import Market, market_key, market_of, steps_worth
 #: Warmer than the bound's: a real zone cannot choose its number of taxis, or their types.
 STAGE = Stage(0.09, 0.02, 0.05, evaluations=80)
 #: Each step of patience is planned as if it made the city this much larger.
-POOLING = 1.0
+POOLING = 2.0
+#: With no discount, all steps pull on each other: evaluations for each step, and the most.
+PER_STEP, MOST_EVALUATIONS = 2, 400
 #: K: taxis are expected in each of the next K - 1 steps, or later.
 SPANS = 6
 #: The rows of a plan's step, before its K rows of taxis due.
@@ -64,7 +66,8 @@ def chance_plan(market: Market) -> np.ndarray:
     VALUE: v(t + 1, r), in the type's own fares. SPARE: the taxis idle at t + 1 that it has no use
     for. Then the taxis due.
     """
-    return cached_arrays("taxi-chance-plan", market_key(market), lambda: _solve(market))["plan"]
+    key = market_key(market, POOLING)
+    return cached_arrays("taxi-chance-plan", key, lambda: _solve(market))["plan"]
 
 
 def replan(
@@ -106,10 +109,12 @@ def _solve(market: Market) -> dict[str, np.ndarray]:
     scarcity = min(market.base_rates.sum(axis=(1, 2)).mean() / market.fleet, 1.0)
     rents = market.usual_fare / 2 * scarcity**2 * market.row_weights
     search = Search(market, np.outer(steps_worth(market.discount, horizon), rents))
+    needed = min(PER_STEP * horizon, MOST_EVALUATIONS) if market.discount == 1 else 0
+    stage = STAGE._replace(evaluations=max(STAGE.evaluations, needed))
     # A search hardly sees its last steps, for the discount, so the next one goes over them again.
     span = searched_steps(market)
     for first in range(1, horizon, max(2 * span // 3, 1)):
-        search.improve(first, STAGE)
+        search.improve(first, stage)
         if first + span >= horizon and market.discount ** (horizon - first) > 0.1:
             break
     return {"plan": _steps(market, search, size)}
