@@ -8,7 +8,7 @@ from policies.cache import cached_arrays
 from policies.taxi import dual
 from policies.taxi.chance.certificate import MOST_LISTED, certified_bound
 from policies.taxi.chance.search import Search, Stage, busy_taxis, searched_steps
-from policies.taxi.fair_weights import fair_weights
+from policies.taxi.fair_weights import fair_weights, fairest_flow
 from policies.taxi.kinds_of_day import KindOfDay, kinds_of_day
 from policies.taxi.market import Market, market_key, market_of
 from policies.taxi.plan import fluid_plan
@@ -38,6 +38,11 @@ def upper_bounds(scenario: Scenario) -> dict[str, float]:
         found = [_cached_chance_bound(market, *day) for day in zip(kinds, values, strict=True)]
         bounds["chance"] = float(chances @ found) * market.unit
     return bounds
+
+
+def relaxed_types(scenario: Scenario) -> np.ndarray:
+    assert isinstance(scenario.model, TaxiModel)
+    return fairest_flow(scenario.model, scenario.settings.fleet)["values"]
 
 
 def _cached_chance_bound(market: Market, kind: KindOfDay, fluid_values: np.ndarray) -> float:

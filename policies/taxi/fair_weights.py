@@ -22,10 +22,14 @@ def fair_weights(model: TaxiModel, fleet: int) -> np.ndarray | None:
 
     Whatever the types earn, their welfare is at most their sum under w.
     """
-    settings = model.settings
-    welfare = Welfare.of(settings, fleet)
-    if welfare.is_mean or not settings.fairness_weight:
+    if Welfare.of(model.settings, fleet).is_mean or not model.settings.fairness_weight:
         return None
+    return fairest_flow(model, fleet)["weights"]
+
+
+def fairest_flow(model: TaxiModel, fleet: int) -> dict[str, np.ndarray]:
+    """The `weights`, and what a driver of each type earns in the fluid optimum, `values` [K]."""
+    settings, welfare = model.settings, Welfare.of(model.settings, fleet)
 
     def oracle(weights: np.ndarray) -> Answer[None]:
         market = market_of(model, fleet, weights)
@@ -42,11 +46,12 @@ def fair_weights(model: TaxiModel, fleet: int) -> np.ndarray | None:
             most_calls=CALLS_PER_TYPE * model.n_types,
             break_ties=False,
         )
-        return {"weights": (1 - EVEN_SHARE) * found.bound_weights + EVEN_SHARE * welfare.shares}
+        weights = (1 - EVEN_SHARE) * found.bound_weights + EVEN_SHARE * welfare.shares
+        return {"weights": weights, "values": found.values}
 
     economy = settings.commission, model.cost_share, settings.fairness_weight
     key = market_key(market_of(model, fleet), economy, *astuple(welfare))
-    return cached_arrays("taxi-fair-weights", key, solve)["weights"]
+    return cached_arrays("taxi-fairest-flow", key, solve)
 
 
 def takings(model: TaxiModel, market: Market, found: dual.Solution) -> tuple[float, np.ndarray]:
