@@ -57,6 +57,10 @@ def test_gymnasium_shows_recent_demand_and_not_the_level(file):
         assert [step[2].all() for step in steps].index(True) == 23
 
 
+def test_the_model_keeps_the_contract(file):
+    assert rl_platform.check(file)["failures"] == []
+
+
 @pytest.mark.slow
 def test_the_report_draws_the_city(file, tmp_path):
     study = {"scenario": file, "methods": ["random"], "evaluation": {"episodes": 4}}
