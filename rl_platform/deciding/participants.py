@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 
@@ -40,13 +41,18 @@ def read_roster(entries: Any, where: str, keys: Sequence[str], type_names: Seque
 
 def type_positions(given: Sequence[Any], names: Sequence[str], where: str) -> np.ndarray:
     """Names are read in any letter case, as no two types differ only in that."""
-    known = {name.lower(): position for position, name in enumerate(names)}
-    spelt = [str(name).strip().lower() if type(name) in (str, int) else None for name in given]
+    known = {_plain(name): position for position, name in enumerate(names)}
+    spelt = [_plain(str(name)) if isinstance(name, str | int | float) else None for name in given]
     if unknown := [index for index, name in enumerate(spelt) if name not in known]:
         name = given[unknown[0]]
         cause = unknown_name("type", name[:60] if isinstance(name, str) else shown(name), names)
         raise InputError(f"{where.format(unknown[0])}: {cause}")
     return np.array([known[str(name)] for name in spelt], dtype=np.int64)
+
+
+def _plain(name: str) -> str:
+    """An accent can be stored with its letter or after it."""
+    return normalize("NFC", name).strip().lower()
 
 
 def assigned(
