@@ -33,12 +33,12 @@ class ReplayedDay(TaxiModel):
         if now >= len(self.counts):
             return np.zeros(prices.shape, dtype=np.int64)
         appeal = np.exp(-self.settings.elasticity * (prices - 1)).reshape(replays, -1)
-        extra = (np.maximum(appeal - 1, 0) * self.extra_rates[now].ravel()).ravel()
-        requests = kernels.poisson_counts(extra, noise.major.random(len(extra)), noise.minor)
+        extra = np.maximum(appeal - 1, 0) * self.extra_rates[now].ravel()
+        uniforms = _stratified(*extra.shape, noise.major)
+        requests = kernels.poisson_counts(extra.ravel(), uniforms.ravel(), noise.minor)
         pairs = np.repeat(np.arange(appeal.shape[1]), self.counts[now].ravel())
-        for own, chances in zip(requests.reshape(appeal.shape), appeal, strict=True):
-            coming = noise.major.random(len(pairs)) < chances[pairs]
-            own += np.bincount(pairs[coming], minlength=len(own))
+        replay, rider = (_stratified(replays, len(pairs), noise.major) < appeal[:, pairs]).nonzero()
+        np.add.at(requests.reshape(appeal.shape), (replay, pairs[rider]), 1)
         return requests.reshape(prices.shape)
 
     def service(self, state: State, action: Action) -> np.ndarray:
@@ -47,3 +47,12 @@ class ReplayedDay(TaxiModel):
         served = action.counts[:, :, : requests.shape[2]].sum(axis=(0, 1))
         minutes = np.arange(len(served)) // zones * self.city.step_minutes
         return np.array([requests[:, :, :zones].sum(), served.sum(), served @ minutes])
+
+
+def _stratified(replays: int, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Uniforms [replays, size]. A row's are independent, and a column's are spread evenly.
+
+    This Latin hypercube takes much of the noise out of a mean over few replays.
+    """
+    strata = rng.permuted(np.arange(replays)[:, None].repeat(size, axis=1), axis=0)
+    return (strata + rng.random((replays, size))) / replays
