@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
-from scipy.special import ndtri
+from matplotlib.ticker import MultipleLocator
 
 from envs.taxi.model import TaxiModel
 from envs.taxi.settings import TaxiSettings
@@ -16,6 +16,9 @@ from rl_platform.taxi.zone_map import zone_maps
 MOST_PRICE_PLOTS, MOST_PAIR_PLOTS = 2, 4
 #: The lower ends of a letter-value plot's boxes, from the widest box to the narrowest.
 LETTER_VALUES = (25, 12.5, 6.25, 3.125)
+SIMULATED_DAYS = 1000
+#: A shorter day gets ticks in hours and minutes.
+SHORT_DAY_HOURS = 4
 PRICES = {"price": "Quoted prices", "adjusted_price": "Adjusted prices"}
 BLUE, RED, PURPLE, ORANGE = map(colour, (0, 1, 6, 4))
 
@@ -136,6 +139,15 @@ def _hours(model: TaxiModel) -> np.ndarray:
     return model.city.start_hour + steps * model.city.step_minutes / 60
 
 
+def _by_the_clock(chart: Chart, model: TaxiModel, label: str) -> Drawing:
+    if (hours := np.ptp(_hours(model))) < SHORT_DAY_HOURS:
+        minutes = next(gap for gap in (1, 5, 15, 30, 60) if 60 * hours / gap <= 5)
+        axis = chart.panels[-1].xaxis
+        axis.set_major_locator(MultipleLocator(minutes / 60))
+        axis.set_major_formatter(lambda hour, _: "{}:{:02}".format(*divmod(round(60 * hour), 60)))
+    return chart.finish("hour of the day", label)
+
+
 def _pair(comparison: Comparison, contender: Contender) -> Drawing:
     model, fleet = _model(comparison), comparison.focus
     pair, hours = contender.evaluations(fleet)[0].trace()["busiest_pair"], _hours(model)
@@ -159,7 +171,7 @@ def _pair(comparison: Comparison, contender: Contender) -> Drawing:
     (dots,) = orders.plot(middles[moved], relocated[moved], ".", color=PURPLE, markersize=3)
     chart.explain("relocations", dots)
     orders.locator_params(axis="y", integer=True)
-    return chart.finish("hour of the day", "in a step")
+    return _by_the_clock(chart, model, "in a step")
 
 
 def _demand(comparison: Comparison) -> Drawing:
@@ -178,11 +190,13 @@ def _demand(comparison: Comparison) -> Drawing:
     rates = model.base_rates.sum(axis=(1, 2))
     chart.explain("smoothed mean", *chart.axes.plot(starts, rates, color=BLUE))
     if spread := np.hypot(model.settings.day_variation, model.settings.drift):
-        levels = np.exp(spread * ndtri([0.1, 0.9]) - spread**2 / 2)
-        line, _ = chart.axes.plot(starts, np.outer(rates, levels), "--", color=BLUE, linewidth=0.8)
-        chart.explain("simulated level, 10 to 90", line)
+        rng = np.random.default_rng(0)
+        levels = rng.lognormal(-(spread**2) / 2, spread, (SIMULATED_DAYS, 1))
+        simulated = np.percentile(rng.poisson(levels * rates), [10, 90], axis=0)
+        line, _ = chart.axes.plot(starts, simulated.T, "--", color=BLUE, linewidth=0.8)
+        chart.explain("10 and 90 of simulated days", line)
     chart.axes.set_ylim(0, 1.05 * chart.axes.get_ylim()[1])
-    return chart.finish("hour of the day", f"requests in {model.city.step_minutes:g} minutes")
+    return _by_the_clock(chart, model, f"requests in {model.city.step_minutes:g} minutes")
 
 
 def _traffic(comparison: Comparison) -> Drawing:
@@ -194,7 +208,7 @@ def _traffic(comparison: Comparison) -> Drawing:
     chart = Chart(f"traffic {comparison.title}", "Travel time", subject)
     chart.axes.stairs(steps * model.city.step_minutes, _hours(model), baseline=None, color=BLUE)
     chart.axes.set_ylim(0, 1.05 * chart.axes.get_ylim()[1])
-    return chart.finish("hour of the day", "minutes")
+    return _by_the_clock(chart, model, "minutes")
 
 
 SECTIONS = (prices_section, pair_section, city_section)

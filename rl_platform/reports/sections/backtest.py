@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from datetime import date
 from statistics import fmean
 from typing import Any, NamedTuple
 
@@ -32,7 +31,7 @@ MEANS = {
     "gini": Column("Gini index"),
 }
 DAY_FIGURES = ("profit", "served_share", "waiting_minutes", "gini")
-MOST_DATES_NAMED = 4
+MOST_DATES_NAMED = 3
 
 
 class Replayed(NamedTuple):
@@ -51,22 +50,24 @@ Standings = dict[int, list[Replayed]]
 
 def backtest_section(comparisons: Sequence[Comparison]) -> Section:
     replayed = [(c, standings) for c in comparisons if (standings := _standings(c))]
-    drawings, tables, remarks = [], [], []
+    drawings, tables, warnings, caveats = [], [], [], []
     for comparison, standings in replayed[:MOST_PROBLEMS_DRAWN]:
         fleet = comparison.focus if comparison.focus in standings else max(standings)
         drawings += [_by_day(comparison, fleet, standings[fleet]), *_gaps(comparison, standings)]
     for comparison, standings in replayed:
         tables += [*_means_table(comparison, standings), *_days_table(comparison, standings)]
-        remarks += replay_of(comparison.scenario).CAVEATS
+        caveats += replay_of(comparison.scenario).CAVEATS
         for best, *_ in standings.values():
-            warnings = [*best.warnings, *summary.day_warnings(best.days)]
-            remarks += [f"Warning, {comparison.scenario.name}: {text}." for text in warnings]
+            doubts = [*best.warnings, *summary.day_warnings(best.days)]
+            warnings += [f"Warning, {comparison.scenario.name}: {text}." for text in doubts]
     note = (
         "Each policy replays the same recorded riders. Profit is undiscounted, and a day's figures "
         "are means over its replays and the seeds. ± gives a 95% interval over days, paired for "
         "a difference. No policy can expect more than the hindsight bound, which knows the day."
     )
-    return Section("Recorded days", " ".join([note, *dict.fromkeys(remarks)]), drawings, tables)
+    return Section(
+        "Recorded days", " ".join(dict.fromkeys([*warnings, note, *caveats])), drawings, tables
+    )
 
 
 def _standings(comparison: Comparison) -> Standings:
@@ -154,9 +155,8 @@ def _by_day(comparison: Comparison, fleet: int, ranked: Sequence[Replayed]) -> D
         (line,) = chart.axes.plot(*points, **style, linewidth=0.8, markersize=size, zorder=layer)
         chart.explain(own.contender.name, line)
     named = np.unique(np.linspace(0, len(places) - 1, MOST_DATES_NAMED).round().astype(int))
-    dates = [date.fromisoformat(when) for when in places]
-    chart.axes.set_xticks(named, [f"{dates[place]:%d %b %y}" for place in named])
-    chart.axes.margins(x=0.06)
+    chart.axes.set_xticks(named, np.array([*places])[named])
+    chart.axes.margins(x=0.1)
     return chart.finish("recorded days, in order", "profit")
 
 
