@@ -94,7 +94,7 @@ def _print_backtest(result: dict[str, Any]) -> None:
     days, methods = result["days"], result["methods"]
     out.print(
         f"{result['method']} on {result['scenario']}: fleet {result['fleet']:,}, "
-        f"{len(days):,} recorded days, {result['replays']:,} replays of each\n"
+        f"days {len(days):,}, replays of each {result['replays']:,}\n"
     )
     others = [name for name in methods if name != result["method"]]
     print_table(

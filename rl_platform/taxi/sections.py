@@ -194,7 +194,7 @@ def _demand(comparison: Comparison) -> Drawing:
         levels = rng.lognormal(-(spread**2) / 2, spread, (SIMULATED_DAYS, 1))
         simulated = np.percentile(rng.poisson(levels * rates), [10, 90], axis=0)
         line, _ = chart.axes.plot(starts, simulated.T, "--", color=BLUE, linewidth=0.8)
-        chart.explain("10 and 90 of simulated days", line)
+        chart.explain("simulated percentiles 10 and 90", line)
     chart.axes.set_ylim(0, 1.05 * chart.axes.get_ylim()[1])
     return _by_the_clock(chart, model, f"requests in {model.city.step_minutes:g} minutes")
 

@@ -8,11 +8,14 @@ from envs.model import Noise
 from envs.scenario import load_scenario
 from envs.taxi.replay import ReplayedDay
 from policies.methods import untrained_policy
+from tests.rich_city import rich_city
 from tests.trip_files import (
     MIDTOWN,
+    NYC,
     PICKUP,
     in_window,
     make_trips,
+    needs_nyc,
     save,
     step_counts,
 )
@@ -21,6 +24,7 @@ from tuning.backtest.recording import RecordedDay
 from tuning.taxi import replay
 
 EARLIER, LATER = "2025-07-01:2025-07-07", "2025-07-08:2025-07-10"
+DAY = "2025-01-01"
 AT_ONE = {"static_price": 1}
 
 
@@ -59,6 +63,38 @@ def test_at_multiplier_one_the_policy_meets_the_files_own_trips_and_nothing_else
         met = np.array([state.major["requests"][:, :, :4] for state in spy.states])
         assert own.sum() > 20 and (met == own[:, None]).all()
         assert not any(state.hidden for state in spy.states)
+
+
+@needs_nyc
+def test_real_days_replay_the_counts_of_pandas():
+    file = NYC / "days/village11_trips.csv.gz"
+    options = {"dates": "2015-09-01:2015-09-06", "settings": AT_ONE, "replays": 1}
+    days = rl_platform.backtest("nyc-village", "lif", trips=file, **options)["days"]
+    trips = pd.read_csv(file, parse_dates=["time"], index_col="time").sort_index()
+    within = trips["2015-09-01":"2015-09-04"].between_time("8:30", "9:30", inclusive="left")
+    counts = within.groupby(within.index.strftime("%F")).size().to_dict()
+    for figure in ("requests", "riders"):
+        assert {day["date"]: day[figure] for day in days} == counts
+
+
+def test_a_policy_cannot_tell_two_days_apart_before_they_differ():
+    scenario, rng = rich_city(horizon=8), np.random.default_rng(0)
+    counts, seen = rng.poisson(1, (8, 4, 4)), []
+    for later in (0, 5):
+        counts[5:], spy = later, Spy(scenario.model)
+        Replayer(scenario, spy, replays=1, seed=0).replay(RecordedDay.of(DAY, False, counts))
+        seen.append([np.hstack([*map(np.ravel, s.major.values())]) for s in spy.states])
+    assert np.equal(*seen).all(axis=1).tolist() == [True] * 5 + [False] * 3
+
+
+def test_the_types_earnings_add_up_to_the_drivers_part():
+    scenario, counts = rich_city(horizon=8), np.zeros((8, 4, 4), dtype=np.int64)
+    counts[:, 0, 1] = 3  # Only the eight taxis of the type `any` may pick up there.
+    policy = untrained_policy("lif", scenario.with_settings(AT_ONE))
+    day = Replayer(scenario, policy, 4, 0).replay(RecordedDay.of(DAY, False, counts))
+    drivers = 8 * day["types"]["any"] + 4 * day["types"]["outer"]
+    assert drivers == pytest.approx(day["profit"] - day["platform"])
+    assert day["types"]["outer"] <= 0 < day["types"]["any"]
 
 
 def test_the_command_gives_each_day_and_pairs_the_methods(cli, place, tmp_path):
@@ -105,7 +141,7 @@ def test_one_rider_by_hand(place):
     counts = np.zeros((6, 4, 4), dtype=np.int64)
     counts[3, range(4), range(4)] = 2
     policy = untrained_policy("lif", scenario)
-    day = Replayer(scenario, policy, 3, 0).replay(RecordedDay.of("2025-01-01", False, counts))
+    day = Replayer(scenario, policy, 3, 0).replay(RecordedDay.of(DAY, False, counts))
     assert (day["requests"], day["served"], day["served_share"]) == (8, 2, 0.25)
     assert day["waiting_minutes"] == 1.5
     assert day["profit"] == pytest.approx(2 * scenario.settings.fixed_fare)
@@ -170,7 +206,7 @@ def test_a_run_is_compared_with_methods_and_other_runs(cli, place, tmp_path):
         run.finish()
     options = ["--trips", file, "--dates", "2025-07-09", "--replays", 2, "--json"]
     result = cli(
-        "backtest", "a", "--method", "random", "--method", "b", *options, cwd=tmp_path
+        "backtest", "a", "--method", "cp-direct,random", "--method", "b", *options, cwd=tmp_path
     ).json
     assert list(result["methods"]) == ["cp-direct", "random", "b"]
     assert result["days"] == result["methods"]["cp-direct"]["days"]

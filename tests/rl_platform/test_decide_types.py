@@ -8,6 +8,7 @@ import pytest
 import rl_platform
 from envs.model import Noise
 from envs.scenario import load_scenario
+from policies.balancing import StepMixture
 
 MACHINES = [
     {"name": "sturdy", "count": 2, "stay_probability": 0.9},
@@ -47,3 +48,21 @@ def test_the_lowest_earner_within_a_type_gets_its_better_action():
     assert luck == {"m1": 10, "m2": 10}
     with pytest.raises(rl_platform.InputError, match=r"participants\[3\].state: .* from 0 to 2"):
         decider.decide({"participants": [*participants[:3], participants[3] | {"state": 3}]})
+
+
+def test_a_mixture_is_served_with_its_chances():
+    class ReplaceIn(rl_platform.Policy):
+        def __init__(self, row):
+            self.row = row
+
+        def act(self, state, rng):
+            counts = np.stack([state.counts, 0 * state.counts], axis=2)
+            counts[:, self.row] += [-1, 1]
+            return rl_platform.Action(np.zeros(len(state), dtype=np.int64), counts)
+
+    scenario = load_scenario("mrp-exponential", {"types": MACHINES})
+    mixture = StepMixture([ReplaceIn(2), ReplaceIn(5)], np.array([0.25, 0.75]))
+    decider = rl_platform.Decider(scenario, mixture, 0)
+    state = {"counts": {"sturdy": [1, 0, 1], "fragile": [1, 0, 1]}}
+    replaced = [decider.decide(state)["counts"]["fragile"][2][1] for _ in range(400)]
+    assert np.mean(replaced) == pytest.approx(0.75, abs=0.07)
