@@ -15,7 +15,7 @@ from envs.taxi.city import MAX_DURATION
 #: The finest bin of durations is this part of a step.
 PARTS = 8
 #: The bins' upper ends, in steps. Each whole step is one, so that a median is rounded up exactly.
-ENDS = np.r_[1 / PARTS : 2 : 1 / PARTS, 2:4:0.25, 4:8:0.5, 8 : MAX_DURATION + 2]
+ENDS = np.r_[1 / PARTS : 5 : 1 / PARTS, 5:10:0.25, 10:20:0.5, 20 : MAX_DURATION + 2]
 MIDDLES = ENDS - np.diff(ENDS, prepend=0) / 2
 #: A shorter window has its travel times by the quarter of an hour, and not by the hour.
 SHORT_SECONDS = 3 * 3600
