@@ -1,7 +1,9 @@
 """A trained policy on disk: `policy.safetensors` and `policy.json`. No pickle, and no Ray."""
 
 import hashlib
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -12,12 +14,21 @@ from envs.errors import InputError
 from envs.formats import Format
 from envs.scenario import Scenario
 from envs.user_code import Code
-from policies.agents.base import Agent
+from policies.agents.base import Agent, Arrays
+from policies.balancing import StepMixture
+from policies.base import LabelledPolicy, Policy
 from policies.method import MethodSettings
 from policies.methods import find_method
 
-POLICY_FORMAT = Format("rl-platform/policy", 2)
+POLICY_FORMAT = Format("rl-platform/policy", 3)
 WEIGHTS, DESCRIPTION = "policy.safetensors", "policy.json"
+
+
+class Members(NamedTuple):
+    """The weights of the networks in a mixture, and the chance that each acts in a step."""
+
+    weights: Sequence[Arrays]
+    chances: Sequence[float]
 
 
 def build_agent(
@@ -29,20 +40,63 @@ def build_agent(
         return find_method(method, scenario).build(scenario, settings)
 
 
-def save_agent(agent: Agent, method: str | Code, settings: MethodSettings, folder: Path) -> None:
-    weights = save({name: part.numpy() for name, part in agent.state_dict().items()})
+def weights_of(agent: Agent) -> Arrays:
+    return {name: part.numpy(force=True).copy() for name, part in agent.state_dict().items()}
+
+
+def packed(networks: Sequence[Arrays]) -> Arrays:
+    """The first network's weights, and under `1/` and so on those in which the others differ."""
+    first = networks[0]
+    return first | {
+        f"{index}/{name}": part
+        for index, network in enumerate(networks)
+        for name, part in network.items()
+        if index and not np.array_equal(part, first[name])
+    }
+
+
+def unpacked(arrays: Arrays, count: int) -> list[Arrays]:
+    first = {name: part for name, part in arrays.items() if "/" not in name}
+    return [first | under(f"{index}/", arrays) for index in range(count)]
+
+
+def under(prefix: str, arrays: Arrays) -> Arrays:
+    return {key.removeprefix(prefix): a for key, a in arrays.items() if key.startswith(prefix)}
+
+
+def save_agent(
+    agent: Agent | Members, method: str | Code, settings: MethodSettings, folder: Path
+) -> None:
+    members = agent if isinstance(agent, Members) else Members([weights_of(agent)], [1.0])
+    weights = save(packed(members.weights))
     write_bytes(folder / WEIGHTS, weights)
     description = {
         "method": str(method),
         "code": method.model_dump() if isinstance(method, Code) else None,
         "settings": settings.model_dump(mode="json"),
+        "chances": members.chances,
         "weights_sha256": hashlib.sha256(weights).hexdigest(),
     }
     POLICY_FORMAT.write(folder / DESCRIPTION, description)
 
 
-def load_agent(folder: Path, scenario: Scenario) -> Agent:
-    """The stored agent, for a scenario that may differ in any setting that keeps its shapes."""
+def stored_policy(folder: Path, scenario: Scenario) -> Policy | LabelledPolicy:
+    """For a scenario that may differ in any setting that keeps the network's shapes."""
+    chances = POLICY_FORMAT.read(folder / DESCRIPTION).get("chances", [1])
+    if not _are_chances(chances):
+        raise InputError(f"{folder / DESCRIPTION}: chances: damaged; they must add up to 1")
+    members = [load_agent(folder, scenario, member).policy() for member in range(len(chances))]
+    if len(members) == 1:
+        return members[0]
+    return StepMixture(cast(list[Policy], members), np.array(chances))
+
+
+def _are_chances(chances: Any) -> bool:
+    numbers = isinstance(chances, list) and all(type(c) in (int, float) and c > 0 for c in chances)
+    return numbers and abs(sum(chances) - 1) < 1e-9
+
+
+def load_agent(folder: Path, scenario: Scenario, member: int = 0) -> Agent:
     source = folder / DESCRIPTION
     description = POLICY_FORMAT.read(source)
     method, values = description.get("method"), description.get("settings")
@@ -57,7 +111,8 @@ def load_agent(folder: Path, scenario: Scenario) -> Agent:
         raise InputError(f"{folder / WEIGHTS}: {error.strerror}") from None
     if hashlib.sha256(stored).hexdigest() != description.get("weights_sha256"):
         raise InputError(f"{folder / WEIGHTS}: damaged; its checksum is not that in {DESCRIPTION}")
-    weights, agent = load(stored), build_agent(scenario, method, settings)
+    weights = unpacked(load(stored), member + 1)[member]
+    agent = build_agent(scenario, method, settings)
     shapes = {name: tuple(part.shape) for name, part in agent.state_dict().items()}
     if shapes != {name: part.shape for name, part in weights.items()}:
         raise InputError(

@@ -134,9 +134,9 @@ class RunFolder:
             return untrained_policy(spec.reference, scenario, dict(spec.agent or ()))
         if not self.finished and not (self.path / "policy.json").exists():
             raise InputError(f"{self.path}: training has not finished; run it again to resume")
-        from policies.storage import load_agent
+        from policies.storage import stored_policy
 
-        return load_agent(self.path, scenario).policy()
+        return stored_policy(self.path, scenario)
 
     def _is_correction(self, spec: RunSpec) -> bool:
         """A run whose users' code failed at once gives way to other code, as nothing is lost."""

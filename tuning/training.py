@@ -11,12 +11,14 @@ from tensorboardX import SummaryWriter
 from threadpoolctl import threadpool_limits
 
 from policies.agents.base import AgentPolicy
-from policies.storage import save_agent
+from policies.base import Policy
+from policies.storage import save_agent, under
 from tuning.checkpoints import Checkpoint, latest_checkpoint, write_checkpoint
 from tuning.ppo.algorithm import FIGURES, TIMES, build_algorithm
 from tuning.run_folder import RunFolder
 from tuning.run_spec import RunSpec
 from tuning.validation import record_validation, validate
+from tuning.welfare.snapshots import Snapshots, snapshots_for
 
 REPORTS = 20
 #: A long run reports more often, so that it can stop within seconds.
@@ -35,9 +37,14 @@ class Training:
         self._pairs = math.prod(spec.scenario.model.rules.shape)
         self._checkpoints = folder.path / "checkpoints"
         self._rows: list[dict[str, Any]] = []
+        self._snapshots = snapshots_for(spec)
         if (checkpoint := latest_checkpoint(self._checkpoints)) is not None:
             self._algorithm.resume(checkpoint.iteration, checkpoint.arrays)
             self._rows = checkpoint.metrics
+            if self._snapshots:
+                self._snapshots.resume(under("welfare/", checkpoint.arrays))
+        elif self._snapshots:
+            self._move_type_weights(self._snapshots)
         # What was logged after the checkpoint is about to happen again.
         folder.write_metrics(self._rows)
         shutil.rmtree(folder.path / "tensorboard", ignore_errors=True)
@@ -67,6 +74,8 @@ class Training:
             **{key: before[key] + sum(float(r[key]) for r in results) for key in TIMES},
             **{key: float(np.mean([r[key] for r in results])) for key in FIGURES},
         }
+        if self._snapshots:
+            self._move_type_weights(self._snapshots)
         self._rows.append(row)
         self._folder.write_metrics(self._rows)
         self._show(row)
@@ -74,24 +83,33 @@ class Training:
 
     def checkpoint(self) -> None:
         if self._rows:
-            state = Checkpoint(
-                self._algorithm.iterations_done, self._algorithm.snapshot(), self._rows
-            )
+            arrays = self._algorithm.snapshot()
+            if self._snapshots:
+                arrays |= {f"welfare/{k}": part for k, part in self._snapshots.to_arrays().items()}
+            state = Checkpoint(self._algorithm.iterations_done, arrays, self._rows)
             write_checkpoint(self._checkpoints, state)
 
     def save_policy(self) -> None:
         assert self._spec.agent is not None
-        save_agent(
-            self._algorithm.agent(), self._spec.reference, self._spec.agent, self._folder.path
-        )
+        snapshots = self._snapshots
+        trained = snapshots.best_members(self.steps_done) if snapshots else self._algorithm.agent()
+        save_agent(trained, self._spec.reference, self._spec.agent, self._folder.path)
 
     def close(self) -> None:
         self._board.close()
         self._algorithm.stop()
 
+    def _move_type_weights(self, snapshots: Snapshots) -> None:
+        algorithm = self._algorithm
+        progress = algorithm.iterations_done / algorithm.iterations
+        algorithm.set_type_weights(snapshots.next_weights(algorithm.agent(), progress))
+
     def _validate(self) -> float:
         agent = self._algorithm.agent()
-        return validate(agent.model, AgentPolicy(agent))
+        policy = agent.policy()
+        return validate(
+            self._spec.scenario, policy if isinstance(policy, Policy) else AgentPolicy(agent)
+        )
 
     def _show(self, row: dict[str, Any]) -> None:
         for name, value in row.items():

@@ -9,8 +9,9 @@ import numpy as np
 from envs.formats import Format
 from envs.model import CountModel
 from envs.scenario import Scenario
+from envs.welfare import Welfare
 from policies.base import LabelledPolicy, Policy
-from policies.bounds import best_bound
+from policies.bounds import best_bound, measure
 from policies.rollout import mean_objective
 
 VALIDATION_FORMAT = Format("rl-platform/validation", 1)
@@ -20,12 +21,19 @@ VALIDATION_SEED = (0, 1, 1)
 VALIDATION_PAIRS = 8000
 
 
-def validate(model: CountModel, policy: Policy | LabelledPolicy) -> float:
-    """The objective over the validation episodes."""
+def validation_episodes(model: CountModel) -> int:
     # Noise in the types' values pulls their welfare down, so they get more episodes.
     fewest, most = (2, 64) if model.n_types == 1 else (8, 256)
-    episodes = min(max(VALIDATION_PAIRS // math.prod(model.rules.shape), fewest), most)
-    seed = np.random.SeedSequence(VALIDATION_SEED)
+    return min(max(VALIDATION_PAIRS // math.prod(model.rules.shape), fewest), most)
+
+
+def validate(scenario: Scenario, policy: Policy | LabelledPolicy) -> float:
+    """The objective over the validation episodes, or by the problem's own measure of types."""
+    model = scenario.model
+    if isinstance(policy, Policy) and (known := measure(scenario, policy)):
+        platform, values = known
+        return float(model.objective(np.array(platform), Welfare.of(model.settings).value(values)))
+    seed, episodes = np.random.SeedSequence(VALIDATION_SEED), validation_episodes(model)
     return float(mean_objective(model, policy, episodes, seed).mean())
 
 
@@ -38,7 +46,7 @@ def record_validation(
         "bound": bound and float(bound.value),
         "bound_kind": bound and bound.kind,
         "bound_name": bound and bound.name,
-        "objective": None if untrained is None else validate(scenario.model, untrained),
+        "objective": None if untrained is None else validate(scenario, untrained),
     }
     VALIDATION_FORMAT.write(run / FILE, body)
 

@@ -125,7 +125,7 @@ class Agent(nn.Module, ABC):
         rewards = []
         for _ in range(min(CALIBRATION_STEPS, settings.horizon)):
             action, _ = self.explore(self.infer(episodes.visible, rng), episodes.visible, rng)
-            rewards.append(episodes.step(action).objective)
+            rewards.append(episodes.step(action, self.type_weights.numpy(force=True)).objective)
         # One over the sums of the steps' weights, and of their squares.
         first, second = (1 - settings.discount**power or 1 / settings.horizon for power in (1, 2))
         offset, spread = float(np.mean(rewards)) / first, float(np.std(rewards)) / second**0.5

@@ -10,6 +10,7 @@ from gymnasium.vector.utils import batch_space
 
 from envs.errors import InputError
 from envs.gym import CountVectorEnv
+from envs.model import Action
 from policies.rllib.module import untrained_agent
 from policies.rllib.spaces import agent_spaces, observation_of
 
@@ -45,7 +46,11 @@ class AgentEnv(VectorWrapper):
         if isinstance(space, spaces.Box):
             major = major.clip(space.low, space.high)
         action = {"major": major, "counts": actions["counts"].astype(np.int64)}
+        model, before = self.env.model, self.env.state
         _, rewards, terminated, truncated, info = self.env.step(action)
+        if info and model.n_types > 1:
+            by_type = model.type_rewards(before, Action(**action))
+            rewards = model.objective(info["platform"], by_type @ self._agent.type_weights.numpy())
         # RLlib draws an action even after the end, where the problem's tables may stop.
         if not terminated.any():
             self._observe()

@@ -21,13 +21,13 @@ def best_untrained(scenario: Scenario, trained: Mapping[str, Any]) -> dict[str, 
     lead, lead_interval: by how much the trained policy is ahead of it, and the paired 95% interval.
     It is chosen on the validation episodes, so that the choice does not flatter it.
     """
-    model, scores, policies = scenario.model, {}, {}
+    scores, policies = {}, {}
     for name, method in problem_methods(scenario.problem).items():
         if method.trained or not method.baseline:
             continue
         with suppress(InputError):  # Such as an index policy where there is no index.
             if isinstance(policy := method.build(scenario), Policy):
-                scores[name], policies[name] = validate(model, policy), policy
+                scores[name], policies[name] = validate(scenario, policy), policy
     if not scores:
         return None
     best = max(scores, key=scores.__getitem__)

@@ -19,6 +19,7 @@ from envs.gym import CountEnv
 from envs.model import State
 from policies.agents.base import Agent, Arrays
 from policies.rllib.module import AgentModule, agent_recipe
+from policies.storage import under
 from tuning.ppo.learner import CountLearner
 from tuning.ppo.runner import CountEnvRunner, Rollout
 from tuning.ray_internals import SelfContainedTrainable
@@ -98,6 +99,9 @@ class CountPPO(PPO, SelfContainedTrainable):
             self._local.module.set_state(self._weights())
         return self._local.module.agent
 
+    def set_type_weights(self, weights: np.ndarray) -> None:
+        self._on_learners(partial(CountLearner.set_type_weights, weights=weights))
+
     def snapshot(self) -> Arrays:
         """All that `resume` needs to go on exactly as this run would."""
         arrays = self._on_learners(CountLearner.snapshot)[0]
@@ -113,8 +117,8 @@ class CountPPO(PPO, SelfContainedTrainable):
         self.iterations_done = iterations_done
         self._on_learners(partial(CountLearner.resume, arrays=arrays))
         for index in range(len(self._states)):
-            own = _under(f"episodes/{index}/", arrays)
-            major, hidden = _under("major/", own), _under("hidden/", own)
+            own = under(f"episodes/{index}/", arrays)
+            major, hidden = under("major/", own), under("hidden/", own)
             self._states[index] = State(own["counts"], major, own["step"], hidden)
 
     def cleanup(self) -> None:
@@ -183,7 +187,3 @@ def build_algorithm(spec: RunSpec) -> CountPPO:
         logging.getLogger(library).setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"):
         return CountPPO(config)
-
-
-def _under(prefix: str, arrays: Arrays) -> Arrays:
-    return {key.removeprefix(prefix): a for key, a in arrays.items() if key.startswith(prefix)}

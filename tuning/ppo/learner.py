@@ -110,6 +110,9 @@ class CountLearner(TorchLearner):
     def weights(self) -> Arrays:
         return self._agent_module.get_state()
 
+    def set_type_weights(self, weights: np.ndarray) -> None:
+        self._agent_module.agent.type_weights.copy_(torch.tensor(weights))
+
     def snapshot(self) -> Arrays:
         """The weights and Adam's moments, under flat names."""
         arrays = {f"weights/{name}": part for name, part in self.weights().items()}

@@ -1,6 +1,7 @@
 """RLlib's own PPO and APPO on our module: setting up their config, and storing what they learn."""
 
 import contextlib
+import logging
 import shutil
 import uuid
 from collections.abc import Mapping
@@ -21,14 +22,16 @@ from envs.errors import InputError
 from envs.formats import Format
 from envs.model import Noise
 from envs.scenario import Scenario
+from policies.agents.base import Agent
 from policies.methods import Reference, find_method
 from policies.rllib.env import AgentEnv
 from policies.rllib.module import AgentModule, agent_recipe, read_recipe
-from policies.storage import build_agent, save_agent
+from policies.storage import Members, build_agent, save_agent
 from tuning.evaluation import evaluate_policy
 from tuning.run_folder import RunFolder
 from tuning.run_spec import RunSpec, plan_run
 from tuning.settings import TrainingSettings
+from tuning.welfare.snapshots import snapshots_for
 
 RLLIB_FORMAT = Format("rl-platform/rllib", 1)
 
@@ -127,6 +130,11 @@ def _plan(scenario: Scenario, method: Reference, seed: int, changes: Mapping[str
         raise InputError(
             f"{spec.method}: RLlib needs one value for each state, and this has several{advice}"
         )
+    if snapshots_for(spec) and not agent.reads_type_weights:
+        logging.getLogger("rl_platform").warning(
+            f"warning: under RLlib's own algorithms {spec.method} learns the mean, not "
+            f"welfare={spec.scenario.settings.welfare}; use `train` for that"
+        )
     return spec
 
 
@@ -153,7 +161,7 @@ def export_run(algorithm: Any, out: Path, episodes: int | None) -> dict[str, Any
         }
         description = {"algorithm": type(algorithm).__name__, "config": plain}
         RLLIB_FORMAT.write(folder.path / "rllib.json", description)
-        save_agent(module.agent, spec.reference, spec.agent, folder.path)
+        save_agent(_for_welfare(spec, module.agent.eval()), spec.reference, spec.agent, folder.path)
         policy = folder.load_policy()
         evaluation = evaluate_policy(spec.scenario, policy, episodes=episodes, seed=spec.seed)
         folder.write_evaluations([evaluation])
@@ -164,6 +172,15 @@ def export_run(algorithm: Any, out: Path, episodes: int | None) -> dict[str, Any
     finally:
         shutil.rmtree(folder.path, ignore_errors=True)
     return evaluation
+
+
+def _for_welfare(spec: RunSpec, agent: Agent) -> Agent | Members:
+    """RLlib trains at fixed type weights. An agent that reads them can still be balanced now."""
+    snapshots = snapshots_for(spec)
+    if snapshots is None or not agent.reads_type_weights:
+        return agent
+    snapshots.next_weights(agent, progress=1)
+    return snapshots.best_members(spec.steps)
 
 
 def _refuse_taken(out: Path) -> None:

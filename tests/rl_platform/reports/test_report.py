@@ -129,7 +129,7 @@ def test_a_reference_line_is_on_the_curves_own_episodes(taxis):
     folder = SweepFolder(taxis)
     trial = next(t for t in folder.trials if t.method == "static" and t.block == "main")
     run = folder.status(trial).run
-    level = validate(run.spec().scenario.model, run.load_policy())
+    level = validate(run.spec().scenario, run.load_policy())
     assert level != pytest.approx(run.evaluations()[0]["objective"]["mean"])
     records, _ = read_records(folder, folder.statuses())
     comparison = find_comparisons(Scenarios(folder), records)[0]

@@ -1,0 +1,1 @@
+"""Training for a welfare of the types: their weights as dual variables, and the final mixture."""

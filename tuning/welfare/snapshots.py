@@ -1,0 +1,83 @@
+"""What training keeps, so that it can end with the best mixture of the policies that it met."""
+
+import numpy as np
+import torch
+
+from envs.welfare import Welfare
+from policies.agents.base import Agent, Arrays
+from policies.storage import Members, build_agent, packed, under, unpacked, weights_of
+from tuning.run_spec import RunSpec
+from tuning.validation import validation_episodes
+from tuning.welfare.choice import Gauge, best_mixture
+from tuning.welfare.dual import Dual
+
+SNAPSHOTS = 20
+#: A prior starts from weights that are nearly right.
+FIRST_PACE, FIRST_PACE_WITH_PRIOR = 0.5, 0.2
+#: An agent that reads its weights takes at least so many dual steps, in all and for each type.
+FEWEST_STEPS, STEPS_PER_TYPE = 16, 4
+#: Each round of the final choice simulates about this share of the steps of training.
+CHOOSING_SHARE = 0.5
+
+
+class Snapshots:
+    """The dual variables of a run, and its agent at even stages, from the untrained one on."""
+
+    def __init__(self, spec: RunSpec) -> None:
+        self._spec, self._welfare = spec, Welfare.of(spec.scenario.settings)
+        self._gauge = Gauge(spec.scenario, spec.seed)
+        self._episodes = validation_episodes(spec.scenario.model)
+        self._kept: list[Arrays] = []
+        self._dual: Dual | None = None
+        self._steps = 0
+
+    def next_weights(self, agent: Agent, progress: float) -> np.ndarray:
+        """Measure the `agent`, and take a dual step. progress: of the training, from 0 to 1."""
+        if len(self._kept) <= progress * SNAPSHOTS:
+            self._kept.append(weights_of(agent))
+        weights = agent.type_weights.double().numpy(force=True)
+        pace = FIRST_PACE_WITH_PRIOR if agent.reads_type_weights else FIRST_PACE
+        dual = self._dual or Dual(weights, pace, 0 * weights)
+        seen = self._gauge.values(agent.policy(), self._episodes, self._steps)
+        self._dual, self._steps = dual.stepped(self._welfare, seen[:, 1:].mean(0)), self._steps + 1
+        return self._dual.weights
+
+    def best_members(self, trained_steps: int) -> Members:
+        """Call it after the last `next_weights`."""
+        agents = [self._agent(weights) for weights in self._kept]
+        wanted = max(FEWEST_STEPS, STEPS_PER_TYPE * len(self._welfare.sizes))
+        while agents[-1].reads_type_weights and self._steps < wanted:
+            assert self._dual is not None
+            agents.append(agent := self._agent(self._kept[-1]))
+            agent.type_weights.copy_(torch.from_numpy(self._dual.weights))
+            self.next_weights(agent, progress=-1)
+        gauge = self._gauge
+        affordable = int(CHOOSING_SHARE * trained_steps / (gauge.steps * len(agents)))
+        episodes = max(affordable, self._episodes)
+        chances = best_mixture(gauge, [agent.policy() for agent in agents], episodes, self._steps)
+        chosen = np.flatnonzero(chances)[::-1]
+        return Members([weights_of(agents[index]) for index in chosen], chances[chosen].tolist())
+
+    def to_arrays(self) -> Arrays:
+        assert self._dual is not None
+        dual = {f"dual/{name}": np.asarray(part) for name, part in self._dual._asdict().items()}
+        counts = {"counts": np.array([self._steps, len(self._kept)])}
+        return dual | counts | {f"kept/{name}": part for name, part in packed(self._kept).items()}
+
+    def resume(self, arrays: Arrays) -> None:
+        self._steps, kept = arrays["counts"].tolist()
+        self._kept = unpacked(under("kept/", arrays), kept)
+        weights, pace, direction = (arrays[f"dual/{name}"] for name in Dual._fields)
+        self._dual = Dual(weights, pace.item(), direction)
+
+    def _agent(self, weights: Arrays) -> Agent:
+        assert self._spec.agent is not None
+        agent = build_agent(self._spec.scenario, self._spec.reference, self._spec.agent)
+        agent.load_state_dict({name: torch.tensor(part) for name, part in weights.items()})
+        return agent.eval()
+
+
+def snapshots_for(spec: RunSpec) -> Snapshots | None:
+    """None where the objective is a plain sum, whose weights are fixed."""
+    settings = spec.scenario.settings
+    return None if Welfare.of(settings).is_mean or not settings.fairness_weight else Snapshots(spec)
