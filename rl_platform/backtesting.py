@@ -77,6 +77,7 @@ def backtest(
         "days": results[first]["days"],
         "methods": results,
         "differences": [_compared(results, *pair) for pair in combinations(results, 2)],
+        "dropped": dict(recording.dropped),
         "warnings": warnings,
         "notes": list(caveats),
     }

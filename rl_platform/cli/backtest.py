@@ -111,6 +111,8 @@ def _print_backtest(result: dict[str, Any]) -> None:
     )
     if any(day["calibrated"] for day in days):
         out.print("* used in calibration")
+    if dropped := [f"{count:,} {why}" for why, count in result["dropped"].items() if count]:
+        out.print(f"Rows left out: {', '.join(dropped)}")
     out.print("\nA mean day\n")
     print_table(
         [

@@ -106,6 +106,7 @@ def test_the_command_gives_each_day_and_pairs_the_methods(cli, place, tmp_path):
     result, counts = ran.json, trips.groupby(trips[PICKUP].dt.date.astype(str)).size()[7:]
     assert {day["date"]: day["requests"] for day in result["days"]} == counts.to_dict()
     assert [day["riders"] for day in result["days"]] == counts.tolist()
+    assert sum(result["dropped"].values()) + counts.sum() == len(whole)
     assert result["warnings"] == [] and "warning" not in ran.err
 
     static, fluid = ([d["profit"] for d in own["days"]] for own in result["methods"].values())

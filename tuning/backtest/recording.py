@@ -2,8 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from types import ModuleType
@@ -46,10 +46,14 @@ class RecordedDay:
 
 @dataclass(frozen=True)
 class Recording:
-    """warnings: about the files that the days were read from."""
+    """warnings: about the files that the days were read from.
+
+    dropped: how many of their rows are in no day, by reason. It is not stored.
+    """
 
     days: Sequence[RecordedDay]
     warnings: Sequence[str] = ()
+    dropped: Mapping[str, int] = field(default_factory=dict)
 
     @cached_property
     def digest(self) -> str:

@@ -35,7 +35,7 @@ def read_recording(scenario: Scenario, files: Sequence[Path], **options: Any) ->
             f"the scenario multiplies its recorded demand by {scale:g}, but trips are replayed as "
             "they were recorded"
         )
-    return Recording(days, warnings)
+    return Recording(days, warnings, found.dropped)
 
 
 def world(scenario: Scenario, day: RecordedDay) -> ReplayedDay:
