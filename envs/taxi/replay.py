@@ -34,7 +34,7 @@ class ReplayedDay(TaxiModel):
             return np.zeros(prices.shape, dtype=np.int64)
         appeal = np.exp(-self.settings.elasticity * (prices - 1)).reshape(replays, -1)
         extra = np.maximum(appeal - 1, 0) * self.extra_rates[now].ravel()
-        uniforms = _stratified(*extra.shape, noise.major)
+        uniforms = _stratified(replays, extra.shape[1], noise.major)
         requests = kernels.poisson_counts(extra.ravel(), uniforms.ravel(), noise.minor)
         pairs = np.repeat(np.arange(appeal.shape[1]), self.counts[now].ravel())
         replay, rider = (_stratified(replays, len(pairs), noise.major) < appeal[:, pairs]).nonzero()
