@@ -12,7 +12,8 @@ import numpy as np
 from envs.model import Action, State
 from envs.welfare import Welfare
 from policies.base import Policy
-from policies.cutting_planes import LEAST_CHANCE, Answer, maximise_welfare, mixture_program
+from policies.cutting_planes import Answer, maximise_welfare, mixture_program
+from policies.welfare_program import FairPoint
 
 #: A policy's platform value and V [K]. Estimates should come from the same episodes every time.
 Measure = Callable[[Policy], tuple[float, np.ndarray]]
@@ -20,7 +21,13 @@ Measure = Callable[[Policy], tuple[float, np.ndarray]]
 #: Relative to the values: a smaller gain is not worth another policy.
 TOLERANCE = 2e-4
 CALLS_PER_TYPE = 10
-CORRECTIONS = 6
+#: The first change in the log of a weight, for a shortfall as large as the values.
+FIRST_RATE, TRACKING_STEPS = 0.3, 12
+CORRECTIONS = 4
+#: How far towards a member each further round looks, and the shortfall that calls for one.
+STRIDES, SHORTFALL = (0.5, 0.3, 0.15), 3e-3
+#: A member with a smaller chance is not worth its cost in each step.
+LEAST_CHANCE = 1e-4
 
 
 class StepMixture(Policy):
@@ -36,7 +43,9 @@ class StepMixture(Policy):
 
     def act(self, state: State, rng: np.random.Generator) -> Action:
         below = self.chances_in(state).cumsum(axis=1)
-        drawn = (below <= below[:, -1:] * rng.random((len(state), 1))).sum(axis=1)
+        # Each episode's draw is uniform, and a batch's are spread evenly to steady its mean.
+        uniforms = (rng.permutation(len(state)) + rng.random(len(state))) / len(state)
+        drawn = (below[:, :-1] <= below[:, -1:] * uniforms[:, None]).sum(axis=1)
         actions = [self.policies[j].act(state.of(drawn == j), rng) for j in np.unique(drawn)]
         places = drawn.argsort(stable=True).argsort()
         return Action(*(np.concatenate(parts)[places] for parts in zip(*actions, strict=True)))
@@ -62,10 +71,12 @@ def balance(
     policy_at: Callable[[np.ndarray], Policy],
     measure: Measure,
     start: np.ndarray,
+    target: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The type weights [J, K] and chances [J] of the best mixture that a search from `start` finds.
 
     policy_at: a good policy for the weights [K], some of which may be 0.
+    target: V [K] in a relaxation. The weights first move to come as near to it as one policy can.
     """
     tried: list[tuple[np.ndarray, Policy, tuple[float, np.ndarray]]] = []
 
@@ -74,6 +85,8 @@ def balance(
         tried.append((weights, policy, earned := measure(policy)))
         return Answer(*earned, np.inf, None)
 
+    if target is not None:
+        start = _tracked(lambda weights: oracle(weights).values, start, target)
     calls = CALLS_PER_TYPE * len(start)
     maximise_welfare(
         oracle, welfare, fairness_weight, tolerance=TOLERANCE, most_calls=calls, start=start
@@ -81,6 +94,26 @@ def balance(
     weights, policies, measured = zip(*tried, strict=True)
     chances = best_chances(welfare, fairness_weight, policies, measure, measured)
     return np.array(weights)[chances > 0], chances[chances > 0]
+
+
+def _tracked(
+    values_at: Callable[[np.ndarray], np.ndarray], weights: np.ndarray, target: np.ndarray
+) -> np.ndarray:
+    """Raise the weights of the types that are furthest behind, by Barzilai and Borwein's steps."""
+    scale, rate = np.abs(target).max() or 1.0, FIRST_RATE
+    tried: list[tuple[np.ndarray, np.ndarray]] = []
+    for _ in range(TRACKING_STEPS):
+        behind = (target - values_at(weights)) / scale
+        behind -= np.average(behind, weights=weights)
+        if tried:
+            moved, change = np.log(weights / tried[-1][0]), tried[-1][1] - behind
+            fitted = (moved @ change) / (change @ change) if moved @ change > 0 else np.inf
+            rate = float(np.clip(fitted, rate / 4, 2 * rate))
+        tried.append((weights, behind))
+        if np.ptp(behind) < SHORTFALL:
+            break
+        weights = weights * np.exp((rate * behind).clip(-0.5, 0.5))
+    return min(tried, key=lambda each: np.ptp(each[1]))[0]
 
 
 def best_chances(
@@ -92,32 +125,68 @@ def best_chances(
 ) -> np.ndarray:
     """The chances [J] of the `policies`, most of them 0. `measured` saves measuring each.
 
-    Drawing in each step does not give the mean of the members' values. So the mixture itself is
-    measured, and the chances are chosen again with every member shifted by the difference.
+    Drawing in each step does not give the mean of the members' values, least of all where they are
+    far apart. So the mixture itself is measured, and while it falls short of what was expected,
+    the search goes on among mixtures that are a stride away from it.
     """
     members = np.array([np.append(*earned) for earned in measured or map(measure, policies)])
-    found = list(zip(members, np.eye(len(members)), strict=True))
-    shift = np.zeros(members.shape[1])
-    for done in range(CORRECTIONS):
-        shifted = members + shift
-        values = shifted[:, 1:].clip(min=0) if welfare.is_smooth else shifted[:, 1:]
-        chances = (
-            mixture_program(shifted[:, 0], values, welfare, fairness_weight).undominated().variables
-        )
-        chances = np.where(chances > LEAST_CHANCE, chances, 0)
-        chances /= chances.sum()
-        earned = np.append(*measure(mixed(policies, chances)))
-        found.append((earned, chances))
-        error = earned - chances @ shifted
-        if np.abs(error).max() <= TOLERANCE * np.abs(earned).max():
+    search = _Chances(welfare, fairness_weight, policies, measure, members)
+    point = search.among(np.eye(len(members)))
+    scores = members[:, 0] + fairness_weight * members[:, 1:] @ point.weights
+    promising = np.argsort(-scores)[: 2 * len(point.weights)]
+    directions = np.eye(len(members))[np.union1d(promising, np.flatnonzero(point.variables))]
+    goal = np.append(point.platform, point.values)
+    for stride in STRIDES:
+        if (search.earned(search.best) >= goal - SHORTFALL * np.abs(goal).max()).all():
             break
-        # Later steps are shorter, in case the choice of members swings to and fro.
-        shift += error / max(done, 1)
-    unit = 1e-7 * (np.abs(members).max() or 1)
+        search.among(np.vstack([search.best, search.best + stride * (directions - search.best)]))
+    return search.best
 
-    def standing(earned: np.ndarray) -> list[float]:
+
+class _Chances:
+    """Every mixture that has been measured. What one earns is the platform's value, and then V."""
+
+    def __init__(
+        self,
+        welfare: Welfare,
+        fairness_weight: float,
+        policies: Sequence[Policy],
+        measure: Measure,
+        members: np.ndarray,
+    ) -> None:
+        self._welfare, self._weight = welfare, fairness_weight
+        self._policies, self._measure = policies, measure
+        self._found = dict(zip(map(tuple, np.eye(len(members))), members, strict=True))
+        self._size = np.abs(members).max() or 1.0
+
+    @property
+    def best(self) -> np.ndarray:
+        return np.array(max(self._found, key=lambda chances: self._standing(self._found[chances])))
+
+    def earned(self, chances: np.ndarray) -> np.ndarray:
+        if (key := tuple(chances)) not in self._found:
+            self._found[key] = np.append(*self._measure(mixed(self._policies, chances)))
+        return self._found[key]
+
+    def among(self, corners: np.ndarray) -> FairPoint:
+        """Try the best blend of the mixtures [C, J], and again with all shifted by its error.
+
+        Returns the first blend, with the values that were expected of it.
+        """
+        model, points = np.array([*map(self.earned, corners)]), []
+        for _ in range(CORRECTIONS):
+            values = model[:, 1:].clip(min=0) if self._welfare.is_smooth else model[:, 1:]
+            program = mixture_program(model[:, 0], values, self._welfare, self._weight)
+            points.append(point := program.undominated())
+            blend = np.where(point.variables > LEAST_CHANCE, point.variables, 0)
+            blend /= blend.sum()
+            error = self.earned(blend @ corners) - blend @ model
+            if np.abs(error).max() <= TOLERANCE * self._size:
+                break
+            model += error
+        return points[0]
+
+    def _standing(self, earned: np.ndarray) -> list[float]:
         """The objective, and then the types from the worst off, which break its ties."""
-        objective = earned[0] + fairness_weight * welfare.value(earned[1:])
-        return (np.append(objective, np.sort(earned[1:])) / unit).round().tolist()
-
-    return max(found, key=lambda each: standing(each[0]))[1]
+        objective = earned[0] + self._weight * self._welfare.value(earned[1:])
+        return (np.append(objective, np.sort(earned[1:])) / (1e-7 * self._size)).round().tolist()

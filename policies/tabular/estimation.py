@@ -20,7 +20,7 @@ QUICK = Limits(states=5000, choices=100_000, work=10_000_000)
 #: No evaluation or validation uses these episodes.
 SEED = (0, 2, 1)
 #: The members of a type of mean size that are followed, over all episodes.
-MEMBERS = 4000
+MEMBERS = 12_000
 MOST_EPISODES, MOST_STEPS = 256, 200
 #: The share of the discounted weight that lies beyond the simulated steps.
 TAIL = 0.05

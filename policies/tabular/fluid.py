@@ -22,8 +22,14 @@ from policies.deterministic import DeterministicPolicy
 from policies.tabular.exact.lattice import sorted_distinct
 from policies.tabular.heuristics import best_of
 from policies.tabular.knapsack import best_counts
-from policies.tabular.relaxation import FluidSolution, Relaxation, fair_relaxation, start_shares
-from policies.tabular.weighting import for_welfare, priorities_of
+from policies.tabular.relaxation import (
+    FluidSolution,
+    Relaxation,
+    fair_relaxation,
+    occupied,
+    start_shares,
+)
+from policies.tabular.weighting import for_welfare, priorities_of, urgencies
 
 #: The matrix entries of a plan's LP: for each type, and in all.
 PLAN_ENTRIES, MOST_PLAN_ENTRIES = 6_000, 30_000
@@ -39,31 +45,41 @@ def fluid_policy(scenario: Scenario) -> Policy:
     model, plan = cast(TabularModel, scenario.model), cached_plan(scenario)
 
     def policy_at(priorities: np.ndarray | None) -> Policy:
-        tilt = None if priorities is None else Tilt(priorities, plan["priorities"])
+        tilt = (
+            None if priorities is None else Tilt(priorities, plan["priorities"], plan["conditions"])
+        )
         return Lookahead(model, plan["planes"], plan["widths"], tilt=tilt)
 
     return for_welfare(scenario, "fluid", policy_at)
 
 
 def cached_plan(scenario: Scenario) -> dict[str, np.ndarray]:
-    """The `planes` and `widths` of a `Lookahead`, and with types the `priorities` behind them."""
+    """The `planes` and `widths` of a `Lookahead`, and with types those of its `Tilt`."""
     model, welfare = cast(TabularModel, scenario.model), Welfare.of(scenario.settings)
 
     def compute() -> dict[str, np.ndarray]:
         if model.n_types == 1:
             return _plan(model, None)
-        weights = welfare.shares if welfare.is_mean else fair_relaxation(scenario)["weights"]
-        priorities = priorities_of(weights, welfare.shares)
-        return _plan(model, Tilt(priorities, priorities)) | {"priorities": priorities}
+        priorities, conditions = np.ones(model.n_types), np.zeros(model.tables.rewards.shape[::2])
+        if not welfare.is_mean:
+            fair = fair_relaxation(scenario)
+            priorities, conditions = (
+                priorities_of(fair["weights"], welfare.shares),
+                fair["conditions"],
+            )
+        plan = _plan(model, Tilt(priorities, priorities, conditions))
+        return plan | {"priorities": priorities, "conditions": conditions}
 
-    return cached_arrays("planes-2", scenario.fingerprint + model.tables.digest(), compute)
+    return cached_arrays("planes-3", scenario.fingerprint + model.tables.digest(), compute)
 
 
 class Tilt(NamedTuple):
-    """The types' `priorities` [K], and those `planned` for. A type's slopes scale by the ratio."""
+    """The types' `priorities` [K], and those `planned` for. A type's slopes scale by the ratio,
+    and by its `urgencies` under the `conditions` [G, S]."""
 
     priorities: np.ndarray
     planned: np.ndarray
+    conditions: np.ndarray
 
 
 class Proposals(NamedTuple):
@@ -93,8 +109,7 @@ class Lookahead(DeterministicPolicy):
     ) -> None:
         self.model, self.planes, self.widths = model, planes, widths[:, None, None]
         self._steps, self._worth = steps, worth
-        self._priorities = tilt and tilt.priorities
-        self._ratios = (tilt.priorities / tilt.planned)[model.state_types] if tilt else 1.0
+        self._tilt, self._priorities = tilt, tilt and tilt.priorities
 
     def decide(self, state: State) -> Action:
         proposals = self.propose(state)
@@ -133,10 +148,10 @@ class Lookahead(DeterministicPolicy):
 
         total = np.zeros(immediate.shape, dtype=np.int64)
         law = model.major_probabilities(state, Action(major, completed(total.copy())))
-        shares, candidates = state.counts / fleet, []
+        shares, candidates, ratios = state.counts / fleet, [], self._ratios(state)
         for step in range(1, self._steps + 1):
             untilted = np.einsum("gbt,bg->bt", self._value(shares)[1], law)
-            slope = self._ratios * untilted
+            slope = ratios * untilted
             scores = immediate + discount[:, None, None] * model.ahead(moves, slope)
             counts = best_counts(scores, state.counts, budgets, model.tables.consumption)
             candidates.append(counts)
@@ -150,6 +165,12 @@ class Lookahead(DeterministicPolicy):
             scores,
             worth[:, None] * slope,
         )
+
+    def _ratios(self, state: State) -> np.ndarray | float:
+        if (tilt := self._tilt) is None:
+            return 1.0
+        ratios = (tilt.priorities / tilt.planned)[self.model.state_types]
+        return ratios * urgencies(self.model, tilt.conditions, state)
 
     def _value(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The soft minimum of the planes at the shares [B, S], [G, B], and its slope [G, B, S]."""
@@ -177,11 +198,7 @@ def _touching(
     solve: Callable[[np.ndarray], FluidSolution], model: TabularModel, shares: np.ndarray
 ) -> dict[str, np.ndarray]:
     """The planes that touch the value at the shares [J, S], and the widths that suit them."""
-    # The dual of an empty state says nothing of what a participant there is worth.
-    shares = 0.999 * shares + start_shares(
-        model, np.full(model.n_states, 0.001 / model.n_own_states)
-    )
-    starts = (np.tile(point, (model.n_major_states, 1)) for point in shares)
+    starts = np.stack([occupied(model, point) for point in shares])
     planes = np.stack([solve(start).state_values for start in starts], axis=1)
     if model.n_types > 1:
         # Nobody changes type, so the duals divide the value among the types at whim. An even
@@ -189,7 +206,7 @@ def _touching(
         levels = model.by_type(planes).mean(axis=3)
         overall = levels @ Welfare.of(model.settings).shares
         planes += overall[:, :, None] - levels[:, :, model.state_types]
-    heights = planes @ shares.T
+    heights = planes @ starts[:, 0].T
     gaps = (heights - heights.min(axis=1, keepdims=True)).mean(axis=(1, 2))
     return {"planes": planes, "widths": BLEND * gaps + 1e-9 * (np.abs(planes).max() or 1)}
 

@@ -26,7 +26,7 @@ class FluidPrior(nn.Module):
     """All that it depends on is in its buffers, so a stored policy solves nothing.
 
     Its first `n_planes` planes are real. Without any, it gives zeros.
-    priorities: those of the types that the planes were made for.
+    priorities, conditions: with types, those of the plan's `Tilt`.
     """
 
     planes: Tensor
@@ -37,6 +37,7 @@ class FluidPrior(nn.Module):
     off_plan: Tensor
     kept: Tensor
     priorities: Tensor
+    conditions: Tensor
 
     def __init__(self, model: TabularModel) -> None:
         super().__init__()
@@ -52,7 +53,9 @@ class FluidPrior(nn.Module):
         }.items():
             # RLlib rounds weights to float32 when it moves them, which would change a resumed run.
             self.register_buffer(name, torch.tensor(start, dtype=torch.float32))
-        self.register_buffer("priorities", torch.ones(model.n_types), persistent=model.n_types > 1)
+        typed = model.n_types > 1
+        self.register_buffer("priorities", torch.ones(model.n_types), typed)
+        self.register_buffer("conditions", torch.zeros(model.n_major_states, model.n_states), typed)
         tables, allowed = model.tables, model.rules.allowed
         self._spreads = [
             tables.platform_pair_rewards[:, :, allowed].std(),
@@ -78,6 +81,7 @@ class FluidPrior(nn.Module):
         self.n_planes.fill_(size)
         self.fleet.fill_(fleet)
         self.priorities[:] = torch.tensor(plan.get("priorities", 1.0))
+        self.conditions[:] = torch.tensor(plan.get("conditions", 0.0))
 
     def observe(self, state: State, priorities: np.ndarray | None = None) -> Arrays:
         """The logits of the major actions [B, H] and the pairs [B, H, S * A], the value [B], and
@@ -94,8 +98,8 @@ class FluidPrior(nn.Module):
     def _advice(self, state: State, priorities: np.ndarray | None) -> tuple[np.ndarray, ...]:
         planes = self.planes[:, : int(self.n_planes)].double().numpy(force=True)
         widths = self.widths.double().numpy(force=True)
-        planned = self.priorities.double().numpy(force=True)
-        tilt = None if priorities is None else Tilt(priorities, planned)
+        planned = (part.double().numpy(force=True) for part in (self.priorities, self.conditions))
+        tilt = None if priorities is None else Tilt(priorities, *planned)
         lookahead = Lookahead(self._model, planes, widths, int(self.steps), self._worth, tilt)
         counts, values, scores, slopes = lookahead.propose(state)
         fleet = state.fleet[:, None, None]

@@ -42,15 +42,25 @@ def fluid_bound(model: TabularModel) -> float:
 
 def fair_relaxation(scenario: Scenario) -> dict[str, np.ndarray]:
     """The bound as `value`. With several types, also their values `types` [K] in a solution that
-    nothing dominates, and positive `weights` [K] under which that solution is the best."""
+    nothing dominates, and positive `weights` [K] under which that solution is the best.
+    Under those, `conditions` [G, S] says how good each state is; see `_conditions`."""
     model = cast(TabularModel, scenario.model)
     key = scenario.fingerprint + model.tables.digest()
-    return cached_arrays("tabular-bound-2", key, lambda: _relaxed(model))
+    return cached_arrays("tabular-bound-3", key, lambda: _relaxed(model))
 
 
 def start_shares(model: TabularModel, laws: np.ndarray) -> np.ndarray:
     """The shares of the fleet [S] when each type spreads by its part of `laws` [S]."""
     return laws * Welfare.of(model.settings).shares[model.state_types]
+
+
+def occupied(model: TabularModel, shares: np.ndarray) -> np.ndarray:
+    """A start [G, S] for the values of all states near the fleet's `shares` [S].
+
+    The dual of an empty state says nothing of what a participant there is worth.
+    """
+    few = start_shares(model, np.full(model.n_states, 0.001 / model.n_own_states))
+    return np.tile(0.999 * shares + few, (model.n_major_states, 1))
 
 
 def _relaxed(model: TabularModel) -> dict[str, np.ndarray]:
@@ -66,7 +76,26 @@ def _relaxed(model: TabularModel) -> dict[str, np.ndarray]:
     # These weights lie above the welfare everywhere, so the weighted problem's duals prove a bound.
     value = relaxation.solve(start, point.weights / welfare.shares).value
     point = upwards(point, welfare, program.break_tie)
-    return {"value": np.array([value]), "types": point.values, "weights": point.weights}
+    worth = relaxation.solve(
+        occupied(model, start.sum(axis=0)), point.weights / welfare.shares
+    ).state_values
+    return {
+        "value": np.array([value]),
+        "types": point.values,
+        "weights": point.weights,
+        "conditions": _conditions(model, worth, relaxation.visits(point.variables)),
+    }
+
+
+def _conditions(model: TabularModel, worth: np.ndarray, visits: np.ndarray) -> np.ndarray:
+    """The states' `worth` [G, S], in standard deviations from its mean over a type's `visits`."""
+    worth, chances = model.by_type(worth), model.by_type(visits.clip(min=0) + 1e-12)
+    chances = chances / chances.sum(axis=2, keepdims=True)
+    centred = worth - (chances * worth).sum(axis=2, keepdims=True)
+    spread = np.sqrt((chances * centred**2).sum(axis=2, keepdims=True))
+    # A type that the plan keeps in one state has no spread.
+    spread = np.maximum(spread, np.abs(centred).max(axis=2, keepdims=True) / 10 + 1e-300)
+    return (centred / spread).reshape(visits.shape)
 
 
 class Relaxation:
@@ -141,6 +170,11 @@ class Relaxation:
         values = np.stack([model.weighted_rewards(one).ravel()[self._cells] for one in alone])
         platform = self._program(start, np.zeros(model.n_types))
         return WelfareProgram(platform, values, Welfare.of(settings), settings.fairness_weight)
+
+    def visits(self, variables: np.ndarray) -> np.ndarray:
+        """A solution's discounted shares of the fleet in each major and minor state, [G, S]."""
+        table = self._model.tables.rewards
+        return np.bincount(self._cells, variables, table.size).reshape(table.shape).sum(axis=(1, 3))
 
     def _program(self, start: np.ndarray, priorities: np.ndarray | None) -> LinearProgram:
         """A variable earns the objective of a step with the whole fleet in its pair."""

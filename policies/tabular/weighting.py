@@ -6,6 +6,7 @@ from typing import cast
 
 import numpy as np
 
+from envs.model import State
 from envs.scenario import Scenario
 from envs.tabular.model import TabularModel
 from envs.welfare import Welfare
@@ -17,12 +18,25 @@ from policies.tabular.relaxation import fair_relaxation
 
 #: Of the highest priority. A type with no weight still gets what the others have no use for.
 LEAST_PRIORITY = 1e-4
+#: The log of the factor by which priority rises as a type's condition falls by 1, and its limit.
+FEEDBACK, MOST_FEEDBACK = 0.15, 0.5
 
 
 def priorities_of(weights: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Each type's weight over its share of the fleet, [K]."""
     priorities = weights / shares
     return priorities.clip(min=LEAST_PRIORITY * priorities.max() or 1)
+
+
+def urgencies(model: TabularModel, conditions: np.ndarray, state: State) -> np.ndarray:
+    """A factor on the priority of each state [B, S], above 1 while its type is behind the plan.
+
+    At fair weights several types tie for the last of a budget. Without this the first of them would
+    take it all, and in a large fleet the least change of the weights would hand it to another.
+    """
+    totals = model.by_type(conditions[state.major["state"]] * state.counts).sum(axis=2)
+    behind = -totals / np.maximum(model.type_counts(state), 1)
+    return np.exp((FEEDBACK * behind).clip(-MOST_FEEDBACK, MOST_FEEDBACK))[:, model.state_types]
 
 
 def for_welfare(
@@ -37,8 +51,10 @@ def for_welfare(
         return policy_at(priorities_of(weights, welfare.shares))
 
     def search() -> dict[str, np.ndarray]:
-        start, weight = fair_relaxation(scenario)["weights"], scenario.settings.fairness_weight
-        weights, chances = balance(welfare, weight, weighted, partial(measure, model), start)
+        fair, weight = fair_relaxation(scenario), scenario.settings.fairness_weight
+        weights, chances = balance(
+            welfare, weight, weighted, partial(measure, model), fair["weights"], fair["types"]
+        )
         return {"weights": weights, "chances": chances}
 
     found = cached_arrays(f"{method}-mixture", scenario.fingerprint + model.tables.digest(), search)

@@ -10,7 +10,8 @@ from envs.scenario import Scenario
 from envs.tabular.model import TabularModel
 from policies.base import Policy
 from policies.sampler.count_sampler import CountSampler
-from policies.tabular.weighting import for_welfare
+from policies.tabular.relaxation import fair_relaxation
+from policies.tabular.weighting import for_welfare, urgencies
 
 TOLERANCE = 1e-9
 ROUNDING = 1e-12
@@ -72,9 +73,10 @@ def whittle_policy(scenario: Scenario) -> Policy:
             return IndexPolicy(model, unweighted)
         # The mixture settles ties between types, and without them its exact value can be found.
         priorities = priorities * (1 + 1e-6 * np.arange(model.n_types))
+        indices = unweighted * priorities[model.state_types]
         if model.tables.platform_pair_rewards.any():
-            return IndexPolicy(model, _indices(model, priorities, refusal))
-        return IndexPolicy(model, unweighted * priorities[model.state_types])
+            indices = _indices(model, priorities, refusal)
+        return IndexPolicy(model, indices, fair_relaxation(scenario)["conditions"])
 
     return for_welfare(scenario, "whittle", policy_at)
 
@@ -102,11 +104,15 @@ def _indices(model: TabularModel, priorities: np.ndarray | None, refusal: str) -
 class IndexPolicy(Policy):
     """Serve the states by falling index, positive indices only, with ties in random order."""
 
-    def __init__(self, model: TabularModel, indices: np.ndarray) -> None:
+    def __init__(
+        self, model: TabularModel, indices: np.ndarray, conditions: np.ndarray | None = None
+    ) -> None:
+        """conditions: from which the types' `urgencies` follow, by which the indices scale."""
+        self._conditions = conditions
         self.model, self.indices, self.sampler = model, indices, CountSampler(model.rules)
         self._active = np.arange(model.n_states), 1 - model.tables.fallback
         levels = np.array([float(f"{index:.9g}") for index in self.indices])
-        self._ranks = np.where(levels > 0, 1.0 + np.unique(levels, return_inverse=True)[1], -2.0)
+        self._ranks = np.where(levels > 0, levels, -1.0)
         self._has_ties = len(np.unique(levels[levels > 0])) < (levels > 0).sum()
 
     def act(self, state: State, rng: np.random.Generator) -> Action:
@@ -117,7 +123,9 @@ class IndexPolicy(Policy):
 
     def _serve(self, state: State, tie_breaks: np.ndarray | float) -> Action:
         ranks = np.zeros((len(state), *self.model.rules.shape))
-        ranks[:, *self._active] = self._ranks + tie_breaks
+        ranks[:, *self._active] = self._ranks * (1 + 1e-10 * tie_breaks)
+        if self._conditions is not None:
+            ranks *= urgencies(self.model, self._conditions, state)[:, :, None]
         counts = self.sampler.fill_greedily(state.counts, self.model.budgets(state), ranks)
         return Action(np.zeros(len(state), dtype=np.int64), counts)
 
