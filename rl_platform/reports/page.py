@@ -19,12 +19,14 @@ from rl_platform.reports.sections import (
     setup,
 )
 from rl_platform.reports.sections.answer import answer
+from rl_platform.reports.sections.types import types_section
 from rl_platform.reports.tables import Table, csv_text
 from rl_platform.reports.templates import failure_lines, template
 from tuning.sweeps.folder import SETTLED, SweepFolder
 from tuning.sweeps.summary import Scenarios, count_states
 
 FIRST_SECTIONS = (
+    types_section,
     performance.objective_section,
     backtest.backtest_section,
     learning.learning_section,

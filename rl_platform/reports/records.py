@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from envs.errors import InputError
+from tuning.evaluation.estimates import headline
 from tuning.run_folder import RunFolder
 from tuning.sweeps.folder import State, SweepFolder, TrialStatus
 from tuning.sweeps.searches import winning_settings
@@ -116,7 +117,9 @@ def _record(folder: SweepFolder, status: TrialStatus) -> Record:
     run = status.run
     evaluations: dict[tuple[int, str | None], Evaluation] = {}
     for index, result in enumerate(run.evaluations()):
-        figures = _flat({key: result[key] for key in FIGURE_KEYS})
+        value, interval = headline(result)
+        later = {"value": value, "types": result.get("types", {})}
+        figures = _flat({key: result[key] for key in FIGURE_KEYS} | later)
         evaluation = Evaluation(
             scenario=result["scenario"],
             seed=status.trial.seed,
@@ -125,7 +128,7 @@ def _record(folder: SweepFolder, status: TrialStatus) -> Record:
             episodes=int(result["episodes"]),
             bound=Yardstick.of(result),
             figures={key: None if value is None else float(value) for key, value in figures},
-            intervals=dict(_flat(result["intervals"])),
+            intervals=dict(_flat(result["intervals"]), value=interval),
             run=run,
             index=index,
         )

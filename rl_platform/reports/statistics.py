@@ -4,7 +4,8 @@ Training makes a trained method's seeds differ, so each seed is one sample. An u
 the same policy under every seed, so each episode is.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,12 +13,40 @@ from rl_platform.reports.records import Evaluation
 from tuning.evaluation.estimates import Estimate, mean_estimate
 from tuning.sweeps.pooling import pooled_estimate, student_quantile
 
-OBJECTIVE = "objective_mean"
+OBJECTIVE = "value"
 UNDEFINED = Estimate(None, None)
 #: Counts, shares and times. One is taken as signed only if some seed's is negative.
 NOT_NEGATIVE = ("operations_", "timing_", "day_gini", "day_worst_to_mean")
 AT_MOST_ONE = ("operations_occupancy", "day_worst_to_mean")
 MEASURED = ("objective_", "welfare_")
+
+
+class Figure:
+    """What methods are compared by, for each seed and in each episode: here, the objective."""
+
+    def by_seed(self, evaluations: Sequence[Evaluation]) -> np.ndarray:
+        return np.array([evaluation.figures[OBJECTIVE] for evaluation in evaluations])
+
+    def by_episode(self, evaluations: Sequence[Evaluation]) -> np.ndarray:
+        return np.concatenate([evaluation.trace()["objectives"] for evaluation in evaluations])
+
+
+@dataclass(frozen=True)
+class TypeSum(Figure):
+    """A weighted sum of the platform's value and of the types' values, by name."""
+
+    platform: float
+    types: Mapping[str, float]
+
+    def by_seed(self, evaluations: Sequence[Evaluation]) -> np.ndarray:
+        keys = ["platform_value", *(f"types_{name}" for name in self.types)]
+        return self._sum([[own.figures[key] for key in keys] for own in evaluations])
+
+    def by_episode(self, evaluations: Sequence[Evaluation]) -> np.ndarray:
+        return np.concatenate([self._sum(own.trace()["values"]) for own in evaluations])
+
+    def _sum(self, rows: list[list[float | None]]) -> np.ndarray:
+        return np.array(rows) @ [self.platform, *self.types.values()]
 
 
 def estimate(evaluations: Sequence[Evaluation], figure: str, trained: bool) -> Estimate:
@@ -30,6 +59,9 @@ def estimate(evaluations: Sequence[Evaluation], figure: str, trained: bool) -> E
         return UNDEFINED
     values, intervals = np.array(found), [e.intervals.get(figure) for e in evaluations]
     concave = figure.startswith(MEASURED) and not figure.endswith("_mean")
+    if figure == OBJECTIVE:  # With types, it may be such a measure too.
+        means = [evaluation.figures.get("objective_mean") for evaluation in evaluations]
+        concave = None not in means and means != found
     if len(values) == 1:
         mean = Estimate(found[0], intervals[0])
     elif trained or None in intervals:
@@ -38,34 +70,40 @@ def estimate(evaluations: Sequence[Evaluation], figure: str, trained: bool) -> E
         sizes = np.array([evaluation.episodes for evaluation in evaluations])
         mean = pooled_estimate(values, np.array(intervals), sizes, concave)
     if concave:
-        return mean.at_most(estimate(evaluations, f"{figure.partition('_')[0]}_mean", trained))
+        by_mean = "welfare_mean" if figure.startswith("welfare_") else "objective_mean"
+        return mean.at_most(estimate(evaluations, by_mean, trained))
     unsigned = figure.startswith(NOT_NEGATIVE) and values.min() >= 0
     return mean.within(0 if unsigned else -np.inf, 1 if figure in AT_MOST_ONE else np.inf)
 
 
 def difference(
-    first: Sequence[Evaluation], second: Sequence[Evaluation], trained: bool
+    first: Sequence[Evaluation],
+    second: Sequence[Evaluation],
+    trained: bool,
+    figure: Figure | None = None,
 ) -> tuple[Estimate, str]:
-    """The first's objective less the second's, and what its interval rests on.
+    """The first's objective, or `figure`, less the second's, and what its interval rests on.
 
     A seed fixes the evaluation's episodes, so seeds that both have are compared in pairs.
     trained: whether either of the two is.
     """
+    figure = figure or Figure()
+    by_seed, by_episode = figure.by_seed, figure.by_episode
     others = {evaluation.seed: evaluation for evaluation in second}
     pairs = [(own, others[own.seed]) for own in first if own.seed in others]
     common = [pair for pair in pairs if pair[0].episodes == pair[1].episodes]
     if trained and len(pairs) > 1:
-        ours, theirs = map(_objectives, zip(*pairs, strict=True))
+        ours, theirs = map(by_seed, zip(*pairs, strict=True))
         return mean_estimate(ours - theirs), f"{len(pairs)} paired seeds"
     if trained and len(first) > 1 and len(second) > 1:
-        return _welch(_objectives(first), _objectives(second)), "unpaired seeds"
+        return _welch(by_seed(first), by_seed(second)), "unpaired seeds"
     if common:
-        ours, theirs = map(_episodes, zip(*common, strict=True))
+        ours, theirs = map(by_episode, zip(*common, strict=True))
         basis = "episodes of 1 seed" if trained else f"{len(ours):,} common episodes"
         return mean_estimate(ours - theirs), basis
-    if not trained and min(len(ours := _episodes(first)), len(theirs := _episodes(second))) > 1:
+    if not trained and min(len(ours := by_episode(first)), len(theirs := by_episode(second))) > 1:
         return _welch(ours, theirs), "unpaired episodes"
-    gap = _objectives(first).mean() - _objectives(second).mean()
+    gap = by_seed(first).mean() - by_seed(second).mean()
     return Estimate(float(gap), None), "too few seeds"
 
 
@@ -74,20 +112,12 @@ def standing_scores(methods: Sequence[Sequence[Evaluation]]) -> list[float]:
 
     A seed's luck is measured on the methods that have every seed.
     """
-    scores = [dict(zip((e.seed for e in own), _objectives(own), strict=True)) for own in methods]
+    scores = [{e.seed: e.figures[OBJECTIVE] or 0 for e in own} for own in methods]
     seeds = sorted({seed for own in scores for seed in own})
     whole = [[own[seed] for seed in seeds] for own in scores if len(own) == len(seeds)]
     means = np.mean(whole, axis=0) if whole else np.zeros(len(seeds))
     luck = dict(zip(seeds, means, strict=True))
     return [float(np.mean([score - luck[seed] for seed, score in own.items()])) for own in scores]
-
-
-def _objectives(evaluations: Sequence[Evaluation]) -> np.ndarray:
-    return np.array([evaluation.figures[OBJECTIVE] for evaluation in evaluations])
-
-
-def _episodes(evaluations: Sequence[Evaluation]) -> np.ndarray:
-    return np.concatenate([evaluation.trace()["objectives"] for evaluation in evaluations])
 
 
 def _welch(first: np.ndarray, second: np.ndarray) -> Estimate:

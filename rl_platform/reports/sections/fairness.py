@@ -21,10 +21,10 @@ from rl_platform.reports.sections.parts import (
     MOST_PROBLEMS_DRAWN,
     Section,
     drawn,
+    has_types,
     shared_words,
     tables_of,
 )
-from rl_platform.reports.statistics import OBJECTIVE
 from rl_platform.reports.tables import Cell, Column, Table
 from tuning.sweeps.plan import as_text
 
@@ -34,6 +34,15 @@ RULE = Column("rule", "text")
 MEASURES = {"mean": "by mean", "ggf": "by GGF", "nash": "by Nash", "maxmin": "by max-min"}
 #: A rule keeps its colour from figure to figure.
 RULE_LOOKS: dict[str | None, int] = {rule: look for look, rule in enumerate(RULES)}
+PLAIN_GAP = (
+    "everyone has the same expected value, so a gap between the mean and another measure is "
+    "sampling noise, which shrinks with more episodes. Under lowest-index, the biased rule, it is "
+    "real."
+)
+TYPED_GAP = (
+    "the members of a type have the same expected value, so the measures are those of the types' "
+    "values. Under lowest-index, the biased rule, they differ within a type too."
+)
 
 
 def fairness_section(comparisons: Sequence[Comparison]) -> Section:
@@ -55,10 +64,8 @@ def fairness_section(comparisons: Sequence[Comparison]) -> Section:
     note = (
         f"A policy says how many {shared_words(comparisons).participants} take each action, and a "
         "disaggregation rule says which. "
-        "Under random and lowest-income everyone has the same expected value, so a gap "
-        "between the mean and another measure is sampling noise, which shrinks with more episodes. "
-        "Under lowest-index, the biased rule, it is real. Nash welfare is blank where a value is "
-        "not positive."
+        f"Under random and lowest-income {TYPED_GAP if has_types(comparisons) else PLAIN_GAP} "
+        "Nash welfare is blank where a value is not positive."
     )
     return Section("Fairness", note, drawings, tables)
 
@@ -112,7 +119,7 @@ def rule_look(rule: str | None) -> int:
 
 
 def _by_rule(comparison: Comparison, contender: Contender) -> list[Drawing]:
-    series = [Series("mean", len(COLOURS) - 1, contender.by_fleet(OBJECTIVE))]
+    series = [Series("mean", len(COLOURS) - 1, contender.by_fleet("objective_mean"))]
     for rule in contender.rules(contender.fleets[0]):
         series.append(
             Series(f"GGF, {rule}", rule_look(rule), contender.by_fleet("objective_ggf", rule))

@@ -20,6 +20,7 @@ class Section:
     """A section with neither figures nor tables is left out of the page.
 
     large: its figures get half of the page's width, not a third.
+    findings: sentences that answer what the sweep asks, so the section opens the page.
     """
 
     title: str
@@ -27,6 +28,7 @@ class Section:
     drawings: Sequence[Drawing] = field(default_factory=list)
     tables: Sequence[Table] = field(default_factory=list)
     large: bool = False
+    findings: Sequence[str] = ()
 
 
 def drawn(comparisons: Sequence[Comparison]) -> list[Comparison]:
@@ -40,6 +42,10 @@ def shared_words(comparisons: Sequence[Comparison]) -> Words:
     """For text about all the problems: their own words if they agree, and else neutral ones."""
     words = {comparison.words for comparison in comparisons}
     return words.pop() if len(words) == 1 else Words()
+
+
+def has_types(comparisons: Sequence[Comparison]) -> bool:
+    return any(comparison.scenario.settings.types for comparison in comparisons)
 
 
 def leading_series(comparison: Comparison, figure: str) -> list[Series]:

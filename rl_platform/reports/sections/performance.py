@@ -12,6 +12,7 @@ from rl_platform.reports.sections.parts import (
     MOST_LINES,
     Section,
     drawn,
+    has_types,
     leading_series,
     shared_words,
     tables_of,
@@ -48,11 +49,15 @@ def objective_section(comparisons: Sequence[Comparison]) -> Section:
                 ("objective-ggf", "Objective by GGF", "objective_ggf"),
             )
         )
-        drawings += [*by_mean, *_gaps(comparison), *by_ggf]
+        # With types, the bound is one on the scenario's own measure alone.
+        drawings += [*by_mean, *_gaps(comparison), *([] if has_types([comparison]) else by_ggf)]
     words = shared_words(comparisons)
+    measure = "their mean and by the generalised Gini function (GGF)"
+    if has_types(comparisons):
+        measure = "the scenario's measure of the types' expected values"
     note = (
         "The platform's discounted value plus the fairness weight times the welfare of the "
-        f"{words.participants}, by their mean and by the generalised Gini function (GGF). Bars are "
+        f"{words.participants}, by {measure}. Bars are "
         f"95% intervals. All methods share the luck of the same {words.episodes}, so judge a "
         "difference by the gap to the best, not by whether their bars overlap. The markers at "
         "one fleet size stand side by side."

@@ -1,0 +1,167 @@
+"""Problems that differ only in how they weigh the types, and what each type gains between them."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from envs.settings import ProblemSettings
+from envs.welfare import Welfare
+from rl_platform.reports.comparisons import Comparison, Contender, spelt_out
+from rl_platform.reports.statistics import TypeSum, difference
+from tuning.evaluation.estimates import Estimate
+from tuning.sweeps.plan import as_text
+
+WELFARE_SETTINGS = ("welfare", "equity", "welfare_alpha", "ggf_decay", "ggf_ranks")
+
+
+class Change(NamedTuple):
+    """A figure at the start of a trade-off, and its paired `gain` at a later point."""
+
+    start: float
+    gain: Estimate
+
+    @property
+    def loss(self) -> "Change":
+        value, interval = self.gain
+        return Change(
+            self.start, Estimate(-(value or 0), interval and sorted(-e for e in interval))
+        )
+
+    @property
+    def relative(self) -> Estimate:
+        """The gain as a share of the start, which must be positive."""
+        value, interval = self.gain
+        if value is None or self.start <= 0:
+            return Estimate(None, None)
+        return Estimate(value / self.start, interval and [end / self.start for end in interval])
+
+
+@dataclass(frozen=True)
+class Path:
+    """One method at one fleet size. points: its contender at each place of the trade-off."""
+
+    name: str
+    look: int
+    fleet: int
+    settings: ProblemSettings
+    points: dict[int, Contender]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.settings.type_names
+
+    @property
+    def start(self) -> Contender:
+        return self.points[min(self.points)]
+
+    @cached_property
+    def worst(self) -> int:
+        """The type that is worst off at the start."""
+        return int(
+            np.argmin([self.value(kind, min(self.points)).value or 0 for kind in self.kinds])
+        )
+
+    @property
+    def kinds(self) -> range:
+        return range(len(self.names))
+
+    def value(self, kind: int, place: int) -> Estimate:
+        return self.points[place].estimate(f"types_{self.names[kind]}", self.fleet)
+
+    def of_worst(self, place: int) -> Change:
+        return self._change(place, 0, np.eye(len(self.names))[self.worst])
+
+    def of_rest(self, place: int) -> Change:
+        """For the mean participant of the other types."""
+        others = self.settings.type_sizes(self.fleet) * (np.array(self.kinds) != self.worst)
+        return self._change(place, 0, others / others.sum())
+
+    def of_platform(self, place: int) -> Change:
+        return self._change(place, 1, np.zeros(len(self.names)))
+
+    def price(self, place: int) -> Change:
+        """The price of fairness: the loss in the objective by mean welfare."""
+        shares = self.settings.type_sizes(self.fleet) / self.fleet
+        return self._change(place, 1, self.settings.fairness_weight * shares).loss
+
+    def _change(self, place: int, platform: float, weights: np.ndarray) -> Change:
+        figure = TypeSum(platform, dict(zip(self.names, weights, strict=True)))
+        before, after = (c.evaluations(self.fleet) for c in (self.start, self.points[place]))
+        gain, _ = difference(after, before, self.start.trained, figure)
+        return Change(float(figure.by_seed(before).mean()), gain)
+
+
+@dataclass(frozen=True)
+class TradeOff:
+    """comparisons: from the nearest to the mean to the most averse to inequality."""
+
+    comparisons: list[Comparison]
+
+    @cached_property
+    def varied(self) -> list[str]:
+        problems = [comparison.problem for comparison in self.comparisons]
+        return [key for key in WELFARE_SETTINGS if len({p[key] for p in problems}) > 1]
+
+    @cached_property
+    def title(self) -> str:
+        first = self.comparisons[0]
+        own = spelt_out({key: first.problem[key] for key in self.varied})
+        return ", ".join(part for part in first.title.split(", ") if part not in own)
+
+    @property
+    def subject(self) -> str:
+        done = all(comparison.subject == comparison.title for comparison in self.comparisons)
+        return self.title if done else f"{self.title} (unfinished)"
+
+    def label(self, place: int) -> str:
+        """The welfare there, such as `mean`, `maxmin` or `maxmin, equity=0.5`."""
+        comparison = self.comparisons[place]
+        welfare = Welfare.of(comparison.scenario.settings)
+        if welfare.is_mean:
+            return welfare.name
+        own = {"alpha": ["welfare_alpha"], "ggf": ["ggf_decay", "ggf_ranks"]}.get(welfare.name, [])
+        keys = [key for key in own if key in self.varied] + ["equity"] * (welfare.equity < 1)
+        return ", ".join([welfare.name, *spelt_out({k: comparison.problem[k] for k in keys})])
+
+    @cached_property
+    def fleets(self) -> list[int]:
+        return sorted({fleet for comparison in self.comparisons for fleet in comparison.fleets})
+
+    @property
+    def focus(self) -> int:
+        """The size for figures: the last problem's, unless another has more of the problems."""
+        fleets = [self.comparisons[-1].focus, *self.fleets]
+        return max(fleets, key=lambda size: sum(size in c.fleets for c in self.comparisons))
+
+    def paths(self, fleet: int) -> list[Path]:
+        """Those with the most points come first, and among them the best at the fair end."""
+        points: dict[tuple[str, int], dict[int, Contender]] = defaultdict(dict)
+        for place, comparison in reversed([*enumerate(self.comparisons)]):
+            for contender in comparison.ranked(fleet):
+                points[contender.name, contender.look][place] = contender
+        settings = self.comparisons[0].scenario.settings
+        paths = [
+            Path(*key, fleet, settings, dict(sorted(own.items()))) for key, own in points.items()
+        ]
+        return sorted(paths, key=lambda path: -len(path.points))
+
+
+def find_trade_offs(comparisons: Sequence[Comparison]) -> list[TradeOff]:
+    """Every problem with several types and a result is in one, if only by itself."""
+    families = defaultdict(list)
+    for comparison in comparisons:
+        if comparison.fleets and len(comparison.scenario.settings.types) > 1:
+            rest = {k: v for k, v in comparison.problem.items() if k not in WELFARE_SETTINGS}
+            scenario = comparison.contenders[0].records[0].trial.scenario
+            families[scenario, as_text(rest)].append(comparison)
+    return [TradeOff(sorted(family, key=_aversion)) for family in families.values()]
+
+
+def _aversion(comparison: Comparison) -> float:
+    """The more averse a welfare is to inequality, the less it makes of the same unequal values."""
+    welfare = Welfare.of(comparison.scenario.settings)
+    return -float(welfare.value(np.linspace(1, 2, len(welfare.sizes))))
