@@ -5,11 +5,11 @@ import torch
 
 from envs.welfare import Welfare
 from policies.agents.base import Agent, Arrays
+from policies.dual_weights import Dual
 from policies.storage import Members, build_agent, packed, under, unpacked, weights_of
 from tuning.run_spec import RunSpec
 from tuning.validation import validation_episodes
 from tuning.welfare.choice import Gauge, best_mixture
-from tuning.welfare.dual import Dual
 
 SNAPSHOTS = 20
 #: A prior starts from weights that are nearly right.

@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import differential_evolution
 
 from envs.welfare import Welfare
-from tuning.welfare.dual import Dual
+from policies.dual_weights import Dual
 
 SIZES = np.array([5, 3, 2])
 BASES, GAINS = np.array([2, 1, 1.2]), np.array([3, 1, 2.0])
