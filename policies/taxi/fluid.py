@@ -5,10 +5,12 @@ import numpy as np
 from envs.model import State
 from envs.scenario import Scenario
 from envs.taxi.model import TaxiModel
-from policies.taxi.outlook import Outlook, OutlookPolicy, Waiting, by_zone, near_worth
+from policies.taxi.outlook import Outlook, OutlookPolicy, by_zone, near_worth
 from policies.taxi.plan import PlanTable
 from policies.taxi.pricing import one_charge_prices
-from policies.taxi.static import with_static_price
+from policies.taxi.static import priced_model, with_static_price
+from policies.taxi.type_weights import searched_weights
+from policies.taxi.waiting import Waiting
 
 # These never change: a stored cp-direct policy with `builds_on=fluid` names them by that word.
 #: Chance wastes some of every taxi's time, so it is worth less than in the plan.
@@ -20,17 +22,15 @@ PREMIUM_SHARE = 0.1
 RESERVE_WIDTH = 1.3
 #: How much of it is left with each further step ahead.
 PERSISTENCE = 0.8
-WAITING = Waiting(queue=1.0, deferral=0.1, pooling=0.5)
+WAITING = Waiting(queue=1.1, deferral=0.3, pooling=0.4, contest=0.8)
 
 
 class FluidPolicy(OutlookPolicy):
     """A zone has one stock: all taxis that are in it or bound for it."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        model = with_static_price(scenario).model
-        assert isinstance(model, TaxiModel)
-        super().__init__(model, one_charge_prices, WAITING)
-        self._plans = PlanTable(model)
+    def __init__(self, model: TaxiModel, weights: np.ndarray | None) -> None:
+        super().__init__(model, one_charge_prices, WAITING, weights)
+        self._plans = PlanTable(model, weights)
 
     def plan(self, state: State) -> Outlook:
         model, settings = self.model, self.model.settings
@@ -47,3 +47,8 @@ class FluidPolicy(OutlookPolicy):
             np.ones((1, 1)),
             np.ones(len(state)),
         )
+
+
+def fluid_policy(scenario: Scenario) -> FluidPolicy:
+    weights = searched_weights(with_static_price(scenario), FluidPolicy)
+    return FluidPolicy(priced_model(scenario), weights)

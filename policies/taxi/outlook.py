@@ -26,28 +26,11 @@ from policies.taxi.dispatch import (
     stocks_after,
 )
 from policies.taxi.pricing import Pricing, allowed_prices, next_step
+from policies.taxi.waiting import Waiting
 
 MAX_RELOCATION_ROUNDS = 64
 #: With no discount, premiums go by the value of this many steps. Stored policies rely on it.
 NEAR_STEPS = 20
-
-
-class Waiting(NamedTuple):
-    """How riders who wait are allowed for."""
-
-    #: The taxis that a rider left waiting takes from the zone's stock.
-    queue: float = 1.0
-    #: A job's rank falls by this share for each further step that its rider would wait.
-    deferral: float = 0.1
-    #: In prices, how much of each further step's taxis and riders a zone pools with the next's.
-    pooling: float = 0.5
-
-    def ranked(self, model: TaxiModel, gains: np.ndarray) -> np.ndarray:
-        """The `gains` [B, R, A], lowered in place for the riders who would wait."""
-        if patience := model.settings.patience:
-            steps_left = np.arange(patience, -1, -1, dtype=np.float32).repeat(model.n_zones)
-            gains[:, :, : model.n_jobs] *= (1 - self.deferral) ** steps_left
-        return gains
 
 
 class Outlook(NamedTuple):
@@ -102,10 +85,12 @@ def near_worth(model: TaxiModel, state: State, values: np.ndarray) -> np.ndarray
 
 
 class OutlookPolicy(Policy):
-    def __init__(self, model: TaxiModel, pricing: Pricing, waiting: Waiting) -> None:
+    def __init__(
+        self, model: TaxiModel, pricing: Pricing, waiting: Waiting, weights: np.ndarray | None
+    ) -> None:
         self.model, self._pricing, self.waiting = model, pricing, waiting
         #: The types' weights [K], where their welfare is not the mean.
-        self.weights: np.ndarray | None = None
+        self.weights = weights
 
     @abstractmethod
     def plan(self, state: State) -> Outlook:
@@ -125,9 +110,7 @@ class OutlookPolicy(Policy):
         outlook = self.outlook(state, stakes)
         stock = self.stock(outlook, stocks(model, state, len(outlook.overlap)))
         actions, stock = self.dispatch(state, outlook, outlook.values(stock), stakes)
-        ahead = next_step(
-            model, state, actions, outlook.values(stock), stakes, self.waiting.pooling
-        )
+        ahead = next_step(model, state, actions, outlook.values(stock), stakes, self.waiting)
         prices = self._pricing(model, ahead.at(outlook.level))
         return Action(allowed_prices(model, state, prices), actions)
 

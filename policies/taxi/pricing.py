@@ -20,6 +20,7 @@ from policies.taxi.chance.crowding import (
     spread_prices,
 )
 from policies.taxi.dispatch import Stakes, job_gains, stocks_after
+from policies.taxi.waiting import Waiting
 
 #: Up to this many taxis the Poisson law is summed; above, it is approximated.
 SUMMED_TAXIS = 30
@@ -51,7 +52,7 @@ def next_step(
     actions: np.ndarray,
     values: np.ndarray,
     stakes: Stakes,
-    pooling: float,
+    waiting: Waiting,
 ) -> NextStep:
     """Once `actions` are taken. Riders who wait can also meet the taxis of later steps."""
     episodes, zones, patience = len(state), model.n_zones, model.settings.patience
@@ -66,11 +67,13 @@ def next_step(
         gains = np.einsum("bki,bkij->bij", shares.astype(np.float32), by_type)
     roads = model.travel, state.step, model.may_serve
     queue, due = stocks_after(state.counts, state.major["requests"], actions, roads, patience + 2)
-    pooled = pooling ** np.arange(patience + 1)
+    pooled = waiting.pooling ** np.arange(patience + 1)
     taxis = pooled @ due[:, :-1] - queue if patience else due[:, 0]
     # A zone with no taxi is priced as for one, so that its requests show what one is worth.
     taxis = np.maximum(taxis + 0.5, 1).astype(np.int64)
-    return NextStep(gains, taxis, steps, np.full(episodes, pooled.sum()))
+    return NextStep(
+        gains, taxis, steps, np.full(episodes, waiting.contest * pooled.sum() if patience else 1.0)
+    )
 
 
 def ranked_prices(model: TaxiModel, ahead: NextStep) -> np.ndarray:

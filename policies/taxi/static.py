@@ -50,6 +50,10 @@ def with_static_price(scenario: Scenario, dispatch: Dispatch = greedy_dispatch) 
     return scenario.with_settings({"static_price": best_static_price(scenario, dispatch)})
 
 
+def priced_model(scenario: Scenario) -> TaxiModel:
+    return cast(TaxiModel, with_static_price(scenario).model)
+
+
 def best_static_price(scenario: Scenario, dispatch: Dispatch = greedy_dispatch) -> float:
     """The constant multiplier with the best mean objective, on episodes that nothing else uses."""
     key = f"{scenario.fingerprint}-{dispatch.__module__}.{dispatch.__name__}"

@@ -1,13 +1,19 @@
 """The planner as part of a policy's weights, so that a stored policy needs no search to act."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from envs.scenario import Scenario
+from envs.settings import MAX_FLEET
 from envs.taxi.model import TaxiModel
-from policies.taxi.chance.plan import DUE, MOST_PLANS, SPANS, Plans, fleet_range, solve_plans
-from policies.taxi.outlook import Waiting
-from policies.taxi.planner import Constants, Planner, tuned
+from policies.taxi.chance.plan import DUE, SPANS
+from policies.taxi.planner import Constants, Planner, planned_weights, tuned
+from policies.taxi.plans import MOST_PLANS, Plans, fleet_range, solve_plans
+from policies.taxi.static import priced_model
+from policies.taxi.waiting import Waiting
 
 
 class StoredPlanner(nn.Module):
@@ -19,17 +25,20 @@ class StoredPlanner(nn.Module):
     constants: Tensor
     waiting: Tensor
     market: Tensor
+    weights: Tensor
     fleets: Tensor
     steps: Tensor
 
-    def __init__(self, model: TaxiModel) -> None:
+    def __init__(self, scenario: Scenario) -> None:
         super().__init__()
+        self._scenario, model = scenario, priced_model(scenario)
         self._model, self._market = model, _market_summary(model)
         self._planner: Planner | None = None
-        constants, waiting = map(torch.tensor, tuned(model))
+        constants, waiting = torch.tensor(tuned(model)), torch.tensor(Waiting())
         self.register_buffer("constants", constants)
         self.register_buffer("waiting", waiting, persistent=model.settings.patience > 0)
         self.register_buffer("market", torch.zeros(len(self._market)))
+        self.register_buffer("weights", torch.zeros(model.n_types), persistent=model.n_types > 1)
         self.register_buffer("fleets", torch.zeros(MOST_PLANS))
         shape = MOST_PLANS, model.city.steps, DUE + SPANS, model.n_rows
         self.register_buffer("steps", torch.zeros(shape))
@@ -38,13 +47,18 @@ class StoredPlanner(nn.Module):
     def policy(self) -> Planner:
         if self._planner is None:
             if not self._fits():
-                self._store(solve_plans(self._model))
+                # A trained policy keeps the weights that it was trained from.
+                weights = self._weights() if self.fleets.any() else planned_weights(self._scenario)
+                self._store(solve_plans(self._model, weights, adapts=True))
             solved = self.fleets > 0
-            steps = self.steps[solved, : self._model.settings.horizon]
-            plans = Plans(self.fleets[solved].double().cpu().numpy(), steps.cpu().numpy())
+            steps = self.steps[solved, : self._model.settings.horizon].cpu().numpy()
+            plans = Plans(self.fleets[solved].double().cpu().numpy(), steps, self._weights())
             constants = Constants(*self.constants.tolist()), Waiting(*self.waiting.tolist())
             self._planner = Planner(self._model, plans, *constants, adapts=True)
         return self._planner
+
+    def _weights(self) -> np.ndarray | None:
+        return self.weights.double().cpu().numpy() if self.weights.any() else None
 
     def _fits(self) -> bool:
         low, high = fleet_range(self._model)
@@ -54,6 +68,8 @@ class StoredPlanner(nn.Module):
     def _store(self, plans: Plans) -> None:
         count, horizon = plans.steps.shape[:2]
         self.market.copy_(torch.from_numpy(self._market))
+        if plans.weights is not None:
+            self.weights.copy_(torch.from_numpy(plans.weights))
         self.fleets.zero_()[:count] = torch.from_numpy(plans.fleets)
         self.steps.zero_()[:count, :horizon] = torch.from_numpy(plans.steps)
 
@@ -66,6 +82,17 @@ def _market_summary(model: TaxiModel) -> np.ndarray:
     """What a plan depends on, the fleet aside. A hash would differ with a machine's rounding."""
     settings, rates = model.settings, model.base_rates
     tariff = settings.fixed_fare, settings.fare_per_step, settings.min_price, settings.max_price
-    costs = model.drive_cost(1), model.drive_cost(100)
-    demand = rates.sum(), (rates**2).sum(), (rates * model.durations).sum(), settings.elasticity
-    return np.array([settings.horizon, settings.discount, *tariff, *costs, *demand])
+    costs = [model.drive_cost(fleet, 1.0, model.costs_per_step.mean()) for fleet in (1, 100)]
+    demand = rates.sum(), (rates**2).sum(), (rates * model.distances).sum(), settings.elasticity
+    # Stored policies fix the length, so what is 0 in their markets is added to the horizon.
+    kinds = np.arange(1, model.n_types + 1)
+    beside = (
+        settings.patience,
+        (rates * np.abs(model.travel - model.distances)).sum() / (rates.sum() + 1),
+        math.hypot(settings.day_variation, settings.drift),
+        np.sqrt(np.flatnonzero(~model.may_serve) + 1).sum(),
+        np.abs(model.costs_per_step - model.costs_per_step.mean()) @ kinds,
+        settings.type_sizes(MAX_FLEET) @ (kinds - 1) / MAX_FLEET,
+    )
+    day = settings.horizon + np.sqrt([2, 3, 5, 7, 11, 13]) @ beside
+    return np.array([day, settings.discount, *tariff, *costs, *demand])

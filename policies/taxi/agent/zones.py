@@ -22,11 +22,12 @@ from policies.taxi.agent.settings import ZoneSettings
 from policies.taxi.agent.stored_planner import StoredPlanner
 from policies.taxi.chance.plan import SPANS
 from policies.taxi.dispatch import Stakes, job_gains, stakes_of, stocks
-from policies.taxi.fluid import WAITING, FluidPolicy
-from policies.taxi.outlook import OutlookPolicy, Waiting, by_row
+from policies.taxi.fluid import WAITING, fluid_policy
+from policies.taxi.outlook import OutlookPolicy, by_row
 from policies.taxi.plan import lookahead
 from policies.taxi.pricing import allowed_prices, next_step, one_charge_prices, ranked_prices
-from policies.taxi.static import with_static_price
+from policies.taxi.static import priced_model
+from policies.taxi.waiting import Waiting
 
 #: The network's outputs for a zone, before its values: two for prices, and five for logits.
 #: Where riders wait, a sixth goes by their age.
@@ -68,14 +69,13 @@ class ZoneAgent(Agent):
     _ages: Tensor
 
     def __init__(self, scenario: Scenario, settings: ZoneSettings) -> None:
-        model = with_static_price(scenario).model
-        assert isinstance(model, TaxiModel)
+        model = priced_model(scenario)
         super().__init__(model)
         self.settings, self.sampler = settings, CountSampler(model.rules)
         on_planner = settings.builds_on == "planner"
         self._pricing = ranked_prices if on_planner else one_charge_prices
-        self.planner = StoredPlanner(model) if settings.prior and on_planner else None
-        self._fluid = FluidPolicy(scenario) if settings.prior and not on_planner else None
+        self.planner = StoredPlanner(scenario) if settings.prior and on_planner else None
+        self._fluid = fluid_policy(scenario) if settings.prior and not on_planner else None
         units = torch.tensor(LOGIT_UNITS[settings.builds_on])
         self.register_buffer("logit_units", units, persistent=on_planner)
         self._features = ZoneFeatures(model)
@@ -145,8 +145,9 @@ class ZoneAgent(Agent):
         return parts | {"zone_values": values, "value": values}
 
     def calibrate(self, rng: np.random.Generator) -> None:
-        if self.planner:
-            self.planner.policy()  # A learner never acts, and its weights must hold the plans too.
+        prior = self._prior()  # A learner never acts, and its weights must hold the plans too.
+        if prior and prior.weights is not None:
+            self.type_weights.copy_(torch.from_numpy(prior.weights))
         if self.settings.credit == "global":
             super().calibrate(rng)
         else:
@@ -257,7 +258,7 @@ class ZoneAgent(Agent):
         self, outputs: Tensors, state: State, counts: np.ndarray, stakes: Stakes
     ) -> np.ndarray:
         model, values = self.model, outputs["zone_values"].numpy()
-        ahead = next_step(model, state, counts, values, stakes, self._waiting().pooling)
+        ahead = next_step(model, state, counts, values, stakes, self._waiting())
         return self._pricing(model, ahead.at(model.expected_levels(state, np.ones(1))[:, 0]))
 
     def _corrected(self, best: np.ndarray, corrections: np.ndarray, state: State) -> np.ndarray:

@@ -1,15 +1,13 @@
 """The plan of the relaxation with chance: zone values, and the taxis that each zone expects."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from envs.taxi.model import TaxiModel
 from policies.cache import cached_arrays
 from policies.taxi.chance.opening import Requests
 from policies.taxi.chance.search import Search, Stage, searched_steps
-from policies.taxi.market import Market, market_key, market_of, steps_worth
+from policies.taxi.market import Market, market_key, steps_worth
 
 #: Warmer than the bound's: a real zone cannot choose its number of taxis, or their types.
 STAGE = Stage(0.09, 0.02, 0.05, evaluations=80)
@@ -21,19 +19,6 @@ PER_STEP, MOST_EVALUATIONS = 2, 400
 SPANS = 6
 #: The rows of a plan's step, before its K rows of taxis due.
 VALUE, SPARE, DUE = range(3)
-#: Plans are solved at no more than this many fleet sizes, and if that allows, this factor apart.
-MOST_PLANS, FLEET_SPACING = 5, 1.3
-
-
-class Plans(NamedTuple):
-    """fleets: rising sizes [P]. steps: for each, what `chance_plan` gives, [P, T, 2 + K, R].
-
-    weights: the types' w [types] that they were planned for, or None if all drivers count alike.
-    """
-
-    fleets: np.ndarray
-    steps: np.ndarray
-    weights: np.ndarray | None = None
 
 
 class Effort(NamedTuple):
@@ -44,20 +29,6 @@ class Effort(NamedTuple):
 
 
 USUAL_EFFORT = Effort()
-
-
-def fleet_range(model: TaxiModel) -> tuple[int, int]:
-    sizes = (model.settings.fleet, *(model.settings.train_fleets or ()))
-    return min(sizes), max(sizes)
-
-
-def solve_plans(model: TaxiModel, level: float = 1.0, weights: np.ndarray | None = None) -> Plans:
-    """At the scenario's fleet size and across its `train_fleets`, with demand times `level`."""
-    low, high = fleet_range(model)
-    count = min(math.ceil(math.log(high / low, FLEET_SPACING)) + 1, MOST_PLANS - 1)
-    fleets = sorted({model.settings.fleet, *map(round, np.geomspace(low, high, count))})
-    plans = [chance_plan(market_of(model, fleet, weights).at_level(level)) for fleet in fleets]
-    return Plans(np.array(fleets), np.stack(plans), weights)
 
 
 def chance_plan(market: Market) -> np.ndarray:

@@ -7,6 +7,7 @@ from envs.scenario import load_scenario
 from policies.methods import untrained_policy
 from policies.rollout import mean_objective
 from policies.storage import build_agent, load_agent, save_agent
+from policies.taxi import plans
 from policies.taxi.agent import stored_planner
 from policies.taxi.agent.settings import ZoneSettings
 from policies.taxi.bounds import upper_bounds
@@ -46,7 +47,7 @@ def test_other_fleet_sizes_need_no_search_and_lose_little(solved, share, monkeyp
     own = objectives(midtown(), untrained_policy("planner", midtown())).mean()
     other = midtown(fleet=int(solved.split("-")[0]), train_fleets=solved)
     policy = untrained_policy("planner", other)
-    monkeypatch.delattr(plan, "chance_plan")
+    monkeypatch.delattr(plans, "chance_plan")
     assert objectives(midtown(), policy).mean() > share * own
     state = other.model.reset(np.array([1, 12, 10_000_000]), Noise.from_seed(0))
     other.model.check(state, policy.act(state, np.random.default_rng(0)))
@@ -62,9 +63,9 @@ def test_a_stored_policy_holds_its_plans_and_constants(tmp_path, monkeypatch):
 
     searched = []
 
-    def another_search(model):
+    def another_search(model, *args, **keywords):
         searched.append(model.settings)
-        return plan.solve_plans(model)
+        return plans.solve_plans(model, *args, **keywords)
 
     monkeypatch.setattr(stored_planner, "solve_plans", another_search)
     monkeypatch.setattr(stored_planner, "Constants", lambda *own: Constants(*own or [0.5] * 3))

@@ -1,0 +1,27 @@
+"""The settings of the taxi methods that need no training."""
+
+from pydantic import Field
+
+from envs.errors import InputError
+from envs.model import CountModel
+from envs.taxi.model import TaxiModel
+from policies.method import MethodSettings
+
+
+class AdaptiveSettings(MethodSettings):
+    def check_fits(self, model: CountModel) -> None:
+        if isinstance(model, TaxiModel) and model.levels is None:
+            raise InputError(
+                "method 'adaptive' follows demand that varies, and here day_variation and drift "
+                "are 0; use planner"
+            )
+
+
+class MpcSettings(MethodSettings):
+    window: int = Field(20, ge=2, le=1000, description="the steps that each decision plans again")
+    passes: int = Field(
+        10, ge=1, le=1000, description="about how often a search works through them"
+    )
+    premium: float = Field(
+        0.3, ge=0, le=10, description="the share of planner's premium that corrects the new plan"
+    )
