@@ -8,6 +8,7 @@ from policies.method import Method
 from policies.methods import GENERAL
 from policies.taxi.agent.settings import ZoneSettings, zone_values
 from policies.taxi.presets import paper_method_values
+from policies.taxi.settings import AdaptiveSettings, MpcSettings
 
 METHODS = {
     "cp-direct": Method(
@@ -30,8 +31,19 @@ METHODS = {
         "the plan of the bound that keeps chance, as a feedback policy",
         "policies.taxi.planner:planner_policy",
     ),
+    "adaptive": Method(
+        "planner, following the day's level of demand",
+        "policies.taxi.planner:adaptive_policy",
+        AdaptiveSettings,
+    ),
+    "mpc": Method(
+        "planner, solved again in every step from the fleet and a forecast",
+        "policies.taxi.mpc:Mpc",
+        MpcSettings,
+        baseline=False,
+    ),
     "fluid": Method(
-        "the fluid bound's plan as a feedback policy", "policies.taxi.fluid:FluidPolicy"
+        "the fluid bound's plan as a feedback policy", "policies.taxi.fluid:fluid_policy"
     ),
     "static": Method(
         "the best constant price, and no relocation", "policies.taxi.static:static_policy"

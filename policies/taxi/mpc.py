@@ -1,0 +1,53 @@
+"""`mpc`: the planner, solved again in every step from the fleet, the riders and the forecast."""
+
+import numpy as np
+
+from envs.model import State
+from envs.scenario import Scenario
+from policies.taxi.chance.opening import Requests
+from policies.taxi.chance.plan import DUE, SPANS, SPARE, VALUE, Effort, replan
+from policies.taxi.market import market_of
+from policies.taxi.planner import Planner, planned_weights, tuned
+from policies.taxi.plans import Rows, solve_plans
+from policies.taxi.settings import MpcSettings
+from policies.taxi.static import priced_model
+from policies.taxi.waiting import Waiting
+
+
+class Mpc(Planner):
+    """Each search starts from the plan of `adaptive`, which also values the steps after the window.
+
+    So a decision depends on the state alone, and not on the decisions before it.
+    """
+
+    def __init__(self, scenario: Scenario, settings: MpcSettings) -> None:
+        model = priced_model(scenario)
+        plans = solve_plans(model, planned_weights(scenario), adapts=True)
+        usual = tuned(model)
+        constants = usual._replace(
+            premium_markups=settings.premium * usual.premium_markups,
+            premium_share=settings.premium * usual.premium_share,
+        )
+        super().__init__(model, plans, constants, Waiting(), adapts=True)
+        self._effort = Effort(settings.window, settings.passes)
+
+    def rows(self, state: State, levels: np.ndarray, steps: np.ndarray) -> Rows:
+        model, (episodes, ahead) = self.model, steps.shape
+        horizon, reach = model.settings.horizon, np.arange(self._effort.steps + ahead + 1)
+        forecasts = model.expected_levels(state, reach)
+        later = np.minimum(state.step[:, None] + reach, horizon)
+        starts, _, _ = self.plans.at(state.fleet / forecasts.mean(axis=1), later)
+        plans = np.zeros((episodes, len(reach), DUE + SPANS, model.n_rows))
+        plans[:, :, VALUE] = starts
+        for episode, step in enumerate(state.step):
+            if (left := min(horizon - step, len(reach))) < 2:
+                continue
+            market = market_of(model, int(state.fleet[episode]), self.weights)
+            market = market.from_step(step, state.counts[episode])
+            market = market._replace(base_rates=market.base_rates[:left])
+            known = Requests(state.major["requests"][episode], state.major["prices"][episode])
+            plan = plans[episode, :left]
+            plan[:] = replan(market.at_level(forecasts[episode, :left]), plan, known, self._effort)
+        spare, due = plans[:, 0, SPARE], plans[:, 0, DUE:]
+        due[:, 0] -= spare
+        return plans[:, :ahead, VALUE], spare, due
