@@ -22,7 +22,7 @@ PREMIUM_SHARE = 0.1
 RESERVE_WIDTH = 1.3
 #: How much of it is left with each further step ahead.
 PERSISTENCE = 0.8
-WAITING = Waiting(queue=1.1, deferral=0.3, pooling=0.4, contest=0.8)
+WAITING = Waiting(queue=0.85, deferral=0.42, pooling=0.55, contest=0.7)
 
 
 class FluidPolicy(OutlookPolicy):

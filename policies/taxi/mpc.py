@@ -11,7 +11,6 @@ from policies.taxi.planner import Planner, planned_weights, tuned
 from policies.taxi.plans import Rows, solve_plans
 from policies.taxi.settings import MpcSettings
 from policies.taxi.static import priced_model
-from policies.taxi.waiting import Waiting
 
 
 class Mpc(Planner):
@@ -23,12 +22,12 @@ class Mpc(Planner):
     def __init__(self, scenario: Scenario, settings: MpcSettings) -> None:
         model = priced_model(scenario)
         plans = solve_plans(model, planned_weights(scenario), adapts=True)
-        usual = tuned(model)
+        usual, waiting = tuned(model)
         constants = usual._replace(
             premium_markups=settings.premium * usual.premium_markups,
             premium_share=settings.premium * usual.premium_share,
         )
-        super().__init__(model, plans, constants, Waiting(), adapts=True)
+        super().__init__(model, plans, constants, waiting, adapts=True)
         self._effort = Effort(settings.window, settings.passes)
 
     def rows(self, state: State, levels: np.ndarray, steps: np.ndarray) -> Rows:

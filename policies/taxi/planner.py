@@ -38,15 +38,19 @@ class Constants(NamedTuple):
     rent_markups: float = 0.7
 
 
-WITH_PATIENCE = Constants(0.72, 0.85, 0.1, 0.6, 0.8, 0.79, 0.35, 0.88)
+WITH_PATIENCE = Constants(0.72, 1.15, 0.11, 0.48, 0.8, 0.78, 0.47, 0.89)
 #: With more taxis to a zone, a premium that falls over their square root makes the stocks swing.
 LARGE_ZONE = 32
+#: The taxis to a zone, and the `contest` that suits them.
+CONTESTS = (12, LARGE_ZONE), (0.6, 0.8)
 
 
-def tuned(model: TaxiModel) -> Constants:
+def tuned(model: TaxiModel) -> tuple[Constants, Waiting]:
     constants = WITH_PATIENCE if model.settings.patience else Constants()
-    wider = max(model.settings.fleet / model.n_zones / LARGE_ZONE, 1) ** (2 / 3)
-    return constants._replace(reserve_width=wider * constants.reserve_width)
+    size = model.settings.fleet / model.n_zones
+    width = constants.reserve_width * max(size / LARGE_ZONE, 1) ** (2 / 3)
+    contest = float(np.interp(size, *CONTESTS))
+    return constants._replace(reserve_width=width), Waiting(contest=contest)
 
 
 class Planner(OutlookPolicy):
@@ -99,7 +103,7 @@ def planner_policy(scenario: Scenario) -> Planner:
 def adaptive_policy(scenario: Scenario) -> Planner:
     model = priced_model(scenario)
     plans = solve_plans(model, planned_weights(scenario), adapts=True)
-    return Planner(model, plans, tuned(model), Waiting(), adapts=True)
+    return Planner(model, plans, *tuned(model), adapts=True)
 
 
 def planned_weights(scenario: Scenario) -> np.ndarray | None:
@@ -108,4 +112,4 @@ def planned_weights(scenario: Scenario) -> np.ndarray | None:
 
 
 def _fixed_planner(model: TaxiModel, weights: np.ndarray | None) -> Planner:
-    return Planner(model, solve_plans(model, weights), tuned(model), Waiting(), adapts=False)
+    return Planner(model, solve_plans(model, weights), *tuned(model), adapts=False)

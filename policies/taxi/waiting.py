@@ -11,13 +11,13 @@ class Waiting(NamedTuple):
     """How riders who wait are allowed for. A cp-direct policy stores these in this order."""
 
     #: The taxis that a rider left waiting takes from the zone's stock.
-    queue: float = 1.1
+    queue: float = 0.85
     #: A job's rank falls by this share for each further step that its rider would wait.
-    deferral: float = 0.3
+    deferral: float = 0.42
     #: In prices, how much of each further step's taxis and riders a zone pools with the next's.
-    pooling: float = 0.4
+    pooling: float = 0.55
     #: In prices, the share of the riders that count as rivals for a taxi.
-    contest: float = 0.8
+    contest: float = 0.6
 
     def ranked(self, model: TaxiModel, gains: np.ndarray) -> np.ndarray:
         """The `gains` [B, R, A], lowered in place for the riders who would wait."""

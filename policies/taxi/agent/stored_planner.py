@@ -34,7 +34,7 @@ class StoredPlanner(nn.Module):
         self._scenario, model = scenario, priced_model(scenario)
         self._model, self._market = model, _market_summary(model)
         self._planner: Planner | None = None
-        constants, waiting = torch.tensor(tuned(model)), torch.tensor(Waiting())
+        constants, waiting = map(torch.tensor, tuned(model))
         self.register_buffer("constants", constants)
         self.register_buffer("waiting", waiting, persistent=model.settings.patience > 0)
         self.register_buffer("market", torch.zeros(len(self._market)))
