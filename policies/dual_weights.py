@@ -24,13 +24,13 @@ class Dual(NamedTuple):
     pace: float
     direction: np.ndarray
 
-    def stepped(self, welfare: Welfare, values: np.ndarray) -> "Dual":
+    def stepped(self, welfare: Welfare, values: np.ndarray, slowest: float = SLOWEST) -> "Dual":
         """After seeing the types' `values` [K]. The pace falls whenever a step turns back."""
         path = (_Towards if welfare.is_smooth else _Mirror)(welfare, self.weights, values)
         direction = path.direction - path.direction.mean()
         turn = direction @ self.direction
         pace = self.pace * (BRAKING if turn < 0 else SPEEDING if turn > 0 else 1)
-        pace = float(np.clip(pace, SLOWEST, FASTEST))
+        pace = float(np.clip(pace, slowest, FASTEST))
         return Dual(path.weights(pace), pace, direction)
 
 

@@ -9,11 +9,12 @@ from policies.dual_weights import Dual
 from policies.storage import Members, build_agent, packed, under, unpacked, weights_of
 from tuning.run_spec import RunSpec
 from tuning.validation import validation_episodes
-from tuning.welfare.choice import Gauge, best_mixture
+from tuning.welfare.choice import ROUNDING, Gauge, best_mixture
 
 SNAPSHOTS = 20
-#: A prior starts from weights that are nearly right.
-FIRST_PACE, FIRST_PACE_WITH_PRIOR = 0.5, 0.2
+#: The first and the slowest pace of the dual steps. A prior starts from weights that are nearly
+#: right, and in a large fleet a few percent more of weight can decide who is served.
+PACES, PACES_WITH_PRIOR = (0.5, 0.02), (0.05, 0.003)
 #: An agent that reads its weights takes at least so many dual steps, in all and for each type.
 FEWEST_STEPS, STEPS_PER_TYPE = 16, 4
 #: Each round of the final choice simulates about this share of the steps of training.
@@ -29,17 +30,24 @@ class Snapshots:
         self._episodes = validation_episodes(spec.scenario.model)
         self._kept: list[Arrays] = []
         self._dual: Dual | None = None
-        self._steps = 0
+        #: The platform's value and the types' at each dual step, [steps, 1 + K].
+        self._history = np.zeros((0, 1 + len(self._welfare.sizes)))
+
+    @property
+    def _steps(self) -> int:
+        return len(self._history)
 
     def next_weights(self, agent: Agent, progress: float) -> np.ndarray:
         """Measure the `agent`, and take a dual step. progress: of the training, from 0 to 1."""
         if len(self._kept) <= progress * SNAPSHOTS:
             self._kept.append(weights_of(agent))
         weights = agent.type_weights.double().numpy(force=True)
-        pace = FIRST_PACE_WITH_PRIOR if agent.reads_type_weights else FIRST_PACE
-        dual = self._dual or Dual(weights, pace, 0 * weights)
+        first, slowest = PACES_WITH_PRIOR if agent.reads_type_weights else PACES
+        dual = self._dual or Dual(weights, first, 0 * weights)
         seen = self._gauge.values(agent.policy(), self._episodes, self._steps)
-        self._dual, self._steps = dual.stepped(self._welfare, seen[:, 1:].mean(0)), self._steps + 1
+        self._history = np.vstack([self._history, seen.mean(axis=0)])
+        values = self._history[-1, 1:] if agent.reads_type_weights else self._values_to_level()
+        self._dual = dual.stepped(self._welfare, values, slowest)
         return self._dual.weights
 
     def best_members(self, trained_steps: int) -> Members:
@@ -61,14 +69,26 @@ class Snapshots:
     def to_arrays(self) -> Arrays:
         assert self._dual is not None
         dual = {f"dual/{name}": np.asarray(part) for name, part in self._dual._asdict().items()}
-        counts = {"counts": np.array([self._steps, len(self._kept)])}
-        return dual | counts | {f"kept/{name}": part for name, part in packed(self._kept).items()}
+        progress = {"history": self._history, "snapshots": np.array(len(self._kept))}
+        return dual | progress | {f"kept/{name}": part for name, part in packed(self._kept).items()}
 
     def resume(self, arrays: Arrays) -> None:
-        self._steps, kept = arrays["counts"].tolist()
-        self._kept = unpacked(under("kept/", arrays), kept)
+        self._history = arrays["history"]
+        self._kept = unpacked(under("kept/", arrays), arrays["snapshots"].item())
         weights, pace, direction = (arrays[f"dual/{name}"] for name in Dual._fields)
         self._dual = Dual(weights, pace.item(), direction)
+
+    def _values_to_level(self) -> np.ndarray:
+        """The latest values, in which types that cannot be helped count as well off.
+
+        Under plain max-min they would take nearly all the weight, and their luck would drown what
+        there is to learn. The best policies stay the same, unless the platform has a stake.
+        """
+        history, welfare = self._history, self._welfare
+        still, values = np.ptp(history, axis=0) <= ROUNDING * np.abs(history).max(), history[-1, 1:]
+        if welfare.name != "maxmin" or welfare.equity < 1 or not still[0] or still.all():
+            return values
+        return np.where(still[1:], values.max() + np.ptp(values), values)
 
     def _agent(self, weights: Arrays) -> Agent:
         assert self._spec.agent is not None
