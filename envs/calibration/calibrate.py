@@ -211,15 +211,17 @@ def _days(demand: Demand, recipe: Recipe, tables: Sequence[Table]) -> dict[str, 
     own_map = "built_in" not in ground
     # Shapes are large, and of no use with files that give zone ids.
     needed = "centres" in ground or (own_map and any(map(has_coordinates, tables)))
-    stored = StoredReading(
-        columns=dict(reading.columns),
-        date_order=demand.date_order,
-        timezone=reading.timezone,
-        rounding=reading.rounding,
-        rounded=demand.rounded,
-        map_ids=list(reading.map_ids) if own_map else None,
-        numbered=reading.numbered,
-        ground=cropped(ground, reading.zones) if needed else None,
+    stored = StoredReading.model_validate(
+        {
+            "columns": dict(reading.columns),
+            "date_order": demand.date_order,
+            "timezone": reading.timezone,
+            "rounding": reading.rounding,
+            "rounded": demand.rounded,
+            "map_ids": list(reading.map_ids) if own_map else None,
+            "numbered": reading.numbered,
+            "ground": cropped(ground, reading.zones) if needed else None,
+        }
     )
     return {
         "weekdays": recipe.selection.weekday_names,

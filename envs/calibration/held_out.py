@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import date
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,7 @@ def held_out_fit(
         "period_minutes": round(steps * step_minutes / (len(periods) - 1), 1),
         **{name: total.summary() for name, total in totals.items()},
         "log_likelihood": {name: _mean(parts) for name, parts in likelihoods.items()},
-        "very_quiet_days": [dates[day].isoformat() for day in np.flatnonzero(ranks < RARE)],
+        "very_quiet_days": [day.isoformat() for day in compress(dates, ranks < RARE)],
     }
 
 

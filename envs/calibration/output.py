@@ -34,7 +34,8 @@ def write_scenario(path: Path, calibration: Calibration, description: str) -> No
     """JSON, gzipped if the name ends in .gz. Each setting has a line, to be easy to edit."""
     city = calibration.city
     large = {name: part for name, part in vars(city).items() if np.ndim(part) == 3}
-    fields = replace(city, **dict.fromkeys(large, np.empty(0))).to_json() | large
+    emptied: dict[str, Any] = dict.fromkeys(large, np.empty(0))
+    fields = replace(city, **emptied).to_json() | large
     name = name_of(path)
     provenance, settings = calibration.provenance, calibration.settings
     body = Scenario(name, description, provenance, "taxi", settings, {"city": fields}, "").to_json()

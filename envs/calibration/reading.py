@@ -27,7 +27,7 @@ class StoredReading(Settings):
     date_order: Literal["mdy", "dmy"] | None = None
     timezone: str | None = None
     rounding: Literal["down", "nearest", "off"] = "down"
-    rounded: int = Field(0, ge=0, le=3600)
+    rounded: int = Field(default=0, ge=0, le=3600)
     map_ids: list[int] | None = None
     numbered: bool = False
     ground: dict[str, Any] | None = None
