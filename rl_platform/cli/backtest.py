@@ -6,7 +6,13 @@ from typing import Annotated, Any
 import typer
 
 from envs.errors import InputError
-from rl_platform.cli.calibrate import DateOrder, named_columns, option
+from rl_platform.cli.calibrate import (
+    ColumnOption,
+    DateOrderOption,
+    TimezoneOption,
+    named_columns,
+    option,
+)
 from rl_platform.cli.options import (
     FleetOption,
     JsonOption,
@@ -45,13 +51,9 @@ def backtest(
     disaggregation: Annotated[
         str | None, option("RULE", "Who gets which job: random, lowest-index or lowest-income.")
     ] = None,
-    column: Annotated[
-        list[str] | None, option("ROLE=NAME", "The files' column for a role. May be repeated.")
-    ] = None,
-    date_order: Annotated[
-        DateOrder | None, typer.Option(case_sensitive=False, help="How to read 01/02/2025.")
-    ] = None,
-    timezone: Annotated[str | None, option("NAME", "The city's, for times marked as UTC.")] = None,
+    column: ColumnOption = None,
+    date_order: DateOrderOption = None,
+    timezone: TimezoneOption = None,
     fleet: FleetOption = None,
     seed: SeedOption = 0,
     assignments: SetOption = None,

@@ -35,6 +35,15 @@ def option(metavar: str, text: str, *flags: str) -> Any:
     return typer.Option(*flags, metavar=metavar, help=text)
 
 
+ColumnOption = Annotated[
+    list[str] | None, option("ROLE=NAME", "The files' column for a role. May be repeated.")
+]
+DateOrderOption = Annotated[
+    DateOrder | None, typer.Option(case_sensitive=False, help="How to read 01/02/2025.")
+]
+TimezoneOption = Annotated[str | None, option("NAME", "The city's, for times marked as UTC.")]
+
+
 def calibrate(
     target: Annotated[Path, option("SCENARIO", "The file to write: .json or .json.gz.", "--out")],
     paths: Annotated[
@@ -78,13 +87,9 @@ def calibrate(
     zone_radius: Annotated[
         float | None, option("KM", "How far from a centre a trip's coordinates may be.")
     ] = None,
-    column: Annotated[
-        list[str] | None, option("ROLE=NAME", "The files' column for a role. May be repeated.")
-    ] = None,
-    date_order: Annotated[
-        DateOrder | None, typer.Option(case_sensitive=False, help="How to read 01/02/2025.")
-    ] = None,
-    timezone: Annotated[str | None, option("NAME", "The city's, for times marked as UTC.")] = None,
+    column: ColumnOption = None,
+    date_order: DateOrderOption = None,
+    timezone: TimezoneOption = None,
     rounding: Annotated[
         Rounding, typer.Option(case_sensitive=False, help="How rounded times were rounded.")
     ] = Rounding.DOWN,
