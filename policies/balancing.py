@@ -20,12 +20,19 @@ Measure = Callable[[Policy], tuple[float, np.ndarray]]
 
 #: Relative to the values: a smaller gain is not worth another policy.
 TOLERANCE = 2e-4
-CALLS_PER_TYPE = 10
+#: The policies that the search by cutting planes may try: for each type, and in all.
+CALLS_PER_TYPE, MOST_CALLS = 10, 25
 #: The first change in the log of a weight, for a shortfall as large as the values.
-FIRST_RATE, TRACKING_STEPS = 0.3, 12
+FIRST_RATE = 0.3
+#: The steps towards a target: in all, and without coming nearer.
+TRACKING_STEPS, PATIENCE = 12, 3
+#: One policy that leaves no type this far below its target needs no mixing.
+NEAR_ENOUGH = 0.01
 CORRECTIONS = 4
 #: How far towards a member each further round looks, and the shortfall that calls for one.
 STRIDES, SHORTFALL = (0.5, 0.3, 0.15), 3e-3
+#: The mixtures at a stride that all those rounds may measure.
+MOST_STRIDING = 20
 #: A member with a smaller chance is not worth its cost in each step.
 LEAST_CHANCE = 1e-4
 
@@ -86,8 +93,10 @@ def balance(
         return Answer(*earned, np.inf, None)
 
     if target is not None:
-        start = _tracked(lambda weights: oracle(weights).values, start, target)
-    calls = CALLS_PER_TYPE * len(start)
+        start, shortfall = _tracked(lambda weights: oracle(weights).values, start, target)
+        if shortfall < NEAR_ENOUGH:
+            return start[None], np.ones(1)
+    calls = min(CALLS_PER_TYPE * len(start), MOST_CALLS)
     maximise_welfare(
         oracle, welfare, fairness_weight, tolerance=TOLERANCE, most_calls=calls, start=start
     )
@@ -98,22 +107,28 @@ def balance(
 
 def _tracked(
     values_at: Callable[[np.ndarray], np.ndarray], weights: np.ndarray, target: np.ndarray
-) -> np.ndarray:
-    """Raise the weights of the types that are furthest behind, by Barzilai and Borwein's steps."""
+) -> tuple[np.ndarray, float]:
+    """Raise the weights of the types that are furthest behind, by Barzilai and Borwein's steps.
+
+    Returns the weights with the least shortfall of any type, and that shortfall.
+    """
     scale, rate = np.abs(target).max() or 1.0, FIRST_RATE
     tried: list[tuple[np.ndarray, np.ndarray]] = []
+    shortfalls = []
     for _ in range(TRACKING_STEPS):
         behind = (target - values_at(weights)) / scale
+        shortfalls.append(float(behind.max()))
         behind -= np.average(behind, weights=weights)
         if tried:
             moved, change = np.log(weights / tried[-1][0]), tried[-1][1] - behind
             fitted = (moved @ change) / (change @ change) if moved @ change > 0 else np.inf
             rate = float(np.clip(fitted, rate / 4, 2 * rate))
         tried.append((weights, behind))
-        if np.ptp(behind) < SHORTFALL:
+        best = int(np.argmin(shortfalls))
+        if np.ptp(behind) < SHORTFALL or len(tried) - best > PATIENCE:
             break
         weights = weights * np.exp((rate * behind).clip(-0.5, 0.5))
-    return min(tried, key=lambda each: np.ptp(each[1]))[0]
+    return tried[best][0], shortfalls[best]
 
 
 def best_chances(
@@ -136,7 +151,7 @@ def best_chances(
     promising = np.argsort(-scores)[: 2 * len(point.weights)]
     directions = np.eye(len(members))[np.union1d(promising, np.flatnonzero(point.variables))]
     goal = np.append(point.platform, point.values)
-    for stride in STRIDES:
+    for stride in STRIDES[: MOST_STRIDING // len(directions)]:
         if (search.earned(search.best) >= goal - SHORTFALL * np.abs(goal).max()).all():
             break
         search.among(np.vstack([search.best, search.best + stride * (directions - search.best)]))

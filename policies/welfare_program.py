@@ -25,13 +25,16 @@ FIRST_SLOPES = np.array([-16, -8, -4, -2, *np.linspace(-1, 1, 17), 2, 4, 8, 12])
 
 
 class FairPoint(NamedTuple):
-    """A solution, its platform value, V [K], and type weights [K] under which it is the best."""
+    """A solution, its platform value, V [K], and type weights [K] under which it is the best.
+
+    duals: for an optimum, those of the LP's own rows under these weights.
+    """
 
     variables: np.ndarray
     platform: float
     values: np.ndarray
     weights: np.ndarray
-    solver: str
+    duals: np.ndarray
 
 
 class Tie(NamedTuple):
@@ -61,7 +64,6 @@ class WelfareProgram:
     values: np.ndarray
     welfare: Welfare
     fairness_weight: float
-    solver: str = "highs"
 
     def undominated(self) -> FairPoint:
         return upwards(self.optimum(), self.welfare, self.break_tie)
@@ -72,8 +74,8 @@ class WelfareProgram:
         if welfare.is_mean or not self.fairness_weight:
             own = self.fairness_weight * (welfare.shares @ self.values)
             program = replace(self.program, objective=self.program.objective + own)
-            found = maximise(program, self.solver)
-            return self._point(found.variables, welfare.shares, found.solver)
+            found = maximise(program, "highs")
+            return self._point(found.variables, welfare.shares, found.duals)
         pieces = _Tangents(welfare) if welfare.is_smooth else _Ranks(welfare)
         for _ in range(MAX_REFINEMENTS):
             gains, on_values, on_others = pieces.rows()
@@ -129,13 +131,15 @@ class WelfareProgram:
             len(linked) + inner.equalities,
             free=len(objective),
         )
-        found = maximise(program, self.solver)
+        found = maximise(program, "highs")
         own, added = np.split(found.variables, [len(inner.objective)])
-        return self._point(own, found.duals[: len(linked)].clip(min=0), found.solver), unit * added
+        weights, duals, _ = np.split(found.duals, np.cumsum([len(linked), len(inner.right)]))
+        point = self._point(own, weights.clip(min=0), self.fairness_weight * unit * duals)
+        return point, unit * added
 
-    def _point(self, variables: np.ndarray, weights: np.ndarray, solver: str) -> FairPoint:
+    def _point(self, variables: np.ndarray, weights: np.ndarray, duals: np.ndarray) -> FairPoint:
         platform = float(self.program.objective @ variables)
-        return FairPoint(variables, platform, self.values @ variables, weights, solver)
+        return FairPoint(variables, platform, self.values @ variables, weights, duals)
 
 
 Rows = tuple[np.ndarray, sparse.sparray, sparse.sparray]

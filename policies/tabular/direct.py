@@ -81,9 +81,8 @@ class DirectAgent(LogitAgent):
         self._shares = Welfare.of(model.settings).shares
 
     def calibrate(self, rng: np.random.Generator) -> None:
-        if self.prior:
-            self.prior.plan(self._scenario)
-            self.type_weights[:] = self.prior.priorities * torch.tensor(self._shares)
+        if self.prior and (priorities := self.prior.plan(self._scenario)) is not None:
+            self.type_weights[:] = torch.tensor(priorities * self._shares)
         super().calibrate(rng)
         if self.prior and self.prior.n_planes:
             start = Episodes(self.model, Noise.from_seed(rng), CALIBRATION_EPISODES).state

@@ -19,8 +19,8 @@ from policies.tabular.exact.evaluation import TIGHT, exact_values, solve_discoun
 QUICK = Limits(states=5000, choices=100_000, work=10_000_000)
 #: No evaluation or validation uses these episodes.
 SEED = (0, 2, 1)
-#: The members of a type of mean size that are followed, over all episodes.
-MEMBERS = 12_000
+#: The participants over all episodes: for each type, and in all.
+MEMBERS, MOST_MEMBERS = 12_000, 120_000
 MOST_EPISODES, MOST_STEPS = 256, 200
 #: The share of the discounted weight that lies beyond the simulated steps.
 TAIL = 0.05
@@ -32,7 +32,9 @@ def measure(model: TabularModel, policy: Policy) -> tuple[float, np.ndarray]:
         return exact
     settings, tables = model.settings, model.tables
     fewest = 8 if model.n_major_states == 1 else 64
-    episodes = min(max(MEMBERS * model.n_types // settings.fleet, fewest), MOST_EPISODES)
+    episodes = min(
+        max(min(MEMBERS * model.n_types, MOST_MEMBERS) // settings.fleet, fewest), MOST_EPISODES
+    )
     steps = min(math.ceil(math.log(TAIL) / math.log(settings.discount)) + 1, MOST_STEPS)
     if model.counts_drive_major:
         found = episode_values(model, policy, episodes, np.random.SeedSequence(SEED), steps)

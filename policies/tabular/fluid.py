@@ -23,16 +23,21 @@ from policies.tabular.exact.lattice import sorted_distinct
 from policies.tabular.heuristics import best_of
 from policies.tabular.knapsack import best_counts
 from policies.tabular.relaxation import (
+    PLAN_ENTRIES,
     FluidSolution,
     Relaxation,
     fair_relaxation,
     occupied,
     start_shares,
 )
-from policies.tabular.weighting import for_welfare, priorities_of, urgencies
+from policies.tabular.weighting import (
+    Family,
+    best_priorities,
+    for_welfare,
+    priorities_of,
+    urgencies,
+)
 
-#: The matrix entries of a plan's LP: for each type, and in all.
-PLAN_ENTRIES, MOST_PLAN_ENTRIES = 6_000, 30_000
 #: The planes of one round of simulation, and the matrix entries that all its LPs may hold.
 PLANES, ROUND_ENTRIES, ROUNDS = 24, 1_000_000, 2
 FRANK_WOLFE_STEPS = 3
@@ -42,6 +47,16 @@ BLEND = 1.0
 
 def fluid_policy(scenario: Scenario) -> Policy:
     """The method `fluid`."""
+    return for_welfare(scenario, "fluid", _family(scenario))
+
+
+def likeliest_priorities(scenario: Scenario) -> np.ndarray:
+    """Those of the types [K] under which `fluid` acts most often."""
+    priorities, chances = best_priorities(scenario, "fluid", _family(scenario))
+    return priorities[chances.argmax()]
+
+
+def _family(scenario: Scenario) -> Family:
     model, plan = cast(TabularModel, scenario.model), cached_plan(scenario)
 
     def policy_at(priorities: np.ndarray | None) -> Policy:
@@ -50,7 +65,7 @@ def fluid_policy(scenario: Scenario) -> Policy:
         )
         return Lookahead(model, plan["planes"], plan["widths"], tilt=tilt)
 
-    return for_welfare(scenario, "fluid", policy_at)
+    return policy_at
 
 
 def cached_plan(scenario: Scenario) -> dict[str, np.ndarray]:
@@ -183,7 +198,7 @@ class Lookahead(DeterministicPolicy):
 
 
 def _plan(model: TabularModel, tilt: Tilt | None) -> dict[str, np.ndarray]:
-    relaxation = Relaxation(model, min(PLAN_ENTRIES * model.n_types, MOST_PLAN_ENTRIES))
+    relaxation = Relaxation(model, PLAN_ENTRIES * min(model.n_types, 2))
     solve = partial(relaxation.solve, priorities=tilt and tilt.planned)
     wanted = int(np.clip(ROUND_ENTRIES // relaxation.entries, 1, PLANES))
     noise = Noise.from_seed(np.random.SeedSequence([0, 1]))

@@ -11,7 +11,14 @@ from envs.scenario import Scenario
 from envs.tabular.model import TabularModel
 from policies.agents.base import Arrays
 from policies.linear_program import UnsolvedError
-from policies.tabular.fluid import FRANK_WOLFE_STEPS, PLANES, Lookahead, Tilt, cached_plan
+from policies.tabular.fluid import (
+    FRANK_WOLFE_STEPS,
+    PLANES,
+    Lookahead,
+    Tilt,
+    cached_plan,
+    likeliest_priorities,
+)
 from policies.tabular.settings import fits_prior
 
 #: The weight of a choice that the plan does not make, as a number of participants. Below a half,
@@ -62,19 +69,23 @@ class FluidPrior(nn.Module):
             model.settings.fairness_weight * tables.rewards[:, :, allowed].std(),
         ]
 
-    def plan(self, scenario: Scenario) -> None:
-        """Solve the relaxation, for the middle one of the fleets in training."""
+    def plan(self, scenario: Scenario) -> np.ndarray | None:
+        """Solve the relaxation, for the middle one of the fleets in training.
+
+        Returns the types' priorities [K] at which the plan serves the welfare best.
+        """
         log = logging.getLogger("rl_platform")
         if not fits_prior(self._model):
             log.info(f"{scenario.source}: too large for the fluid prior; training without it")
-            return
+            return None
         fleets = sorted(scenario.settings.train_fleets or [scenario.settings.fleet])
         fleet = fleets[len(fleets) // 2]
+        planned = scenario.with_settings({"fleet": fleet, "train_fleets": None})
         try:
-            plan = cached_plan(scenario.with_settings({"fleet": fleet, "train_fleets": None}))
+            plan, priorities = cached_plan(planned), likeliest_priorities(planned)
         except UnsolvedError as error:
             log.info(f"{scenario.source}: {error}; training without the fluid prior")
-            return
+            return None
         size = plan["planes"].shape[1]
         self.planes[:, :size] = torch.tensor(plan["planes"])
         self.widths[:] = torch.tensor(plan["widths"])
@@ -82,6 +93,7 @@ class FluidPrior(nn.Module):
         self.fleet.fill_(fleet)
         self.priorities[:] = torch.tensor(plan.get("priorities", 1.0))
         self.conditions[:] = torch.tensor(plan.get("conditions", 0.0))
+        return priorities
 
     def observe(self, state: State, priorities: np.ndarray | None = None) -> Arrays:
         """The logits of the major actions [B, H] and the pairs [B, H, S * A], the value [B], and

@@ -17,10 +17,12 @@ from envs.tabular.model import TabularModel
 from envs.welfare import Welfare
 from policies.cache import cached_arrays
 from policies.linear_program import LinearProgram, ceiling, maximise
-from policies.welfare_program import WelfareProgram, upwards
+from policies.welfare_program import FairPoint, WelfareProgram, upwards
 
 #: The LP gets as many steps, and then as long a memory, as fit in this many matrix entries.
 BOUND_ENTRIES = 100_000
+#: The same, for an LP that only guides a policy.
+PLAN_ENTRIES = 6_000
 MAX_STEPS = 60
 MAX_MEMORY = 6
 
@@ -43,7 +45,7 @@ def fluid_bound(model: TabularModel) -> float:
 def fair_relaxation(scenario: Scenario) -> dict[str, np.ndarray]:
     """The bound as `value`. With several types, also their values `types` [K] in a solution that
     nothing dominates, and positive `weights` [K] under which that solution is the best.
-    Under those, `conditions` [G, S] says how good each state is; see `_conditions`."""
+    Unless the welfare is the mean, `conditions` [G, S] says how good each state is under those."""
     model = cast(TabularModel, scenario.model)
     key = scenario.fingerprint + model.tables.digest()
     return cached_arrays("tabular-bound-3", key, lambda: _relaxed(model))
@@ -64,27 +66,22 @@ def occupied(model: TabularModel, shares: np.ndarray) -> np.ndarray:
 
 
 def _relaxed(model: TabularModel) -> dict[str, np.ndarray]:
-    relaxation, welfare = (
-        Relaxation(model, BOUND_ENTRIES, optimistic=True),
-        Welfare.of(model.settings),
-    )
+    relaxation = Relaxation(model, BOUND_ENTRIES, optimistic=True)
+    welfare = Welfare.of(model.settings)
     start = np.outer(model.tables.major_initial, start_shares(model, model.tables.initial))
     if model.n_types == 1:
         return {"value": np.array([relaxation.solve(start).value])}
     program = relaxation.welfare_program(start)
     point = program.optimum()
-    # These weights lie above the welfare everywhere, so the weighted problem's duals prove a bound.
-    value = relaxation.solve(start, point.weights / welfare.shares).value
+    # These weights lie above the welfare everywhere, so the weighted problem bounds it.
+    value = relaxation.bound(start, point.weights / welfare.shares, point)
     point = upwards(point, welfare, program.break_tie)
-    worth = relaxation.solve(
-        occupied(model, start.sum(axis=0)), point.weights / welfare.shares
-    ).state_values
-    return {
-        "value": np.array([value]),
-        "types": point.values,
-        "weights": point.weights,
-        "conditions": _conditions(model, worth, relaxation.visits(point.variables)),
-    }
+    found = {"value": np.array([value]), "types": point.values, "weights": point.weights}
+    if welfare.is_mean:
+        return found
+    near = occupied(model, start.sum(axis=0))
+    worth = Relaxation(model, PLAN_ENTRIES).solve(near, point.weights / welfare.shares).state_values
+    return found | {"conditions": _conditions(model, worth, relaxation.visits(point.variables))}
 
 
 def _conditions(model: TabularModel, worth: np.ndarray, visits: np.ndarray) -> np.ndarray:
@@ -163,6 +160,14 @@ class Relaxation:
         # The shares of all nodes add up to this, so the duals prove a bound however rough they are.
         value = ceiling(program, found.duals, start.sum() / (1 - self._model.settings.discount))
         return FluidSolution(value, found.duals[: start.size].reshape(start.shape))
+
+    def bound(self, start: np.ndarray, priorities: np.ndarray, point: FairPoint) -> float:
+        """What the duals of an optimum prove, or those of a fresh solution if they are rough."""
+        program, discount = self._program(start, priorities), self._model.settings.discount
+        proven = ceiling(program, point.duals, start.sum() / (1 - discount))
+        gap = proven - program.objective @ point.variables
+        close = gap <= 1e-6 * (np.abs(program.objective) @ point.variables)
+        return proven if close else min(proven, self.solve(start, priorities).value)
 
     def welfare_program(self, start: np.ndarray) -> WelfareProgram:
         model, settings = self._model, self._model.settings

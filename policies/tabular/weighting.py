@@ -16,6 +16,9 @@ from policies.cache import cached_arrays
 from policies.tabular.estimation import measure
 from policies.tabular.relaxation import fair_relaxation
 
+#: A method under the types' priorities [K], or under None for the mean.
+Family = Callable[[np.ndarray | None], Policy]
+
 #: Of the highest priority. A type with no weight still gets what the others have no use for.
 LEAST_PRIORITY = 1e-4
 #: The log of the factor by which priority rises as a type's condition falls by 1, and its limit.
@@ -39,13 +42,20 @@ def urgencies(model: TabularModel, conditions: np.ndarray, state: State) -> np.n
     return np.exp((FEEDBACK * behind).clip(-MOST_FEEDBACK, MOST_FEEDBACK))[:, model.state_types]
 
 
-def for_welfare(
-    scenario: Scenario, method: str, policy_at: Callable[[np.ndarray | None], Policy]
-) -> Policy:
-    """policy_at: the method under the types' priorities, or under None for the mean."""
+def for_welfare(scenario: Scenario, method: str, policy_at: Family) -> Policy:
+    if Welfare.of(scenario.settings).is_mean:
+        return policy_at(None)
+    priorities, chances = best_priorities(scenario, method, policy_at)
+    return mixed([*map(policy_at, priorities)], chances)
+
+
+def best_priorities(
+    scenario: Scenario, method: str, policy_at: Family
+) -> tuple[np.ndarray, np.ndarray]:
+    """The priorities [J, K] and chances [J] of the method's best mixture. They are cached."""
     model, welfare = cast(TabularModel, scenario.model), Welfare.of(scenario.settings)
     if welfare.is_mean:
-        return policy_at(None)
+        return np.ones((1, model.n_types)), np.ones(1)
 
     def weighted(weights: np.ndarray) -> Policy:
         return policy_at(priorities_of(weights, welfare.shares))
@@ -55,7 +65,10 @@ def for_welfare(
         weights, chances = balance(
             welfare, weight, weighted, partial(measure, model), fair["weights"], fair["types"]
         )
-        return {"weights": weights, "chances": chances}
+        priorities = np.array([priorities_of(own, welfare.shares) for own in weights])
+        return {"priorities": priorities, "chances": chances}
 
-    found = cached_arrays(f"{method}-mixture", scenario.fingerprint + model.tables.digest(), search)
-    return mixed([*map(weighted, found["weights"])], found["chances"])
+    found = cached_arrays(
+        f"{method}-mixture-3", scenario.fingerprint + model.tables.digest(), search
+    )
+    return found["priorities"], found["chances"]
