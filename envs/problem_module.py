@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from pydantic import Field, JsonValue
 
@@ -17,7 +17,7 @@ Base = TypeVar("Base")
 
 class PythonSettings(ProblemSettings):
     type_settings = ("parameters",)
-    shared_tables = ("module", "class")
+    shared_tables: ClassVar[tuple[str, ...]] = ("module", "class")
 
     parameters: dict[str, JsonValue] = Field({}, description="arguments of the class's constructor")
 

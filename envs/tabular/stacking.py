@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -27,5 +28,7 @@ def stacked(parts: Sequence[Tables], type_names: Sequence[str]) -> Tables:
     for key in vars(first):
         if key not in OWN:
             require_shared(key.replace("_", " "), [vars(part)[key] for part in parts], type_names)
-    own = {key: np.concatenate([vars(p)[key] for p in parts], axis) for key, axis in OWN.items()}
+    own: dict[str, Any] = {
+        key: np.concatenate([vars(p)[key] for p in parts], axis) for key, axis in OWN.items()
+    }
     return replace(first, state_names=typed_names(first.state_names, type_names), **own)
