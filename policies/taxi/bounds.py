@@ -10,7 +10,7 @@ from policies.taxi.chance.certificate import MOST_LISTED, certified_bound
 from policies.taxi.chance.search import Search, Stage, busy_taxis, searched_steps
 from policies.taxi.fair_weights import fair_weights, fairest_flow
 from policies.taxi.kinds_of_day import KindOfDay, kinds_of_day
-from policies.taxi.market import Market, market_key, market_of
+from policies.taxi.market import MAX_OFFERS, Market, count_offers, market_key, market_of
 from policies.taxi.plan import fluid_plan
 
 #: Chance wastes some of every taxi's time, so the search starts below the fluid values.
@@ -18,8 +18,8 @@ START_SHARE = 0.85
 STAGES = (Stage(0.02, 0.02, 0.02, evaluations=50), Stage(0.004, 0.004, 0.004, evaluations=60))
 #: Past this much work, the bound with chance must promise to take this share off the fluid one.
 MUCH_WORK, LITTLE_GAIN = 500_000, 0.02
-#: Large cities get fewer kinds of day: this many, over all steps, pairs, types and waits.
-MOST_OFFERS = 1_500_000
+#: Large cities get fewer kinds of day.
+OFFERS_IN_ALL_KINDS = 1_500_000
 HINDSIGHT_TOLERANCE = 1e-3
 
 
@@ -27,9 +27,10 @@ def upper_bounds(scenario: Scenario) -> dict[str, float]:
     """Of platform + lambda W. Each is a mean over the kinds of day, at one set of type weights."""
     model, fleet = scenario.model, scenario.settings.fleet
     assert isinstance(model, TaxiModel)
+    if count_offers(model) > MAX_OFFERS:
+        return {}
     market = market_of(model, fleet, fair_weights(model, fleet))
-    offers = market.base_rates.size * model.n_types * (market.patience + 1)
-    kinds = kinds_of_day(model, MOST_OFFERS // offers)
+    kinds = kinds_of_day(model, OFFERS_IN_ALL_KINDS // count_offers(model))
     chances = np.array([kind.chance for kind in kinds])
     plans = [fluid_plan(market.at_level(kind.levels)) for kind in kinds]
     bounds = {"fluid": float(chances @ [plan.bound for plan in plans])}

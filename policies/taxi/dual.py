@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from policies.taxi.hessian import newton_direction
-from policies.taxi.market import Market, steps_worth
+from policies.taxi.market import Market, check_size, steps_worth
 from policies.taxi.surplus import Terms, slacks, terms_at
 
 MAX_NEWTON_STEPS = 200
@@ -29,11 +29,14 @@ def minimise(
     market: Market, tolerance: float = 1e-4, newton_steps: int = MAX_NEWTON_STEPS
 ) -> Solution:
     """Zone values whose bound is within about `tolerance` of the fluid optimum."""
+    check_size(market.base_rates.size * len(market.fleets) * (market.patience + 1))
     (horizon, rows), zones, fare = market.supply.shape, len(market.distances), market.usual_fare
     values = np.outer(fare * steps_worth(market.discount, horizon) / 2, market.row_weights)
     discounts = market.discount ** np.arange(horizon)[:, None]
     # The barrier overstates the optimum by its weight for each discounted arc.
     arcs = rows * zones * discounts.sum()
+    # With more types, the true bound lies further below that, and the last steps cost far more.
+    tolerance *= len(market.fleets)
     barrier, blur = fare * market.fleet / rows / zones / 4, fare / 4
     terms, ends = terms_at(market, values, barrier, blur), _ends(market)
     for _ in range(newton_steps):

@@ -1,6 +1,7 @@
 """The weights of the types of taxi under which the fluid problem's optimum is the fairest."""
 
 from dataclasses import astuple
+from functools import partial
 
 import numpy as np
 
@@ -9,10 +10,13 @@ from envs.welfare import Welfare
 from policies.cache import cached_arrays
 from policies.cutting_planes import Answer, maximise_welfare
 from policies.taxi import dual
-from policies.taxi.market import Market, market_key, market_of
+from policies.taxi.market import Market, count_offers, market_key, market_of
 
-#: The search for weights ends this close to the fluid optimum, or after this many for each type.
-TOLERANCE, CALLS_PER_TYPE = 2e-4, 8
+#: The search for weights ends this close to the fluid optimum, or after so many calls a type.
+TOLERANCE, CALLS_PER_TYPE = 2e-4, 6
+#: Where its calls could come to more offers than this, it sees only the start of the day.
+#: With fewer steps than this there is no search, and the weights are the mean's.
+MOST_OFFERS, FEWEST_STEPS = 2_000_000, 20
 #: This share of the weight is spread evenly, so that no type's costs count for nothing.
 EVEN_SHARE = 1e-3
 
@@ -31,23 +35,31 @@ def fairest_flow(model: TaxiModel, fleet: int) -> dict[str, np.ndarray]:
     """The `weights`, and what a driver of each type earns in the fluid optimum, `values` [K]."""
     settings, welfare = model.settings, Welfare.of(model.settings, fleet)
 
-    def oracle(weights: np.ndarray) -> Answer[None]:
-        market = market_of(model, fleet, weights)
+    most_calls = CALLS_PER_TYPE * model.n_types
+    steps = settings.horizon * MOST_OFFERS // (most_calls * count_offers(model))
+
+    def answer(weights: np.ndarray, steps: int = settings.horizon) -> Answer[np.ndarray]:
+        market = market_of(model, fleet, weights).until(steps)
         found = dual.minimise(market)
         platform, drivers = takings(model, market, found)
-        return Answer(platform, drivers / market.fleets, found.bound * market.unit, None)
+        return Answer(platform, drivers / market.fleets, found.bound * market.unit, weights)
 
     def solve() -> dict[str, np.ndarray]:
+        if welfare.is_mean or steps < min(FEWEST_STEPS, settings.horizon):
+            return {"weights": welfare.shares, "values": answer(welfare.shares).values}
         found = maximise_welfare(
-            oracle,
+            partial(answer, steps=steps),
             welfare,
             settings.fairness_weight,
             tolerance=TOLERANCE,
-            most_calls=CALLS_PER_TYPE * model.n_types,
+            most_calls=most_calls,
             break_ties=False,
         )
         weights = (1 - EVEN_SHARE) * found.bound_weights + EVEN_SHARE * welfare.shares
-        return {"weights": weights, "values": found.values}
+        if steps >= settings.horizon:
+            return {"weights": weights, "values": found.values}
+        best = min(map(answer, (weights, welfare.shares)), key=lambda whole_day: whole_day.bound)
+        return {"weights": best.payload, "values": best.values}
 
     economy = settings.commission, model.cost_share, settings.fairness_weight
     key = market_key(market_of(model, fleet), economy, *astuple(welfare))

@@ -5,7 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from envs.errors import InputError
+from envs.taxi.city import MAX_RATE_ENTRIES
 from envs.taxi.model import TaxiModel
+
+#: Of steps, pairs of zones, types and waits together. With one type and no patience, any city fits.
+MAX_OFFERS = MAX_RATE_ENTRIES
 
 
 class Market(NamedTuple):
@@ -66,6 +71,11 @@ class Market(NamedTuple):
         """With demand multiplied by one `level`, or by one for each step."""
         return self._replace(base_rates=self.base_rates * np.reshape(level, (-1, 1, 1)))
 
+    def until(self, steps: int) -> "Market":
+        """As if the day ended after so many `steps`."""
+        by_step = "base_rates", "extra_rates", "travel", "supply"
+        return self._replace(**{name: getattr(self, name)[:steps] for name in by_step})
+
     def from_step(self, step: int, counts: np.ndarray) -> "Market":
         """The rest of the day, for the taxis in each of the model's minor states, `counts` [S]."""
         due = counts.reshape(-1, self.supply.shape[1])[: len(self.supply) - step]
@@ -84,6 +94,7 @@ class Market(NamedTuple):
 def market_of(model: TaxiModel, fleet: int, weights: np.ndarray | None = None) -> Market:
     """A whole day at its mean level. weights: the types' w [K], by default their shares."""
     settings, zones = model.settings, model.n_zones
+    check_size(model.base_rates.size * model.n_types)
     fleets = settings.type_sizes(fleet).astype(float)
     priorities = np.ones(len(fleets)) if weights is None else weights * fleet / fleets
     unit = float(model.objective_weights(fleet)[0])
@@ -109,6 +120,19 @@ def market_of(model: TaxiModel, fleet: int, weights: np.ndarray | None = None) -
         float(settings.discount),
         settings.patience,
     )
+
+
+def count_offers(model: TaxiModel) -> int:
+    """The ways to serve a day's riders, by which the fluid problem's time and memory grow."""
+    return model.base_rates.size * model.n_types * (model.settings.patience + 1)
+
+
+def check_size(offers: int) -> None:
+    if offers > MAX_OFFERS:
+        raise InputError(
+            f"horizon: a plan of the day would have {offers:,} choices, over the limit of "
+            f"{MAX_OFFERS:,}; use fewer steps, zones or types, or less patience"
+        )
 
 
 def market_key(market: Market, *more: object) -> str:

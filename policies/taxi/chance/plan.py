@@ -50,8 +50,7 @@ def replan(
     known: the requests of the market's first step.
     """
     size, reach = _pooled_size(market), effort.steps + market.travel[: effort.steps + 1].max() + 2
-    parts = {name: getattr(market, name)[:reach] for name in ("base_rates", "travel", "supply")}
-    near = _enlarged(market._replace(**parts), size)
+    near = _enlarged(market.until(reach), size)
     values = np.zeros(near.supply.shape)
     values[1:] = start[: len(values) - 1, VALUE] * market.row_weights
     if known is not None:

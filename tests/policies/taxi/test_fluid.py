@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from envs.errors import InputError
 from envs.model import Noise
 from envs.scenario import load_scenario
 from policies.methods import untrained_policy
@@ -57,6 +58,23 @@ def test_hindsight_meets_the_lp_of_a_recorded_day(seed):
 
     optimum = fluid_optimum(undiscounted, demand)
     assert optimum <= hindsight_profit(model, counts, extra) < 1.004 * optimum
+
+
+def test_weights_from_the_start_of_a_long_day_still_tighten_the_bound(monkeypatch):
+    model = rich_city(horizon=30, patience=0, welfare="maxmin", fairness_weight=12).model
+    monkeypatch.setattr("policies.taxi.fair_weights.MOST_OFFERS", 12 * 32 * 20)
+    fair, mean = (
+        dual.minimise(market_of(model, 12, w)).bound for w in (fair_weights(model, 12), None)
+    )
+    assert fair < 0.99 * mean
+
+
+def test_a_day_with_too_many_choices_has_no_bound_and_no_plan():
+    types = [{"name": f"t{kind}", "share": 0.05} for kind in range(20)]
+    scenario = load_scenario("nyc-manhattan", {"types": types, "patience": 5})
+    assert upper_bounds(scenario) == {}
+    with pytest.raises(InputError, match="98,304,000 choices"):
+        untrained_policy("fluid", scenario)
 
 
 def test_a_hessian_too_wide_for_its_band_gives_the_same_bound(monkeypatch):
