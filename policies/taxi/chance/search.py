@@ -22,6 +22,8 @@ from policies.taxi.market import Market
 SEARCHED_WEIGHT = 0.01
 #: Rents fall no lower than exp of this. Their barrier goes on as the line that it has become.
 LOWEST = -40.0
+#: The taxis lent to a row in each step until any can reach it. They keep its rent finite.
+LENT = 0.3
 
 
 class Stage(NamedTuple):
@@ -99,6 +101,7 @@ class Search:
         if first > 1:
             move(market, flows, arriving, 0, first)
         unit = fare * self._size
+        lent = LENT * (steps[:, None] < _first_arrivals(market))
 
         def estimate(point: np.ndarray) -> tuple[float, np.ndarray]:
             raw = point.reshape(start.shape) / scale / bend
@@ -108,12 +111,12 @@ class Search:
             rents = bend * np.logaddexp(raw, 0) * market.may_serve
             crowding = *crowding_table(), self._last_rows
             total = work_back(market, self._pairs, crowding, flows, rents, first, temperatures)
-            total += (weights * arriving[steps] * flows.values[steps]).sum()
+            total += (weights * (arriving[steps] * flows.values[steps] + lent * rents)).sum()
             if first == 1:
                 total += self._open(*temperatures[1:]) / market.discount
             self.idle = arriving.copy()
             move(market, flows, self.idle, first if first > 1 else 0, steps[-1] + 1)
-            excess = self.idle[steps] - flows.hired[steps] - flows.spare[steps]
+            excess = self.idle[steps] + lent - flows.hired[steps] - flows.spare[steps]
             slopes = weights * excess * market.may_serve * expit(raw) / scale
             return (total + hiring * (weights * beyond).sum()) / unit, slopes.ravel() / unit
 
@@ -140,6 +143,13 @@ class Search:
         gain, rides = opening(market, pooled)
         flows.rides[0] = (takers.transpose(2, 0, 1) * rides).reshape(-1, zones)
         return gain + market.supply[0] @ spare
+
+
+def _first_arrivals(market: Market) -> np.ndarray:
+    """About the first step at which each row can have an idle taxi, [R]."""
+    due, zones = market.supply > 0, len(market.distances)
+    own = np.where(due.any(axis=0), due.argmax(axis=0), len(due)).reshape(-1, zones)
+    return np.minimum(own, (own[:, :, None] + market.travel[0] + 1).min(axis=1)).ravel()
 
 
 def _soft(worths: np.ndarray, temperature: float) -> tuple[np.ndarray, np.ndarray]:
