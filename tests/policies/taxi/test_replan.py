@@ -7,7 +7,6 @@ from policies.rollout import mean_objective
 from policies.taxi.chance.opening import Requests, known_opening
 from policies.taxi.chance.plan import DUE, VALUE, Effort, chance_plan, replan
 from policies.taxi.market import market_of
-from policies.taxi.outlook import Waiting
 from policies.taxi.planner import Planner, tuned
 from policies.taxi.plans import Plans
 from tests.rich_city import rich_city
@@ -45,7 +44,7 @@ def test_the_planner_earns_more_on_a_plan_that_knows_that_riders_wait():
     market, earned = market_of(model, model.settings.fleet), []
     for believed in (market, market._replace(patience=0)):
         plans = Plans(market.fleets, chance_plan(believed)[None], None)
-        policy = Planner(model, plans, tuned(model), Waiting(), adapts=False)
+        policy = Planner(model, plans, *tuned(model), adapts=False)
         earned.append(mean_objective(model, policy, 400, np.random.SeedSequence(0)))
     lead = earned[0] - earned[1]
     assert lead.mean() > 3 * lead.std() / np.sqrt(len(lead))
