@@ -43,7 +43,8 @@ def stakes_of(model: TaxiModel, fleets: np.ndarray, weights: np.ndarray | None =
     if weights is None:
         driving = model.drive_cost(sizes, 1.0, model.costs_per_step)
         return Stakes(np.ones(driving.shape), driving)
-    priorities = weights * sizes / np.maximum(model.settings.type_sizes(fleets), 1)
+    enough = np.maximum(fleets, model.n_types)
+    priorities = weights * enough[:, None] / model.settings.type_sizes(enough)
     fares = model.objective_weights(sizes, priorities)[0] / model.objective_weights(sizes)[0]
     return Stakes(fares, fares * model.drive_cost(sizes, priorities, model.costs_per_step))
 

@@ -75,7 +75,8 @@ class PlanTable:
         """[T + 1, L + 1, R]: for each step, the L values and then the taxis needed."""
         if (key := int(anchor)) not in self._tables:
             model = self._model
-            fleet = min(max(round(model.settings.fleet * FLEET_SPACING**key), 1), MAX_FLEET)
+            fleet = round(model.settings.fleet * FLEET_SPACING**key)
+            fleet = min(max(fleet, model.n_types), MAX_FLEET)
             plan, ahead = fluid_plan(market_of(model, fleet, self.weights)), lookahead(model)
             later = np.pad(plan.values[1:], ((0, ahead + 1), (0, 0)))
             windows = sliding_window_view(later, ahead, axis=0).transpose(0, 2, 1)

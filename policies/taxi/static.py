@@ -33,13 +33,23 @@ def static_policy(scenario: Scenario) -> Policy:
 
     @cache
     def searched(spacings: int) -> float:
-        fleet = min(max(round(own_fleet * FLEET_SPACING**spacings), 1), MAX_FLEET)
-        return best_static_price(scenario.with_settings({"fleet": fleet}))
+        fleet = min(max(round(own_fleet * FLEET_SPACING**spacings), model.n_types), MAX_FLEET)
+        return best_static_price(_with_fleet(scenario, fleet))
 
     searched(0)
     return ConstantPrice(
         model, lambda fleet: searched(round(math.log(fleet / own_fleet, FLEET_SPACING)))
     )
+
+
+def _with_fleet(scenario: Scenario, fleet: int) -> Scenario:
+    """Types that are counted keep their proportions."""
+    types = scenario.settings.types
+    if not (types and types[0].count):
+        return scenario.with_settings({"fleet": fleet})
+    counts = scenario.settings.type_sizes(fleet).tolist()
+    resized = [kind.model_dump() | {"count": n} for kind, n in zip(types, counts, strict=True)]
+    return scenario.with_settings({"types": resized})
 
 
 def with_static_price(scenario: Scenario, dispatch: Dispatch = greedy_dispatch) -> Scenario:

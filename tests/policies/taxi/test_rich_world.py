@@ -94,3 +94,16 @@ def test_a_stored_policy_keeps_its_plans_and_weights(maxmin, tmp_path, monkeypat
     for change in ({"day_variation": 0.31}, {"pickup_zones": maxmin.model.city.zones[1:]}):
         with pytest.raises(NameError, match="chance_plan"):
             types(load_agent(tmp_path, maxmin.with_settings(change)).policy())
+
+
+@pytest.mark.parametrize("name", ["static", "fluid", "adaptive", "mpc"])
+def test_a_fleet_may_lack_a_type_or_differ_from_the_counts(name, maxmin):
+    types = [{"name": "old", "count": 8, "cost_per_step": 0.9}, {"name": "new", "count": 4}]
+    scenario = maxmin.with_settings({"types": types, "horizon": 5})
+    model, noise = scenario.model, Noise.from_seed(0)
+    state = model.reset(np.array([5, 5]), noise)
+    state.counts[0] = np.arange(model.n_states) == 2
+    state.major["requests"][0, 2, 1], state.major["prices"][0, 2, 1] = 1, 10
+    action = untrained_policy(name, scenario).act(state.visible(), noise.minor)
+    model.check(state, action)
+    assert action.counts[0, 2, : model.n_jobs].sum() == 1
