@@ -74,8 +74,8 @@ def zone_credit(
     dispatch, pricing = np.zeros((2, length, episodes, zones), dtype=np.float32)
     # The worth of one taxi more and of one fewer, [2, B, L, R].
     worths = np.stack([np.concatenate([values[-1, :, :1], last_values[:, :-1]], axis=1)] * 2)
-    # Of one rider more who is left waiting: the worth, and the discounted share of a fare.
-    riders = np.zeros((2, episodes, zones, jobs), dtype=np.float32)
+    # Of riders left waiting: the worth of one more and one fewer, and the share of a fare paid.
+    riders = np.zeros((3, episodes, zones, jobs), dtype=np.float32)
     for t in range(length - 1, -1, -1):
         worths[:, ended[t]] = pricing[t, ended[t]] = riders[:, ended[t]] = 0
         targets[t] = (worths[0] + worths[1]) / 2
@@ -83,8 +83,9 @@ def zone_credit(
         step, stakes = record.step[t], stakes_of(model, record.fleet[t], weights)
         more, fewer = (job_gains(model, part, record.prices[t], step, stakes) for part in judged)
         if settings.patience:
-            for gains in (more, fewer):
-                gains[:, :, :jobs] -= np.tile(riders[0], (model.n_types, 1))
+            # A taxi more leaves a rider fewer waiting, and a taxi fewer a rider more.
+            for gains, left in ((more, riders[1]), (fewer, riders[0])):
+                gains[:, :, :jobs] -= np.tile(left, (model.n_types, 1))
         staying = settings.discount * judged[:, :, 0]
         dispatch[t] = _dispatch_credit(record.surprise[t], more, fewer, staying, zones)
         if t:
@@ -114,12 +115,13 @@ def _dispatch_credit(
             wider = staying[1, episode, row] - staying[0, episode, row]
             total = 0.0
             for j, drive in enumerate(range(n_actions - zones, n_actions)):
-                arriving = 0.0
+                arriving, spread = 0.0, last[drive] - added[drive]
+                # Surplus arrivals are in the record, and missing ones are not. So too for riders.
                 for action in range(j, n_actions, zones):
                     total += extra[action] * (added[action] + last[action])
+                    total += abs(extra[action]) * (last[action] - added[action] - spread)
                     arriving += extra[action]
-                # Surplus arrivals are in the record, and missing ones are not.
-                total += abs(arriving) * (last[drive] - added[drive] + wider)
+                total += abs(arriving) * (spread + wider)
             earned[episode, row % zones] += total / 2
     return earned
 
@@ -170,12 +172,14 @@ def _margins(
     (episodes, rows), (_, _, zones, jobs) = idle.shape, riders.shape
     worths, earned = np.zeros((2, episodes, rows)), np.zeros((episodes, zones))
     ranked, room, best = np.empty(jobs, dtype=np.int64), np.empty(jobs), np.empty(jobs)
-    worth, paid = np.empty(jobs), np.empty(jobs)
+    worth, loss, paid = np.empty(jobs), np.empty(jobs), np.empty(jobs)
     for episode in range(episodes):
         for i in range(zones):
-            later_worth, later_paid = riders[0, episode, i], riders[1, episode, i]
+            later_worth, later_loss = riders[0, episode, i], riders[1, episode, i]
+            later_paid = riders[2, episode, i]
             for job in range(jobs):
-                best[job], worth[job], paid[job] = 0.0, later_worth[job], later_paid[job]
+                best[job], paid[job] = 0.0, later_paid[job]
+                worth[job], loss[job] = later_worth[job], later_loss[job]
             for kind, row in enumerate(range(i, rows, zones)):
                 waiting, gain, taxis = (
                     requests[episode, row],
@@ -195,15 +199,26 @@ def _margins(
                 for job in range(jobs):
                     if room[job] > 0 and gain[job] > best[job]:
                         now = min(room[job] / (waiting[job] + 1), 1.0)
-                        best[job], worth[job] = gain[job], later_worth[job]
+                        best[job], worth[job], loss[job] = (
+                            gain[job],
+                            later_worth[job],
+                            later_loss[job],
+                        )
                         paid[job] = now * stakes[episode, kind] + (1 - now) * later_paid[job]
                         if room[job] > waiting[job]:
-                            worth[job] += more[episode, row, job] + staying[0, episode, row] - last
+                            ride = more[episode, row, job] + staying[0, episode, row]
+                            worth[job] = later_loss[job] + ride - last
+                        if room[job] >= waiting[job]:
+                            ride = fewer[episode, row, job] + staying[1, episode, row]
+                            loss[job] = (
+                                later_worth[job] + ride - added if waiting[job] else worth[job]
+                            )
             for j in range(zones):
                 slope = slopes[i, j] * paid[j] - elasticity * worth[j]
                 earned[episode, i] += rate_times_noise[episode, i, j] * slope
             for job in range(jobs - zones):
                 later_worth[job] = discount * worth[job + zones]
+                later_loss[job] = discount * loss[job + zones]
                 later_paid[job] = discount * paid[job + zones]
     return worths, earned
 

@@ -77,3 +77,31 @@ def test_taxis_serve_while_that_beats_waiting_and_the_rest_spread_in_proportion(
     assert follow_logits(idle, requests, np.log(weights), np.ones(2, bool)).tolist() == [
         [[1, 0, 7, 2], [0, 2, 1, 0]]
     ]
+
+
+def test_value_targets_allow_for_riders_whom_a_later_taxi_would_serve():
+    changes = {"horizon": 3, "patience": 1, "demand_scale": 3, "discount": 1, "fairness_weight": 0}
+    model, episodes = load_scenario("nyc-midtown", changes).model, 2000
+    model.base_rates[:, range(4), range(4)] = 0
+    values = np.zeros((3, episodes, lookahead(model), 4), np.float32)
+    shares = np.broadcast_to(np.eye(4, dtype=np.float32), (episodes, 4, 4))
+
+    def play(taxis):
+        """Zone 0 has so many `taxis` in the second step, and two more come for the third."""
+        noise, rows, profit = Noise.from_seed(0), [], 0
+        state = model.reset(np.full(episodes, 1), noise)
+        state.counts[:], state.counts[:, [4, 8, -1]] = 0, (taxis, 2, 0)
+        for _ in range(3):
+            requests, prices = state.major.values()
+            gains = job_gains(model, values[0], prices, state.step, stakes_of(model, state.fleet))
+            action = Action(2 + 0 * shares, serve_best(state.counts, requests, gains))
+            idle, profit = state.counts[:, :4], profit + (action.counts * gains).sum(axis=(1, 2))
+            acted = gains, 0 * gains, shares, 0 * shares
+            rows.append((state.step, state.fleet, idle, requests, prices, *acted))
+            state = model.step(state, action, noise).state
+        record = Record(*map(np.stack, zip(*rows, strict=True)))
+        ended = np.repeat([[False], [False], [True]], episodes, axis=1)
+        return profit, zone_credit(model, record, values, values[0], ended, 1.0).value_targets
+
+    (fewer, _), (_, targets), (more, _) = map(play, (1, 2, 3))
+    assert targets[0, :, 0, 0] == pytest.approx((more - fewer) / 2, abs=1e-3)
