@@ -13,7 +13,7 @@ import numpy as np
 from numba import njit
 
 from envs.taxi.model import TaxiModel
-from policies.taxi.dispatch import job_gains, rank_requests, stakes_of
+from policies.taxi.dispatch import Stakes, job_gains, rank_requests, stakes_of
 
 
 class Record(NamedTuple):
@@ -81,25 +81,42 @@ def zone_credit(
         targets[t] = (worths[0] + worths[1]) / 2
         judged = values[t] + trace * (worths - values[t])
         step, stakes = record.step[t], stakes_of(model, record.fleet[t], weights)
-        more, fewer = (job_gains(model, part, record.prices[t], step, stakes) for part in judged)
-        if settings.patience:
-            # A taxi more leaves a rider fewer waiting, and a taxi fewer a rider more.
-            for gains, left in ((more, riders[1]), (fewer, riders[0])):
-                gains[:, :, :jobs] -= np.tile(left, (model.n_types, 1))
-        staying = settings.discount * judged[:, :, 0]
-        dispatch[t] = _dispatch_credit(record.surprise[t], more, fewer, staying, zones)
+        hindsight = _valued(model, judged, riders, record.prices[t], step, stakes)
+        dispatch[t] = _dispatch_credit(record.surprise[t], *hindsight, zones)
         if t:
             worths[:, :, 1:] = judged[:, :, :-1]
+            taken = record.idle[t], record.requests[t], record.gains[t], record.shares[t]
             rates = model.request_rates(step, record.prices[t, :, :, :zones])
-            worths[:, :, 0], pricing[t - 1] = _margins(
-                (record.idle[t], record.requests[t], record.gains[t], record.shares[t]),
-                (more, fewer, staying),
-                riders,
+            market = (
                 record.price_noise[t - 1] * rates,
                 (stakes.fares, settings.fare_per_step * model.distances),
                 (settings.elasticity, float(settings.discount)),
             )
+            worths[:, :, 0], pricing[t - 1] = _margins(taken, hindsight, riders.copy(), *market)
+            if settings.patience:
+                # A rider's worth is the difference of two taxis' futures. In hindsight each would
+                # branch again at every rider, and the noise would grow without limit.
+                both = np.stack([values[t]] * 2)
+                expected = _valued(model, both, riders, record.prices[t], step, stakes)
+                _margins(taken, expected, riders, *market)
     return Credit(targets, dispatch, pricing)
+
+
+def _valued(
+    model: TaxiModel,
+    worths: np.ndarray,
+    riders: np.ndarray,
+    prices: np.ndarray,
+    step: np.ndarray,
+    stakes: Stakes,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The gains [B, R, A] of a taxi more and of one fewer, and their worth if they stay."""
+    more, fewer = (job_gains(model, part, prices, step, stakes) for part in worths)
+    if model.settings.patience:
+        # A taxi more leaves a rider fewer waiting, and a taxi fewer a rider more.
+        for gains, left in ((more, riders[1]), (fewer, riders[0])):
+            gains[:, :, : model.n_jobs] -= np.tile(left, (model.n_types, 1))
+    return more, fewer, model.settings.discount * worths[:, :, 0]
 
 
 @njit(cache=True, fastmath=True)
