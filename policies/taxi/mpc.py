@@ -28,7 +28,7 @@ class Mpc(Planner):
             premium_share=settings.premium * usual.premium_share,
         )
         super().__init__(model, plans, constants, waiting, adapts=True)
-        self._effort = Effort(settings.window, settings.passes)
+        self._effort, self._trust = Effort(settings.window, settings.passes), settings.trust
 
     def rows(self, state: State, levels: np.ndarray, steps: np.ndarray) -> Rows:
         model, (episodes, ahead) = self.model, steps.shape
@@ -41,7 +41,7 @@ class Mpc(Planner):
         for episode, step in enumerate(state.step):
             if (left := min(horizon - step, len(reach))) < 2:
                 continue
-            market = market_of(model, int(state.fleet[episode]), self.weights)
+            market = market_of(model, max(int(state.fleet[episode]), model.n_types), self.weights)
             market = market.from_step(step, state.counts[episode])
             market = market._replace(base_rates=market.base_rates[:left])
             known = Requests(state.major["requests"][episode], state.major["prices"][episode])
@@ -49,4 +49,6 @@ class Mpc(Planner):
             plan[:] = replan(market.at_level(forecasts[episode, :left]), plan, known, self._effort)
         spare, due = plans[:, 0, SPARE], plans[:, 0, DUE:]
         due[:, 0] -= spare
-        return plans[:, :ahead, VALUE], spare, due
+        old, new = super().rows(state, levels, steps), (plans[:, :ahead, VALUE], spare, due)
+        values, spare, due = (a + self._trust * (b - a) for a, b in zip(old, new, strict=True))
+        return values, spare, due

@@ -23,5 +23,8 @@ class MpcSettings(MethodSettings):
         10, ge=1, le=1000, description="about how often a search works through them"
     )
     premium: float = Field(
-        0.3, ge=0, le=10, description="the share of planner's premium that corrects the new plan"
+        0.55, ge=0, le=10, description="the share of planner's premium that corrects the new plan"
+    )
+    trust: float = Field(
+        0.65, gt=0, le=1, description="the new plan's weight, against that of the day's first"
     )
