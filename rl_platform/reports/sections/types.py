@@ -1,6 +1,7 @@
 """Fairness between types: what each type gets as the welfare moves from the mean to max-min."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from matplotlib.ticker import PercentFormatter
 
@@ -122,7 +123,7 @@ def _frontier(trade_off: TradeOff, paths: Sequence[Path]) -> Drawing:
         up = [contender.estimate(above, path.fleet) for contender in path.points.values()]
         xs, ys = ([estimate.value or 0 for estimate in axis] for axis in (across, up))
         chart.explain(path.name, *chart.axes.plot(xs, ys, **marked(path.look)))
-        bar = {"color": colour(path.look), "linewidth": 0.8, "alpha": 0.7}
+        bar: dict[str, Any] = {"color": colour(path.look), "linewidth": 0.8, "alpha": 0.7}
         for x, y, (_, wide), (_, tall) in zip(xs, ys, across, up, strict=True):
             chart.axes.plot(wide or [x, x], [y, y], **bar)
             chart.axes.plot([x, x], tall or [y, y], **bar)
@@ -200,9 +201,9 @@ def _along(
             [*points], [e.value or 0 for e in points.values()], **marked(look)
         )
         bars = [
-            chart.axes.vlines(place, *estimate.interval, colour(look), linewidth=1)
-            for place, estimate in points.items()
-            if estimate.interval
+            chart.axes.vlines(place, ends[0], ends[1], colour(look), linewidth=1)
+            for place, (_, ends) in points.items()
+            if ends
         ]
         for artist in (line, *bars):
             shift(artist, (row - (len(lines) - 1) / 2) * min(DODGE, 5 * DODGE / len(lines)))
