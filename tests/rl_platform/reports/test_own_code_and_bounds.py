@@ -44,6 +44,14 @@ for command in (["status"], ["status", "--json"], ["status", "--watch"], ["repor
 """
 
 
+def test_a_grid_over_a_name_that_scenarios_took_later_stays_the_methods_own(tmp_path):
+    (tmp_path / "rules.py").write_text(RULE.replace("bound", "equity"))
+    folder = machines(tmp_path, methods=["rules.py:Wait", "myp"], grid={"equity": [0, 7]})
+    results = rl_platform.load_results(folder.path)
+    assert results["equity"].tolist() == [0, 7, 1]
+    assert len(result_rows(folder)) == 3
+
+
 def rewrite(folder, trial, change):
     file = folder.run_path(trial) / "evaluations.json"
     stored = json.loads(file.read_text())

@@ -46,6 +46,7 @@ AGENTS = [
     ("mrp-exponential", "own.py:Coin", {"width": 3}),
     ("mrp-quadratic", "v-drl", {}),
     ("clinic-outreach", "cp-direct", {}),
+    ("clinic-two-groups", "cp-drl", {}),
     (EXAMPLES / "charging.yaml", "cp-direct", {}),
     (EXAMPLES / "charging.yaml", "cp-drl", {}),
     ("clinic-outreach", f"{EXAMPLES}/learned_index.py:LearnedIndex", {"scale": 5}),
@@ -220,6 +221,17 @@ def test_ppo_with_a_remote_runner_exports_an_ordinary_run(cluster, tmp_path, cli
     description = json.loads((tmp_path / "runs/after/rllib.json").read_text())
     assert (description["algorithm"], description["config"]["lr"]) == ("PPO", config.lr)
     assert np.array_equal(load_file("runs/after/policy.safetensors")["layers.2.weight"], learned)
+
+
+@pytest.mark.slow
+def test_export_balances_cp_direct_for_the_welfare(cluster):
+    config = small_config("clinic-two-groups", "cp-direct", fleet=5, discount=0.8)
+    algorithm = config.training(train_batch_size_per_learner=32, minibatch_size=16).build_algo()
+    algorithm.train()
+    result = export(algorithm, "run", episodes=2)
+    algorithm.stop()
+    assert result["exact_share_of_bound"] > 0.99
+    assert len(json.loads(Path("run/policy.json").read_text())["chances"]) > 1
 
 
 @pytest.mark.slow

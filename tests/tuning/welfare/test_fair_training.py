@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 import rl_platform
+from envs.episodes import Episodes
 from envs.errors import InputError
-from envs.model import Action
+from envs.model import Action, Noise
 from envs.scenario import load_scenario
 from policies.balancing import StepMixture
 from policies.bounds import exact_objective
@@ -63,7 +64,8 @@ def test_damaged_chances_are_named(clinic, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "method", ["cp-drl", "v-drl", pytest.param("taxi", marks=pytest.mark.slow)]
+    "method",
+    ["cp-drl", *(pytest.param(slow, marks=pytest.mark.slow) for slow in ("v-drl", "taxi"))],
 )
 def test_a_resumed_run_ends_as_one_that_never_stopped(tmp_path, method):
     if method == "taxi":
@@ -113,3 +115,14 @@ def test_cp_direct_reaches_the_labelled_optimum(tmp_path, base, counts, optima, 
     types = [{"name": p, "count": count, "stay_probability": p} for p, count in counts.items()]
     result = rl_platform.train(base, out=tmp_path, settings={"types": types, "welfare": welfare})
     assert result["exact_objective"] >= 0.99 * optima[welfare]
+
+
+@pytest.mark.slow
+def test_max_min_spends_nothing_on_groups_that_it_cannot_help(tmp_path):
+    spec = plan_run(load_scenario(FIVE_GROUPS), "cp-direct", steps=8192, evaluation={"episodes": 4})
+    complete(spec, tmp_path)
+    policy, rng = Run(spec, tmp_path).folder.load_policy(), np.random.default_rng(0)
+    episodes = Episodes(spec.scenario.model, Noise.from_seed(1), 50)
+    for _ in range(40):
+        episodes.step(action := policy.act(episodes.visible, rng))
+        assert (action.counts[:, :6, 1].sum(axis=1) == 20).all()

@@ -6,7 +6,7 @@ methods: [cp-direct, fluid]
 seeds: 3
 settings: {welfare: maxmin}
 grid:
-  equity: [0, 0.2, 0.3, 0.35, 0.5, 1]
+  equity: [0, 0.1, 0.2, 0.3, 0.35, 0.5, 1]
 
 quick:
   methods: [fluid]
