@@ -59,18 +59,19 @@ def step_cost(scenario: Scenario) -> StepCost:
     model, rng = scenario.model, np.random.default_rng(0)
     box = SamplerParameters(model)
     parameters = rng.random((EPISODES, len(box.start)))
+    steps = min(STEPS, scenario.settings.horizon)
 
     def play() -> tuple[float, float]:
         noise, sampling, simulation = Noise.from_seed(0), 0.0, 0.0
         state = model.reset(np.full(EPISODES, scenario.settings.fleet), noise)
-        for _ in range(STEPS):
+        for _ in range(steps):
             started = time.process_time()
             action = box.action(parameters, state, rng)
             sampled = time.process_time()
             state = model.step(state, action, noise).state
             sampling += sampled - started
             simulation += time.process_time() - sampled
-        return sampling / STEPS / EPISODES, simulation / STEPS / EPISODES
+        return sampling / steps / EPISODES, simulation / steps / EPISODES
 
     seconds = min((play() for _ in range(4)), key=sum)
     tracemalloc.start()

@@ -58,6 +58,20 @@ def sampling() -> Iterator[Row]:
     yield "  their memory", measured, f"{large.memory / small.memory:.2f}x", "the same"
 
 
+def days() -> Iterator[Row]:
+    village = load_scenario("nyc-village")
+    plain = village.with_settings({"patience": 0, "day_variation": 0, "drift": 0})
+    scale = LARGE_FLEET / village.settings.fleet
+    large = village.with_settings({"fleet": LARGE_FLEET, "demand_scale": scale})
+    own, without, larger = (step_cost(each).simulation for each in (village, plain, large))
+    for name, first, second, target in (
+        ("Simulating nyc-village, against no waiting and like days", own, without, "at most 2x"),
+        ("  with a million taxis, against its own fleet", larger, own, "at most 10x"),
+    ):
+        measured = f"{first * 1e6:.1f} against {second * 1e6:.1f} µs"
+        yield name, measured, f"{first / second:.2f}x", target
+
+
 def training() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder, own_cluster(Path(folder), cpus=1):
         speeds = _training_speeds()
@@ -145,7 +159,7 @@ def _spec(method: str, **changes: str) -> RunSpec:
 
 def main() -> None:
     # A child's peak memory counts its parent's, so that part comes before torch is imported.
-    parts = {part.__name__: part for part in (memory, sweep, sampling, training)}
+    parts = {part.__name__: part for part in (memory, sweep, sampling, days, training)}
     if unknown := set(sys.argv[1:]) - set(parts):
         raise SystemExit(f"unknown part '{unknown.pop()}'; choose from {', '.join(parts)}")
     table = Table("", "measured", "result", "target", box=None)
