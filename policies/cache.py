@@ -14,7 +14,7 @@ from safetensors.numpy import load, save
 from envs.atomic import write_bytes
 
 # Raise this when a change to the code alters a cached result.
-CACHE_VERSION = 1
+CACHE_VERSION = 2
 #: How long to wait for another process's result before computing it here as well.
 PATIENCE_SECONDS = 600
 

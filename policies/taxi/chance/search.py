@@ -100,6 +100,8 @@ class Search:
         arriving = market.supply.copy()
         if first > 1:
             move(market, flows, arriving, 0, first)
+            # Earlier flows may overdraw a row, and a debt of taxis would make its rent endless.
+            arriving[first:] = arriving[first:].clip(0)
         unit = fare * self._size
         lent = LENT * (steps[:, None] < _first_arrivals(market))
 

@@ -13,6 +13,7 @@ from policies.storage import build_agent, load_agent, save_agent
 from policies.taxi import plans, type_weights
 from policies.taxi.agent.settings import ZoneSettings
 from policies.taxi.bounds import upper_bounds
+from policies.taxi.chance.plan import VALUE
 from tests.rich_city import rich_city
 
 SEED = np.random.SeedSequence(3)
@@ -107,3 +108,9 @@ def test_a_fleet_may_lack_a_type_or_differ_from_the_counts(name, maxmin):
     action = untrained_policy(name, scenario).act(state.visible(), noise.minor)
     model.check(state, action)
     assert action.counts[0, 2, : model.n_jobs].sum() == 1
+
+
+@pytest.mark.slow
+def test_a_plan_stays_finite_late_in_the_day():
+    model = load_scenario("nyc-15-restricted").model
+    assert plans.solve_plans(model, np.array([0.2, 0.8])).steps[:, :, VALUE].max() < 100
