@@ -18,9 +18,9 @@ class AdaptiveSettings(MethodSettings):
 
 
 class MpcSettings(MethodSettings):
-    window: int = Field(20, ge=2, le=1000, description="the steps that each decision plans again")
+    window: int = Field(10, ge=2, le=1000, description="the steps that each decision plans again")
     passes: int = Field(
-        10, ge=1, le=1000, description="about how often a search works through them"
+        15, ge=1, le=1000, description="about how often a search works through them"
     )
     premium: float = Field(
         0.55, ge=0, le=10, description="the share of planner's premium that corrects the new plan"
