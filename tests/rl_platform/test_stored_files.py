@@ -8,9 +8,12 @@ import pytest
 import rl_platform
 from tuning.run import Run
 from tuning.run_folder import RunFolder
+from tuning.sweeps.folder import SweepFolder
+from tuning.sweeps.summary import backtest_rows
 
 STORED = Path(__file__).parents[1] / "stored" / "sweep-1"
-FINISHED = sorted(path.parent for path in STORED.glob("trials/*/evaluations.json"))
+#: run-2 builds on the planner. sweep-3 has types, patience, varying days and a backtest.
+FINISHED = sorted(path.parent for path in STORED.parent.rglob("evaluations.json"))
 
 
 @pytest.mark.parametrize("run", FINISHED, ids=lambda run: run.name)
@@ -28,3 +31,8 @@ def test_a_stored_sweep_loads_and_its_paused_trial_resumes(tmp_path):
     assert run.steps_done == 128
     assert run.step()["steps"] == 256
     assert run.finish()[0]["share_of_bound"] > 0
+
+
+def test_a_stored_backtest_opens():
+    [row] = backtest_rows(SweepFolder(STORED.parent / "sweep-3"))
+    assert row["profit"] == pytest.approx(429.245, abs=1e-3)
