@@ -81,6 +81,10 @@ def whittle_policy(scenario: Scenario) -> Policy:
     return for_welfare(scenario, "whittle", policy_at)
 
 
+#: The name by which `--method policies.tabular.whittle:WhittlePolicy` finds it.
+WhittlePolicy = whittle_policy
+
+
 def _indices(model: TabularModel, priorities: np.ndarray | None, refusal: str) -> np.ndarray:
     tables, fleet, indices = model.tables, model.settings.fleet, []
     earned = fleet * model.pair_objective(fleet, priorities)[0, 0]

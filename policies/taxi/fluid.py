@@ -25,7 +25,7 @@ PERSISTENCE = 0.8
 WAITING = Waiting(queue=0.85, deferral=0.42, pooling=0.55, contest=0.7)
 
 
-class FluidPolicy(OutlookPolicy):
+class WeightedFluid(OutlookPolicy):
     """A zone has one stock: all taxis that are in it or bound for it."""
 
     def __init__(self, model: TaxiModel, weights: np.ndarray | None) -> None:
@@ -49,6 +49,7 @@ class FluidPolicy(OutlookPolicy):
         )
 
 
-def fluid_policy(scenario: Scenario) -> FluidPolicy:
-    weights = searched_weights(with_static_price(scenario), FluidPolicy)
-    return FluidPolicy(priced_model(scenario), weights)
+class FluidPolicy(WeightedFluid):
+    def __init__(self, scenario: Scenario) -> None:
+        weights = searched_weights(with_static_price(scenario), WeightedFluid)
+        super().__init__(priced_model(scenario), weights)

@@ -43,7 +43,7 @@ METHODS = {
         baseline=False,
     ),
     "fluid": Method(
-        "the fluid bound's plan as a feedback policy", "policies.taxi.fluid:fluid_policy"
+        "the fluid bound's plan as a feedback policy", "policies.taxi.fluid:FluidPolicy"
     ),
     "static": Method(
         "the best constant price, and no relocation", "policies.taxi.static:static_policy"

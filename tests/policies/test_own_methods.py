@@ -77,6 +77,11 @@ def test_our_methods_fit_the_door_that_users_get(problem):
 
 def test_a_method_can_be_named_by_its_module():
     assert objective("policies.tabular.whittle:WhittlePolicy") == objective("whittle")
+    own, named = (
+        rl_platform.evaluate("nyc-midtown", method, settings={"horizon": 5}, episodes=5)["value"]
+        for method in ("policies.taxi.fluid:FluidPolicy", "fluid")
+    )
+    assert own == named
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ from policies.taxi.agent.settings import ZoneSettings
 from policies.taxi.agent.stored_planner import StoredPlanner
 from policies.taxi.chance.plan import SPANS
 from policies.taxi.dispatch import Stakes, job_gains, stakes_of, stocks
-from policies.taxi.fluid import WAITING, fluid_policy
+from policies.taxi.fluid import WAITING, FluidPolicy
 from policies.taxi.outlook import OutlookPolicy, by_row
 from policies.taxi.plan import lookahead
 from policies.taxi.pricing import allowed_prices, next_step, one_charge_prices, ranked_prices
@@ -75,7 +75,7 @@ class ZoneAgent(Agent):
         on_planner = settings.builds_on == "planner"
         self._pricing = ranked_prices if on_planner else one_charge_prices
         self.planner = StoredPlanner(scenario) if settings.prior and on_planner else None
-        self._fluid = fluid_policy(scenario) if settings.prior and not on_planner else None
+        self._fluid = FluidPolicy(scenario) if settings.prior and not on_planner else None
         units = torch.tensor(LOGIT_UNITS[settings.builds_on])
         self.register_buffer("logit_units", units, persistent=on_planner)
         self._features = ZoneFeatures(model)
