@@ -151,8 +151,10 @@ def test_a_hook_cannot_change_the_action(lamps):
 
 def test_the_manuals_examples_work_as_printed(tmp_path, cli):
     page = (EXAMPLES.parent / "docs" / "own-problem.md").read_text()
-    file, module, scenario = re.findall(r"```(?:yaml|python)\n(.*?)```", page, re.DOTALL)
+    file, typed, module, scenario = re.findall(r"```(?:yaml|python)\n(.*?)```", page, re.DOTALL)
     assert file == (EXAMPLES / "pumps.yaml").read_text()
+    (tmp_path / "typed.yaml").write_text(typed.replace("examples/", f"{EXAMPLES}/"))
+    assert list(cli("solve", tmp_path / "typed.yaml", "--json").json["types"]) == ["new", "old"]
     (tmp_path / "pumps.py").write_text(module)
     (tmp_path / "mine.yaml").write_text(scenario)
     assert cli("solve", tmp_path / "mine.yaml", "--fleet", 5, "--json").json["kind"] == "optimal"

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from envs.calibration.durations import graph_durations
 from envs.calibration.zones import ZoneMap
 from envs.errors import InfeasibleActionError, InputError
 from envs.model import Action, Noise
@@ -90,7 +89,7 @@ def test_a_day_cannot_outlast_the_demand():
 def test_longer_paths_take_as_long_as_a_slower_calibration(name, scale):
     model = load_scenario(name, {"distance_scale": scale}).model
     zones = model.city.zones
-    expected = graph_durations(ZoneMap.tlc().distances_km(zones), 1 / scale, zones)
+    expected = np.ceil(ZoneMap.tlc().distances_km(zones) * scale - 1e-9)
     np.testing.assert_array_equal(model.durations, expected)
     assert model.describe()["durations"] == expected.tolist()
 

@@ -88,7 +88,7 @@ def test_a_large_rich_city_comes_close_to_its_bound_and_not_above():
     alike = {"day_variation": 0, "drift": 0, "horizon": 25}
     scenario = rich_city(fleet=120_000, demand_scale=10_000, **alike)
     share = objectives(scenario, "planner", 5).mean() / upper_bounds(scenario)["fluid"]
-    assert 0.85 < share < 1
+    assert 0.95 < share < 1
 
 
 @pytest.mark.parametrize(

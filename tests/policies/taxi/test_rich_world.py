@@ -35,10 +35,10 @@ def test_every_method_is_feasible_and_below_the_bound(name):
 
 
 def test_following_the_day_pays_where_days_differ():
-    scenario = rich_city(horizon=20, types=[], day_variation=0.6, fleet=60, demand_scale=6)
+    scenario = rich_city(horizon=12, types=[], day_variation=0.6, fleet=600, demand_scale=100)
     fixed = objectives(scenario, "planner")
     assert is_ahead(objectives(scenario, "adaptive") - fixed)
-    assert is_ahead(objectives(scenario, "mpc", 16) - objectives(scenario, "planner", 16))
+    assert is_ahead(objectives(scenario, "mpc", 30) - objectives(scenario, "planner", 30))
     with pytest.raises(InputError, match="day_variation and drift are 0"):
         untrained_policy("adaptive", load_scenario("nyc-midtown"))
 
