@@ -31,7 +31,7 @@ soak-slurm: $(INSTALLED)
 	$(BIN)/python -m tests.slurm.soak
 
 test-browser: $(INSTALLED)
-	$(BIN)/pytest -q -m browser
+	$(BIN)/pytest -q -m browser tests/rl_platform
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
