@@ -3,6 +3,7 @@
 The fluid problem's own weights fall short, since chance costs a small or confined type the most.
 """
 
+import logging
 from collections.abc import Callable
 
 import numpy as np
@@ -42,6 +43,7 @@ def searched_weights(scenario: Scenario, make: Maker) -> np.ndarray | None:
 def _search(scenario: Scenario, make: Maker) -> dict[str, np.ndarray]:
     model, settings, welfare = scenario.model, scenario.settings, Welfare.of(scenario.settings)
     assert isinstance(model, TaxiModel)
+    logging.getLogger("rl_platform").info(f"{scenario.source}: searching for the types' weights.")
     episodes = min(max(PAIR_STEPS // (settings.horizon * model.n_zones**2), 8), 512)
     start = fair_weights(model, settings.fleet)
     assert start is not None

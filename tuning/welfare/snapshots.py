@@ -1,5 +1,7 @@
 """What training keeps, so that it can end with the best mixture of the policies that it met."""
 
+import logging
+
 import numpy as np
 import torch
 
@@ -52,6 +54,7 @@ class Snapshots:
 
     def best_members(self, trained_steps: int) -> Members:
         """Call it after the last `next_weights`."""
+        logging.getLogger("rl_platform").info("Choosing the best mixture of the run's snapshots.")
         agents = [self._agent(weights) for weights in self._kept]
         wanted = max(FEWEST_STEPS, STEPS_PER_TYPE * len(self._welfare.sizes))
         while agents[-1].reads_type_weights and self._steps < wanted:
