@@ -123,3 +123,8 @@ class Welfare:
         if abs(power) < 1e-6:
             return np.exp(centre + power * (spread**2 @ self.shares) / 2)
         return np.exp(centre + logsumexp(power * spread, axis=-1, b=self.shares) / power)
+
+
+def is_plain_sum(settings: ProblemSettings, fleet: int | None = None) -> bool:
+    """Whether all participants count alike in the objective, so that no weights need finding."""
+    return Welfare.of(settings, fleet).is_mean or not settings.fairness_weight

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from envs.taxi.model import TaxiModel
-from envs.welfare import Welfare
+from envs.welfare import Welfare, is_plain_sum
 from policies.cache import cached_arrays
 from policies.cutting_planes import Answer, maximise_welfare
 from policies.taxi import dual
@@ -26,7 +26,7 @@ def fair_weights(model: TaxiModel, fleet: int) -> np.ndarray | None:
 
     Whatever the types earn, their welfare is at most their sum under w.
     """
-    if Welfare.of(model.settings, fleet).is_mean or not model.settings.fairness_weight:
+    if is_plain_sum(model.settings, fleet):
         return None
     return fairest_flow(model, fleet)["weights"]
 

@@ -71,11 +71,15 @@ def best_static_price(scenario: Scenario, dispatch: Dispatch = greedy_dispatch) 
     return float(found["price"][0])
 
 
+def shortened(scenario: Scenario, least_weight: float) -> Scenario:
+    """The scenario with only the steps that weigh more than `least_weight`."""
+    weights = scenario.settings.discount ** np.arange(scenario.settings.horizon)
+    return scenario.with_settings({"horizon": int((weights > least_weight).sum())})
+
+
 def _search(scenario: Scenario, dispatch: Dispatch) -> np.ndarray:
     """A grid over the whole range, then ever finer ones round the best price so far."""
-    weights = scenario.settings.discount ** np.arange(scenario.settings.horizon)
-    shortened = scenario.with_settings({"horizon": int((weights > NEGLIGIBLE_WEIGHT).sum())})
-    model = cast(TaxiModel, shortened.model)
+    model = cast(TaxiModel, shortened(scenario, NEGLIGIBLE_WEIGHT).model)
     # More pairs of zones cost more in each episode, and also average out more of the noise.
     episodes = min(max(10_000 // model.n_zones**2, 4), 256)
 

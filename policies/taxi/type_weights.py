@@ -10,12 +10,13 @@ import numpy as np
 
 from envs.scenario import Scenario
 from envs.taxi.model import TaxiModel
-from envs.welfare import Welfare
+from envs.welfare import Welfare, is_plain_sum
 from policies.base import Policy
 from policies.cache import cached_arrays
 from policies.dual_weights import Dual
 from policies.rollout import episode_values
 from policies.taxi.fair_weights import fair_weights
+from policies.taxi.static import shortened
 
 SEARCH_SEED = (0, 1, 3)
 #: The search ends its episodes once the steps to come weigh less than this.
@@ -31,11 +32,9 @@ Maker = Callable[[TaxiModel, np.ndarray | None], Policy]
 
 def searched_weights(scenario: Scenario, make: Maker) -> np.ndarray | None:
     """w [K] for the policies that `make` gives, or None if all drivers count alike."""
-    settings = scenario.settings
-    if Welfare.of(settings).is_mean or not settings.fairness_weight:
+    if is_plain_sum(scenario.settings):
         return None
-    steps = int((settings.discount ** np.arange(settings.horizon) > NEGLIGIBLE_WEIGHT).sum())
-    short = scenario.with_settings({"horizon": steps, "train_fleets": None})
+    short = shortened(scenario, NEGLIGIBLE_WEIGHT).with_settings({"train_fleets": None})
     key = f"{short.fingerprint}-{make.__module__}.{make.__name__}"
     return cached_arrays("taxi-type-weights", key, lambda: _search(short, make))["weights"]
 

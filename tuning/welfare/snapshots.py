@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import torch
 
-from envs.welfare import Welfare
+from envs.welfare import Welfare, is_plain_sum
 from policies.agents.base import Agent, Arrays
 from policies.dual_weights import Dual
 from policies.storage import Members, build_agent, packed, under, unpacked, weights_of
@@ -102,5 +102,4 @@ class Snapshots:
 
 def snapshots_for(spec: RunSpec) -> Snapshots | None:
     """None where the objective is a plain sum, whose weights are fixed."""
-    settings = spec.scenario.settings
-    return None if Welfare.of(settings).is_mean or not settings.fairness_weight else Snapshots(spec)
+    return None if is_plain_sum(spec.scenario.settings) else Snapshots(spec)
