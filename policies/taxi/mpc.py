@@ -42,8 +42,7 @@ class Mpc(Planner):
             if (left := min(horizon - step, len(reach))) < 2:
                 continue
             market = market_of(model, max(int(state.fleet[episode]), model.n_types), self.weights)
-            market = market.from_step(step, state.counts[episode])
-            market = market._replace(base_rates=market.base_rates[:left])
+            market = market.from_step(step, state.counts[episode]).until(left)
             known = Requests(state.major["requests"][episode], state.major["prices"][episode])
             plan = plans[episode, :left]
             plan[:] = replan(market.at_level(forecasts[episode, :left]), plan, known, self._effort)
