@@ -18,7 +18,6 @@ from envs.taxi.model import TaxiModel
 from policies.base import Policy
 from policies.taxi.dispatch import (
     Stakes,
-    Stocks,
     job_gains,
     serve_best,
     stakes_of,
@@ -108,17 +107,18 @@ class OutlookPolicy(Policy):
     def act(self, state: State, rng: np.random.Generator) -> Action:
         model, stakes = self.model, stakes_of(self.model, state.fleet, self.weights)
         outlook = self.outlook(state, stakes)
-        stock = self.stock(outlook, stocks(model, state, len(outlook.overlap)))
+        counted = stocks(model, state, len(outlook.overlap))
+        stock = self.stock(outlook, counted.queue, counted.due)
         actions, stock = self.dispatch(state, outlook, outlook.values(stock), stakes)
         ahead = next_step(model, state, actions, outlook.values(stock), stakes, self.waiting)
         prices = self._pricing(model, ahead.at(outlook.level))
         return Action(allowed_prices(model, state, prices), actions)
 
-    def stock(self, outlook: Outlook, counted: Stocks) -> np.ndarray:
-        """[B, K, M]."""
-        stock = outlook.overlap @ counted.due
+    def stock(self, outlook: Outlook, queue: np.ndarray, due: np.ndarray) -> np.ndarray:
+        """[B, K, M], from the `queue` and the taxis `due` as in `Stocks`."""
+        stock = outlook.overlap @ due
         if self.model.settings.patience:
-            stock -= self.waiting.queue * outlook.overlap[:, :1] * counted.queue[:, None]
+            stock -= self.waiting.queue * outlook.overlap[:, :1] * queue[:, None]
         return stock
 
     def dispatch(
@@ -130,7 +130,7 @@ class OutlookPolicy(Policy):
         actions = serve_best(state.counts, requests, gains)
         roads = model.travel, state.step, model.may_serve
         queue, due = stocks_after(state.counts, requests, actions, roads, len(outlook.overlap))
-        stock = self.stock(outlook, Stocks(queue, queue, due))
+        stock = self.stock(outlook, queue, due)
         _relocate(
             actions,
             stock,

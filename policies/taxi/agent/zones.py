@@ -115,7 +115,7 @@ class ZoneAgent(Agent):
         else:
             outlook = prior.outlook(state, stakes)
             counted = stocks(model, state, len(outlook.overlap))
-            stock = prior.stock(outlook, counted)
+            stock = prior.stock(outlook, counted.queue, counted.due)
             actions, dispatched = prior.dispatch(state, outlook, outlook.values(stock), stakes)
             if self.planner:  # Its prices rest on the stocks that its dispatch leaves.
                 stock = dispatched
