@@ -49,3 +49,7 @@ def cli(capsys, monkeypatch):
         return Result(stop.value.code or 0, *capsys.readouterr())
 
     return run
+
+
+def pytest_addoption(parser):
+    parser.addoption("--repin", action="store_true", help="rewrite the files in tests/pins")

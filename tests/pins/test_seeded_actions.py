@@ -1,0 +1,92 @@
+"""Each method's actions in fixed states. The expected values are those of the released code.
+
+They are no independent answer: they show that a refactoring changed nothing. After a change that
+is meant to move a method, measure that it is no worse, and then run `pytest --repin -k NAME`.
+"""
+
+import json
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from envs.model import Noise
+from envs.scenario import load_scenario
+from policies.base import LabelledPolicy
+from policies.methods import problem_methods, untrained_policy
+from policies.storage import build_agent
+from tests.rich_city import rich_city
+from tuning.run_spec import plan_run
+
+PINNED = Path(__file__).with_name("actions")
+CHARGING = Path(__file__).parents[2] / "examples" / "charging.yaml"
+TAXI_METHODS = [name for name in problem_methods("taxi") if name != "adaptive"]
+#: Each case's scenario, and its methods with any settings that they are given.
+CASES = {
+    "machines": (lambda: load_scenario("mrp-quadratic"), [*problem_methods("tabular")]),
+    "groups": (
+        lambda: load_scenario("clinic-two-groups", {"fleet": 5}),
+        ["cp-direct", "opt", "whittle", "fluid", "myp"],
+    ),
+    "charging": (lambda: load_scenario(CHARGING, {"fleet": 8}), [*problem_methods("simulator")]),
+    "taxis": (
+        lambda: load_scenario("nyc-midtown", {"fleet": 20, "horizon": 12}),
+        [*TAXI_METHODS, "cp-direct builds_on=fluid", "cp-direct prior=false"],
+    ),
+    "rich-taxis": (
+        lambda: rich_city(horizon=12, welfare="maxmin", fairness_weight=12),
+        ["cp-direct", "cp-drl", "planner", "adaptive", "mpc", "fluid", "static"],
+    ),
+}
+
+
+@cache
+def situation(case):
+    """The scenario, and four episodes after three random steps."""
+    scenario = CASES[case][0]()
+    model, noise, rng = scenario.model, Noise.from_seed(1), np.random.default_rng(2)
+    state = model.reset(np.full(4, scenario.settings.fleet), noise)
+    walker = untrained_policy("random", scenario)
+    for _ in range(3):
+        state = model.step(state, walker.act(state.visible(), rng), noise).state
+    return scenario, state.visible()
+
+
+def policy_of(scenario, method):
+    name, *changes = method.split()
+    spec = plan_run(scenario, name, changes=dict(change.split("=") for change in changes))
+    if spec.training is None:
+        return untrained_policy(name, scenario)
+    agent = build_agent(scenario, name, spec.agent, seed=3)
+    agent.calibrate(np.random.default_rng(4))
+    # A new network's last layer is nearly zero, which would hide all the others.
+    rng = np.random.default_rng(5)
+    with torch.no_grad():
+        for weights in agent.parameters():
+            weights += torch.tensor(rng.normal(0, 0.02, weights.shape), dtype=weights.dtype)
+    return agent.eval().policy()
+
+
+def decided(policy, state):
+    rng = np.random.default_rng(6)
+    if isinstance(policy, LabelledPolicy):
+        states = np.arange(state.counts.shape[1])
+        return policy.assign(state, np.array([states.repeat(row) for row in state.counts]), rng)
+    return policy.act(state, rng)
+
+
+@pytest.mark.parametrize(
+    ("case", "method"), [(case, method) for case in CASES for method in CASES[case][1]]
+)
+def test_a_method_acts_as_pinned(case, method, request):
+    scenario, state = situation(case)
+    major, counts = decided(policy_of(scenario, method), state)
+    path = PINNED / f"{case}.{method.replace(' ', '.')}.json"
+    if request.config.getoption("repin"):
+        found = {"major": major.astype(float).round(5).tolist(), "counts": counts.tolist()}
+        path.write_text(json.dumps(found, separators=(",", ":")) + "\n")
+    pinned = json.loads(path.read_text())
+    assert counts.tolist() == pinned["counts"]
+    np.testing.assert_allclose(major, pinned["major"], rtol=1e-3, atol=1e-4)
