@@ -40,7 +40,7 @@ CASES = {
 
 def write_months(folder: Path, rows: int) -> list[Path]:
     """Pairs follow nyc-manhattan's demand, and a tenth of the trips end anywhere in the city."""
-    from envs.scenario import load_scenario
+    from envs.scenarios.scenario import load_scenario
 
     city, rng, files = load_scenario("nyc-manhattan").data["city"], np.random.default_rng(0), []
     zones, weights = np.array(city["zones"], np.int32), np.sum(city["mean_trips"], axis=0).ravel()
@@ -89,8 +89,6 @@ def read_columns(files: list[Path]) -> dict[str, float]:
 def calibrate(files: list[Path], flags: list[str]) -> dict[str, float]:
     import pandas  # noqa: F401  PyArrow imports it on first use.
 
-    import envs.calibration.download
-    import envs.calibration.output  # noqa: F401
     from rl_platform.cli.main import app
 
     target = files[0].with_name("scenario.json")

@@ -13,13 +13,13 @@ from pathlib import Path
 
 import numpy as np
 
-from envs.disaggregation import RANDOM
-from envs.model import Action, State
-from envs.scenario import Scenario, load_scenario
-from policies.methods import find_method, untrained_policy
-from policies.rollout import labelled_episodes
-from tuning.run import Run
-from tuning.run_spec import plan_run
+from envs.core.model import Action, State
+from envs.fairness.disaggregation import RANDOM
+from envs.scenarios.scenario import Scenario, load_scenario
+from policies.core.rollout import labelled_episodes
+from policies.registry import find_method, untrained_policy
+from tuning.runs.spec import plan_run
+from tuning.trainer.run import Run
 
 SCENARIO, FLEET = "nyc-15", 300
 TIMED_METHODS = ("lif", "static", "fluid", "cp-alp", "cp-direct", "cp-drl")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from envs.rules import BUDGET_TOLERANCE, ActionRules
+from envs.core.rules import BUDGET_TOLERANCE, ActionRules
 
 
 class LiteralSampler:

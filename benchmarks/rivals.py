@@ -25,15 +25,15 @@ from stable_baselines3.common.vec_env import VecEnv
 from torch import Tensor
 
 from benchmarks.literal_sampler import LiteralSampler
-from envs.gym import CountVectorEnv
-from envs.model import Noise
+from envs.core.model import Noise
+from envs.scenarios.gym import CountVectorEnv
 from policies.agents.paper import GaussianAgent
-from policies.gym import VectorBoxActions
-from policies.parameters import SamplerParameters
+from policies.agents.storage import build_agent
+from policies.sampler.box_actions import VectorBoxActions
 from policies.sampler.count_sampler import CountSampler
-from policies.storage import build_agent
+from policies.sampler.parameters import SamplerParameters
 from tuning.ppo.algorithm import TIMES, build_algorithm
-from tuning.run_spec import RunSpec
+from tuning.runs.spec import RunSpec
 
 #: Stable-Baselines3 needs bounds on its actions. No draw comes near these.
 MAX_DRAW = 100.0

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.literal_sampler import LiteralSampler
-from envs.model import Noise
-from envs.scenario import Scenario
-from policies.parameters import SamplerParameters
+from envs.core.model import Noise
+from envs.scenarios.scenario import Scenario
+from policies.sampler.parameters import SamplerParameters
 
 EPISODES = 64
 STEPS = 50

@@ -20,8 +20,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.sampling import sampler_seconds, step_cost
 from cluster.ray_cluster import own_cluster
-from envs.scenario import load_scenario
-from tuning.run_spec import RunSpec, plan_run
+from envs.scenarios.scenario import load_scenario
+from tuning.runs.spec import RunSpec, plan_run
 
 FLEET, LARGE_FLEET = 300, 1_000_000
 ITERATIONS = 16

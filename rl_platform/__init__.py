@@ -9,46 +9,46 @@ from typing import TYPE_CHECKING, Any
 from rl_platform.own_packages import check_not_hidden
 
 if TYPE_CHECKING:
+    from envs.core.model import Action as Action
+    from envs.core.model import State as State
     from envs.errors import InputError as InputError
-    from envs.model import Action as Action
-    from envs.model import State as State
     from envs.simulator.base import Simulator as Simulator
     from envs.tabular.problem import Problem as Problem
     from policies.agents.trainable import TrainablePolicy as TrainablePolicy
-    from policies.allocation import allocate as allocate
-    from policies.base import Policy as Policy
-    from rl_platform.backtesting import backtest as backtest
-    from rl_platform.checking import check as check
+    from policies.core.policy import Policy as Policy
+    from policies.sampler.allocation import allocate as allocate
+    from rl_platform.api.backtest import backtest as backtest
+    from rl_platform.api.check import check as check
+    from rl_platform.api.evaluate import evaluate as evaluate
+    from rl_platform.api.solve import solve as solve
+    from rl_platform.api.sweep import report as report
+    from rl_platform.api.sweep import sweep as sweep
+    from rl_platform.api.train import train as train
     from rl_platform.deciding.decider import Decider as Decider
     from rl_platform.deciding.decider import load_policy as load_policy
-    from rl_platform.evaluating import evaluate as evaluate
     from rl_platform.reports.frame import load_results as load_results
-    from rl_platform.solving import solve as solve
-    from rl_platform.sweeping import report as report
-    from rl_platform.sweeping import sweep as sweep
-    from rl_platform.taxi.calibrating import calibrate as calibrate
-    from rl_platform.training import train as train
+    from rl_platform.taxi.calibrate import calibrate as calibrate
 
 _EXPORTS = {
-    "Action": "envs.model",
+    "Action": "envs.core.model",
     "Decider": "rl_platform.deciding.decider",
     "InputError": "envs.errors",
-    "Policy": "policies.base",
+    "Policy": "policies.core.policy",
     "Problem": "envs.tabular.problem",
     "Simulator": "envs.simulator.base",
-    "State": "envs.model",
+    "State": "envs.core.model",
     "TrainablePolicy": "policies.agents.trainable",
-    "allocate": "policies.allocation",
-    "backtest": "rl_platform.backtesting",
-    "calibrate": "rl_platform.taxi.calibrating",
-    "check": "rl_platform.checking",
-    "evaluate": "rl_platform.evaluating",
+    "allocate": "policies.sampler.allocation",
+    "backtest": "rl_platform.api.backtest",
+    "calibrate": "rl_platform.taxi.calibrate",
+    "check": "rl_platform.api.check",
+    "evaluate": "rl_platform.api.evaluate",
     "load_policy": "rl_platform.deciding.decider",
     "load_results": "rl_platform.reports.frame",
-    "report": "rl_platform.sweeping",
-    "solve": "rl_platform.solving",
-    "sweep": "rl_platform.sweeping",
-    "train": "rl_platform.training",
+    "report": "rl_platform.api.sweep",
+    "solve": "rl_platform.api.solve",
+    "sweep": "rl_platform.api.sweep",
+    "train": "rl_platform.api.train",
 }
 
 __all__ = sorted(_EXPORTS)

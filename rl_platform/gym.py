@@ -11,9 +11,9 @@ from rl_platform.own_packages import check_not_hidden
 
 check_not_hidden()
 
-from envs.gym import CountEnv, CountVectorEnv  # noqa: E402
-from envs.scenario import load_scenario  # noqa: E402
-from policies.gym import BoxActions, VectorBoxActions  # noqa: E402
+from envs.scenarios.gym import CountEnv, CountVectorEnv  # noqa: E402
+from envs.scenarios.scenario import load_scenario  # noqa: E402
+from policies.sampler.box_actions import BoxActions, VectorBoxActions  # noqa: E402
 
 __all__ = ["BoxActions", "VectorBoxActions"]
 

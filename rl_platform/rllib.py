@@ -9,8 +9,8 @@ check_not_hidden()
 
 from ray.rllib.algorithms import Algorithm, AlgorithmConfig  # noqa: E402
 
-from envs.scenario import load_scenario  # noqa: E402
-from tuning.ppo.stock import configure_stock, export_run  # noqa: E402
+from envs.scenarios.scenario import load_scenario  # noqa: E402
+from tuning.ppo.builtin import configure_builtin, export_run  # noqa: E402
 
 __all__ = ["configure", "export"]
 
@@ -31,7 +31,7 @@ def configure(
     scenario's and the method's. seed: of the weights and the episodes; else the config's, or 0.
     Hyperparameters that are at RLlib's defaults get ours, so set yours after this call.
     """
-    configure_stock(config, load_scenario(scenario), method, seed, settings)
+    configure_builtin(config, load_scenario(scenario), method, seed, settings)
     return config
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from envs.model import Action, State
+from envs.core.model import Action, State
 
 
 class Simulator(ABC):

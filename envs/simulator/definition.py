@@ -9,9 +9,9 @@ import gymnasium
 import numpy as np
 from scipy import sparse
 
+from envs.core.participant_types import SUM_TOLERANCE, for_each_type, require_shared
+from envs.core.rules import ActionRules
 from envs.errors import InputError, unknown_name
-from envs.participant_types import SUM_TOLERANCE, for_each_type, require_shared
-from envs.rules import ActionRules
 from envs.simulator.base import Simulator
 
 MAX_PAIRS = 200_000

@@ -8,16 +8,16 @@ from typing import Any, TypeVar
 import gymnasium
 import numpy as np
 
-from envs.disaggregation import count_values
+from envs.core.model import Action, CountModel, Graph, Noise, State
+from envs.core.participant_types import for_each_type, require_shared, typed_names
+from envs.core.rules import BUDGET_TOLERANCE
 from envs.errors import InfeasibleActionError, InputError
-from envs.model import Action, CountModel, Graph, Noise, State
-from envs.participant_types import for_each_type, require_shared, typed_names
-from envs.problem_module import PythonSettings, instances, module_file, problem_class
-from envs.rules import BUDGET_TOLERANCE
+from envs.fairness.disaggregation import count_values
 from envs.simulator import definition
 from envs.simulator.base import Simulator
 from envs.simulator.definition import read_array
-from envs.user_code import running
+from envs.user_code.code import running
+from envs.user_code.problem_module import PythonSettings, instances, module_file, problem_class
 
 LARGEST_WHOLE = 2**53
 

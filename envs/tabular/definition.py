@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from envs.core.participant_types import for_each_type
+from envs.core.settings import ProblemSettings
 from envs.errors import InputError, unknown_name
-from envs.participant_types import for_each_type
-from envs.settings import ProblemSettings
 from envs.tabular.model import Tables
 from envs.tabular.reader import OTHERWISE, TableReader, read_number
 from envs.tabular.shapes import Axis, fold
@@ -52,7 +52,7 @@ def read_tables(
     definition: Callable[[int], Mapping[str, Any]],
     counts_drive_major: bool = False,
 ) -> Tables:
-    """The tables that docs/own-problem.md describes, or an `InputError` that names the entry.
+    """The tables of docs/guides/own-problem.md, or an `InputError` that names the entry.
 
     definition: from a type's position to the keys that its own tables are laid over.
     """

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from envs.settings import MAX_FLEET, ProblemSettings
+from envs.core.settings import MAX_FLEET, ProblemSettings
 from envs.tabular.model import Tables, TabularModel
 from envs.tabular.stacking import stacked
 

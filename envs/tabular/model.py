@@ -8,10 +8,10 @@ import gymnasium
 import numpy as np
 from scipy import sparse
 
+from envs.core.model import Action, CountModel, Noise, State
+from envs.core.rules import BUDGET_TOLERANCE, ActionRules
+from envs.core.settings import ProblemSettings
 from envs.errors import InfeasibleActionError
-from envs.model import Action, CountModel, Noise, State
-from envs.rules import BUDGET_TOLERANCE, ActionRules
-from envs.settings import ProblemSettings
 
 MAX_SWEEPS = 1000
 

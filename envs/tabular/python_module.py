@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from envs.core.model import Action, State
+from envs.core.participant_types import SUM_TOLERANCE, require_shared
 from envs.errors import InputError
-from envs.model import Action, State
-from envs.participant_types import SUM_TOLERANCE, require_shared
-from envs.problem_module import PythonSettings, instances, module_file, problem_class
 from envs.tabular.definition import KEYS, TabularSettings, read_tables
 from envs.tabular.model import TabularModel
 from envs.tabular.problem import Problem
 from envs.tabular.reader import read_number
-from envs.user_code import running
+from envs.user_code.code import running
+from envs.user_code.problem_module import PythonSettings, instances, module_file, problem_class
 
 HOOKS = ("count_reward", "count_reward_limit", "count_major_transitions")
 

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from envs.core.participant_types import SUM_TOLERANCE
 from envs.errors import InputError, unknown_name
-from envs.participant_types import SUM_TOLERANCE
 from envs.tabular.shapes import (
     Axis,
     by_state,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from envs.participant_types import require_shared, typed_names
+from envs.core.participant_types import require_shared, typed_names
 from envs.tabular.model import Tables
 
 #: The tables in which types may differ, each with its axis over the states.

@@ -8,8 +8,8 @@ from pydantic import Field
 from scipy.ndimage import gaussian_filter1d
 from scipy.sparse.csgraph import shortest_path
 
+from envs.core.settings import Settings
 from envs.errors import InputError
-from envs.settings import Settings
 
 MAX_ZONES = 300
 MAX_DURATION = 200

@@ -6,9 +6,9 @@ import gymnasium
 import numpy as np
 from scipy import sparse
 
+from envs.core.model import Action, CountModel, Graph, Noise, State
+from envs.core.rules import ActionRules
 from envs.errors import InfeasibleActionError, InputError
-from envs.model import Action, CountModel, Graph, Noise, State
-from envs.rules import ActionRules
 from envs.taxi import kernels
 from envs.taxi.city import City
 from envs.taxi.levels import Levels

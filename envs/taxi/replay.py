@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from envs.model import Action, Noise, State
+from envs.core.model import Action, Noise, State
 from envs.taxi import kernels
 from envs.taxi.model import Parts, TaxiModel
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from envs.settings import MAX_FLEET, MAX_HORIZON, ProblemSettings
+from envs.core.settings import MAX_FLEET, MAX_HORIZON, ProblemSettings
 
 MAX_PATIENCE = 30
 

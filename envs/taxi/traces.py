@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from envs.model import Action, State
+from envs.core.model import Action, State
+from envs.core.traces import PERCENTS, Trace, rounded
 from envs.taxi.model import TaxiModel
-from envs.traces import PERCENTS, Trace, rounded
 
 #: Price percentiles come from as many of the first episodes as hold about this many prices.
 PRICE_SAMPLE = 1_000_000
@@ -92,6 +92,3 @@ class TaxiTrace(Trace):
 def _percentiles(parts: list[np.ndarray]) -> list[float]:
     sample = np.concatenate([np.empty(0), *parts])
     return rounded(np.percentile(sample, PERCENTS)) if sample.size else []
-
-
-TRACE = TaxiTrace

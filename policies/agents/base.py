@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from envs.episodes import Episodes
-from envs.model import Action, CountModel, Noise, State
-from policies.base import LabelledPolicy, Policy
+from envs.core.episodes import Episodes
+from envs.core.model import Action, CountModel, Noise, State
+from policies.core.policy import LabelledPolicy, Policy
 
 Arrays = dict[str, np.ndarray]
 Tensors = dict[str, Tensor]

@@ -7,9 +7,10 @@ import torch
 from scipy.special import logit
 from torch import Tensor, nn
 
-from envs.scenario import Scenario
+from envs.scenarios.scenario import Scenario
 from policies.agents.paper_settings import PaperSettings
-from policies.parameters import SamplerParameters
+from policies.problems import FAMILIES
+from policies.sampler.parameters import SamplerParameters
 
 #: The logistic function's slope at its middle is a quarter.
 LOGITS_PER_BOX = 4
@@ -70,8 +71,8 @@ class LogisticBox(nn.Module):
         self, scenario: Scenario, settings: PaperSettings, sampler: SamplerParameters | None
     ) -> None:
         super().__init__()
-        model, hints = scenario.model, scenario.kind.part("policies", "box")
-        self._copies = hints.averaged_parameters(model) if hints else 1
+        model, hints = scenario.model, FAMILIES[scenario.kind.family].box_hints
+        self._copies = hints.averaged_parameters(model)
         major = model.major_parameter_start[:: self._copies]
         major = np.select([major <= 0, major >= 1], [FACE_MARGIN, 1 - FACE_MARGIN], major)
         parts = [Part(logit(major), settings.price_noise, 1)]
@@ -80,7 +81,7 @@ class LogisticBox(nn.Module):
             shares = np.full(sampler.share_shape, OTHER_CATEGORY_LOGIT)
             shares[:, :1] = FIRST_CATEGORY_LOGIT
             priorities = np.full(model.rules.shape, PRIORITY_LOGIT)
-            priorities += hints.first_preferences(model) if hints else 0
+            priorities += hints.first_preferences(model)
             parts += [
                 Part(np.full(model.rules.n_resources, logit(FIRST_PROPORTION)), 0.3, PAIR_PACE),
                 Part(shares.ravel(), 1, 1),

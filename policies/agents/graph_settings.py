@@ -4,9 +4,9 @@ from typing import ClassVar, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from envs.core.model import CountModel
 from envs.errors import InputError
-from envs.model import CountModel
-from envs.user_code import Code
+from envs.user_code.code import Code
 from policies.agents.settings import AgentSettings
 
 #: The layers of PyTorch Geometric that `conv` can name, and whether each reads edge features.

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from envs.errors import InputError
-from envs.user_code import Code
+from envs.user_code.code import Code
 
 log = logging.getLogger(__name__)
 

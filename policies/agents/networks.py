@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from envs.model import Graph
+from envs.core.model import Graph
 from policies.agents.graph_settings import CONVS
 from policies.agents.graphs import Edges, OwnEncoder
 from policies.agents.paper_settings import PaperSettings

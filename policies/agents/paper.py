@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from envs.episodes import Episodes
-from envs.model import Action, CountModel, Noise, State
-from envs.scenario import Scenario
+from envs.core.episodes import Episodes
+from envs.core.model import Action, CountModel, Noise, State
+from envs.scenarios.scenario import Scenario
 from policies.agents.base import CALIBRATION_EPISODES, CALIBRATION_STEPS, Agent, Arrays, Tensors
 from policies.agents.box import ClippedBox, LogisticBox, box_for
 from policies.agents.laws import gaussian_log_prob, gaussian_sample
 from policies.agents.networks import FlatEncoder, GraphEncoder, head
 from policies.agents.paper_settings import MlpSettings, PaperSettings
 from policies.agents.scaling import InputScaling
-from policies.method import prepared
-from policies.parameters import SamplerParameters
+from policies.problems import prepared
+from policies.sampler.parameters import SamplerParameters
 
 Decoder = Callable[[np.ndarray, State, np.random.Generator], Action]
 

@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from policies.method import MethodSettings
+from policies.core.method import MethodSettings
 
 MAX_WIDTH = 2048
 

@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from envs.episodes import Episodes
+from envs.core.episodes import Episodes
+from envs.core.model import Action, Noise, State
 from envs.errors import InputError
-from envs.model import Action, Noise, State
-from envs.scenario import Scenario
-from envs.user_code import Code
+from envs.scenarios.scenario import Scenario
+from envs.user_code.code import Code
 from policies.agents.base import CALIBRATION_EPISODES, Agent, Arrays, Tensors
 from policies.agents.laws import draw_record, draws_log_prob, gaussian_log_prob, gaussian_sample
 from policies.agents.networks import head
-from policies.method import prepared
+from policies.problems import prepared
 from policies.sampler.count_sampler import CountSampler
 
 HEAD_WIDTH = 64

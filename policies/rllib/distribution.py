@@ -9,7 +9,7 @@ from gymnasium import spaces
 from ray.rllib.core.distribution.distribution import Distribution
 from torch import Tensor
 
-from envs.model import Action, State
+from envs.core.model import Action, State
 from policies.agents.base import Agent, Arrays, Tensors, as_tensors
 from policies.rllib.spaces import state_of
 

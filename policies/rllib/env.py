@@ -8,9 +8,9 @@ from gymnasium import spaces
 from gymnasium.vector import VectorWrapper
 from gymnasium.vector.utils import batch_space
 
+from envs.core.model import Action
 from envs.errors import InputError
-from envs.gym import CountVectorEnv
-from envs.model import Action
+from envs.scenarios.gym import CountVectorEnv
 from policies.rllib.module import untrained_agent
 from policies.rllib.spaces import agent_spaces, observation_of
 

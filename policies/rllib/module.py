@@ -15,14 +15,14 @@ from ray.rllib.core.rl_module.apis import (
 from ray.rllib.core.rl_module.torch import TorchRLModule
 from torch import Tensor
 
-from envs.scenario import Scenario
-from envs.user_code import Code
+from envs.scenarios.scenario import Scenario
+from envs.user_code.code import Code
 from policies.agents.base import Agent
-from policies.method import MethodSettings
-from policies.methods import find_method
+from policies.agents.storage import build_agent
+from policies.core.method import MethodSettings
+from policies.registry import find_method
 from policies.rllib.distribution import MAX_LOG_RATIO, CountDistribution, Taken
 from policies.rllib.spaces import agent_spaces
-from policies.storage import build_agent
 
 
 def agent_recipe(

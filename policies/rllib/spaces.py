@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from envs.gym import CountEnv
-from envs.model import Noise, State
-from envs.scenario import Scenario
+from envs.core.model import Noise, State
+from envs.scenarios.gym import CountEnv
+from envs.scenarios.scenario import Scenario
 from policies.agents.base import Agent, Arrays, Tensors
 
 #: RLlib rounds to float32, which could move a budget. So float64 state travels as pairs of int32.

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from envs.rules import ActionRules
+from envs.core.rules import ActionRules
 from policies.sampler import kernels
 from policies.sampler.layout import Layout
 from policies.sampler.likelihood import LOGIT_LIMIT

@@ -8,7 +8,7 @@ draws that its group had made when it closed.
 import numpy as np
 from numba import njit
 
-from envs.rules import BUDGET_TOLERANCE
+from envs.core.rules import BUDGET_TOLERANCE
 from policies.sampler.layout import Layout
 
 # Up to this many participants are drawn singly: as quick as a block, and with no overflow.

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from envs.rules import ActionRules
+from envs.core.rules import ActionRules
 
 
 class Layout(NamedTuple):

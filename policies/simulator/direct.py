@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from envs.scenario import Scenario
+from envs.scenarios.scenario import Scenario
 from policies.agents.networks import head
 from policies.agents.settings import AgentSettings
 from policies.agents.trainable import TrainablePolicy

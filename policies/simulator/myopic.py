@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from envs.model import Action, State
-from envs.scenario import Scenario
-from policies.allocation import allocate, starting_major_actions
-from policies.base import Policy
+from envs.core.model import Action, State
+from envs.scenarios.scenario import Scenario
+from policies.core.policy import Policy
+from policies.sampler.allocation import allocate, starting_major_actions
 
 
 class Myopic(Policy):

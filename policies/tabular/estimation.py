@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from envs.model import Noise
+from envs.core.model import Noise
 from envs.tabular.model import TabularModel
-from policies.base import Policy
-from policies.rollout import MAX_BATCH_ENTRIES, episode_values
+from policies.core.policy import Policy
+from policies.core.rollout import MAX_BATCH_ENTRIES, episode_values
 from policies.tabular.exact.count_mdp import Limits
 from policies.tabular.exact.evaluation import TIGHT, exact_values, solve_discounted
 

@@ -11,13 +11,13 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy import sparse
 
-from envs.rules import BUDGET_TOLERANCE
-from envs.scenario import Scenario
+from envs.core.rules import BUDGET_TOLERANCE
+from envs.fairness.welfare import Welfare
+from envs.scenarios.scenario import Scenario
 from envs.tabular.model import TabularModel
-from envs.welfare import Welfare
-from policies.cache import cached_arrays
-from policies.linear_program import LinearProgram, ceiling, maximise
-from policies.welfare_program import FairPoint, WelfareProgram, upwards
+from policies.core.cache import cached_arrays
+from policies.core.linear_program import LinearProgram, ceiling, maximise
+from policies.welfare.program import FairPoint, WelfareProgram, upwards
 
 #: The LP gets as many steps, and then as long a memory, as fit in this many matrix entries.
 BOUND_ENTRIES = 100_000

@@ -6,15 +6,15 @@ from typing import cast
 
 import numpy as np
 
-from envs.model import State
-from envs.scenario import Scenario
+from envs.core.model import State
+from envs.fairness.welfare import Welfare
+from envs.scenarios.scenario import Scenario
 from envs.tabular.model import TabularModel
-from envs.welfare import Welfare
-from policies.balancing import balance, mixed
-from policies.base import Policy
-from policies.cache import cached_arrays
+from policies.core.cache import cached_arrays
+from policies.core.policy import Policy
 from policies.tabular.estimation import measure
 from policies.tabular.relaxation import fair_relaxation
+from policies.welfare.mixture import balance, mixed
 
 #: A method under the types' priorities [K], or under None for the mean.
 Family = Callable[[np.ndarray | None], Policy]

@@ -22,7 +22,7 @@ from rl_platform.cli.options import (
     changed_settings,
     print_json,
 )
-from rl_platform.console import out
+from rl_platform.terminal.console import out
 
 #: The figures in the tables, each with its heading and its format.
 SHOWN = {
@@ -60,13 +60,13 @@ def backtest(
     as_json: JsonOption = False,
 ) -> None:
     """Replay recorded days with a run and other methods, beside a bound in hindsight."""
-    from policies.methods import method_summaries
-    from rl_platform import backtesting
+    import rl_platform
+    from policies.registry import method_summaries
 
     for file in more_trips or ():
         if str(file) in method_summaries() and not file.exists():
             raise InputError(f"{file}: each method needs its own --method, or commas between")
-    result = backtesting.backtest(
+    result = rl_platform.backtest(
         source,
         [name for given in method or () for name in _listed(given)],
         trips=[*trips, *(more_trips or ())],

@@ -9,7 +9,7 @@ import typer
 
 from envs.errors import InputError
 from rl_platform.cli.options import FleetOption, JsonOption, SetOption, changed_settings, print_json
-from rl_platform.console import out
+from rl_platform.terminal.console import out
 
 LAWS = ("recorded", "model", "poisson")
 
@@ -104,7 +104,7 @@ def calibrate(
     as_json: JsonOption = False,
 ) -> None:
     """Make a taxi scenario from trip records or from an hourly origin-destination table."""
-    from rl_platform.taxi.calibrating import calibrate as make_scenario
+    from rl_platform.taxi.calibrate import calibrate as make_scenario
 
     result = make_scenario(
         paths or [],

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from rl_platform.cli.options import FleetOption, JsonOption, SetOption, changed_settings, print_json
-from rl_platform.console import out
+from rl_platform.terminal.console import out
 
 
 def check(
@@ -17,9 +17,9 @@ def check(
     as_json: JsonOption = False,
 ) -> None:
     """Test a problem of your own, and say what fails. Exits with 1 if anything does."""
-    from rl_platform import checking
+    import rl_platform
 
-    result = checking.check(scenario, settings=changed_settings(assignments, fleet))
+    result = rl_platform.check(scenario, settings=changed_settings(assignments, fleet))
     if as_json:
         print_json(result)
     else:

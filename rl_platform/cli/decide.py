@@ -13,7 +13,7 @@ from rl_platform.cli.options import (
     SourceArgument,
     changed_settings,
 )
-from rl_platform.console import notes
+from rl_platform.terminal.console import notes
 
 
 def decide(

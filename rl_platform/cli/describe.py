@@ -6,10 +6,10 @@ import typer
 from rich.table import Table
 
 from rl_platform.cli.options import FleetOption, JsonOption, SetOption, changed_settings, print_json
-from rl_platform.console import out
+from rl_platform.terminal.console import out
 
 if TYPE_CHECKING:
-    from envs.scenario import Scenario
+    from envs.scenarios.scenario import Scenario
 
 LARGEST_PRINTED_TABLE = 400
 
@@ -23,7 +23,7 @@ def describe(
     as_json: JsonOption = False,
 ) -> None:
     """Show a scenario's settings and tables, or list the scenarios and methods."""
-    from envs.scenario import load_scenario
+    from envs.scenarios.scenario import load_scenario
 
     if scenario is None:
         _list_bundled(as_json)
@@ -47,8 +47,8 @@ def _type_sizes(scenario: "Scenario") -> dict[str, int]:
 
 
 def _list_bundled(as_json: bool) -> None:
-    from envs.scenario import bundled_scenarios, load_scenario
-    from policies.methods import method_summaries
+    from envs.scenarios.scenario import bundled_scenarios, load_scenario
+    from policies.registry import method_summaries
 
     listing = {
         "scenarios": {name: load_scenario(name).description for name in bundled_scenarios()},

@@ -16,7 +16,7 @@ from rl_platform.cli.options import (
     changed_settings,
     print_json,
 )
-from rl_platform.console import out
+from rl_platform.terminal.console import out
 
 
 def evaluate(
@@ -37,9 +37,9 @@ def evaluate(
     as_json: JsonOption = False,
 ) -> None:
     """Score a policy on held-out episodes, beside the optimum or a bound on it."""
-    from rl_platform import evaluating
+    import rl_platform
 
-    result = evaluating.evaluate(
+    result = rl_platform.evaluate(
         source,
         method,
         settings=changed_settings(assignments, fleet),
@@ -84,7 +84,8 @@ def print_evaluation(result: dict[str, Any]) -> None:
 
 
 def _sections(result: dict[str, Any]) -> list[list[tuple[str, ...]]]:
-    from envs.words import words_of
+    from envs.core.words import Words
+    from envs.problems import PROBLEMS
 
     def row(label: str, *path: str, percent: bool = False) -> tuple[str, ...]:
         value, interval = result, result["intervals"]
@@ -108,7 +109,7 @@ def _sections(result: dict[str, Any]) -> list[list[tuple[str, ...]]]:
         row(f"per step: {name.replace('_', ' ')}", "operations", name)
         for name in result["operations"]
     ]
-    words = words_of(result.get("problem"))
+    words = PROBLEMS[result["problem"]].words if "problem" in result else Words()
     whole, spread = f"whole {words.episode}", f"{words.episode}'s {words.earnings}"
     day = [
         row(f"{whole}: {words.profit}", "day", "profit"),

@@ -17,7 +17,7 @@ from rl_platform.cli.solve import solve
 from rl_platform.cli.status import cancel, dashboard, status
 from rl_platform.cli.sweep import submit, sweep
 from rl_platform.cli.train import train
-from rl_platform.console import notes
+from rl_platform.terminal.console import notes
 
 app = typer.Typer(
     help="Share scarce resources fairly over time: train, bound and compare policies.",

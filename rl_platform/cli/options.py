@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from envs.documents import parse_value
 from envs.errors import InputError
+from envs.files.documents import parse_value
 
 ScenarioArgument = Annotated[
     str, typer.Argument(metavar="SCENARIO", help="A bundled name, or the path of a scenario file.")

@@ -1,7 +1,7 @@
 """`report`: a sweep's page, tables and figures."""
 
 from rl_platform.cli.options import FolderArgument, JsonOption, print_json
-from rl_platform.console import out
+from rl_platform.terminal.console import out
 
 
 def report(path: FolderArgument, as_json: JsonOption = False) -> None:

@@ -13,7 +13,7 @@ from rl_platform.cli.options import (
     changed_settings,
     print_json,
 )
-from rl_platform.console import out
+from rl_platform.terminal.console import out
 
 SOLVER_TITLES = {
     "gurobi": "the count LP on Gurobi",
@@ -44,10 +44,10 @@ def solve(
     as_json: JsonOption = False,
 ) -> None:
     """Find the best possible objective, or an upper bound where the instance is too large."""
-    from rl_platform import solving
+    import rl_platform
 
     settings = changed_settings(assignments, fleet)
-    result = solving.solve(scenario, settings=settings, solver=solver.value, bound=bound)
+    result = rl_platform.solve(scenario, settings=settings, solver=solver.value, bound=bound)
     if as_json:
         print_json(result)
         return

@@ -8,11 +8,11 @@ import typer
 
 from envs.errors import InputError
 from rl_platform.cli.options import FolderArgument, JsonOption, print_json
-from rl_platform.console import notes, out
+from rl_platform.terminal.console import notes, out
 
 if TYPE_CHECKING:
     from cluster.dashboard import Dashboard
-    from tuning.sweeps.folder import SweepFolder, TrialStatus
+    from tuning.sweeps.store.folder import SweepFolder, TrialStatus
 
 
 def status(
@@ -33,7 +33,7 @@ def status(
 
     from rl_platform.jobs.display import print_failures, print_table, progress_line, trial_rows
     from rl_platform.jobs.job_status import job_line, job_summary
-    from tuning.sweeps.summary import seconds_remaining
+    from tuning.sweeps.results.summary import seconds_remaining
 
     folder = _open(path)
     statuses, job = folder.statuses(), job_summary(folder.path)
@@ -102,7 +102,7 @@ def cancel(path: FolderArgument) -> None:
 
 
 def _open(path: Path) -> "SweepFolder":
-    from tuning.sweeps.folder import SweepFolder
+    from tuning.sweeps.store.folder import SweepFolder
 
     folder = SweepFolder(path)
     folder.check()

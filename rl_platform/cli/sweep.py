@@ -9,10 +9,10 @@ import typer
 
 from envs.errors import InputError
 from rl_platform.cli.options import JsonOption, SetOption, changed_settings, print_json
-from rl_platform.console import notes, out
+from rl_platform.terminal.console import notes, out
 
 if TYPE_CHECKING:
-    from tuning.sweeps.plan import Plan
+    from tuning.sweeps.planning.plan import Plan
 
 SweepArgument = Annotated[
     str, typer.Argument(metavar="SWEEP", help="A bundled name, or the path of a sweep file.")
@@ -40,8 +40,8 @@ def sweep(
     """Train and evaluate methods over fleets, seeds and settings. Run it again to resume."""
     from rl_platform.jobs.display import print_outcome
     from rl_platform.jobs.execution import run_sweep
-    from tuning.sweeps.plan import plan_sweep
-    from tuning.sweeps.summary import backtest_rows, result_rows
+    from tuning.sweeps.planning.plan import plan_sweep
+    from tuning.sweeps.results.summary import backtest_rows, result_rows
 
     plan = plan_sweep(reference, quick=quick, changes=changed_settings(assignments))
     if dry_run:
@@ -63,8 +63,8 @@ def sweep(
 
 def _show_plan(plan: "Plan", folder: Path | None, as_json: bool) -> None:
     from rl_platform.jobs.display import core_hours, print_plan
-    from tuning.sweeps.folder import SweepFolder
-    from tuning.sweeps.freezing import pending_trials
+    from tuning.sweeps.planning.freezing import pending_trials
+    from tuning.sweeps.store.folder import SweepFolder
 
     pending = plan.trials if folder is None else pending_trials(plan, SweepFolder(folder))
     if as_json:
@@ -98,7 +98,7 @@ def submit(
     """Check a sweep, freeze it and queue it on Slurm. Run it again to resume."""
     from rl_platform.jobs.profile import load_profile
     from rl_platform.jobs.submission import job_script, submit_sweep
-    from tuning.sweeps.plan import plan_sweep
+    from tuning.sweeps.planning.plan import plan_sweep
 
     if array and nodes:
         raise InputError("--nodes does not go with --array: each task takes one core of any node")

@@ -7,7 +7,6 @@ from typing import Annotated, Any
 
 import typer
 
-from rl_platform import console
 from rl_platform.cli.evaluate import print_evaluation
 from rl_platform.cli.options import (
     FleetOption,
@@ -18,7 +17,8 @@ from rl_platform.cli.options import (
     changed_settings,
     print_json,
 )
-from rl_platform.console import notes
+from rl_platform.terminal import console
+from rl_platform.terminal.console import notes
 
 
 def train(
@@ -38,7 +38,7 @@ def train(
     as_json: JsonOption = False,
 ) -> None:
     """Train a policy on one core, store it and evaluate it. Run it again to resume."""
-    from rl_platform.training import train_run
+    from rl_platform.api.train import train_run
 
     changes = changed_settings(assignments, fleet)
     command = shlex.join(["rl-platform", *sys.argv[1:]])

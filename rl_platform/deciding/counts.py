@@ -7,11 +7,11 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from envs.disaggregation import NO_ACTION
+from envs.core.model import CountModel, State
+from envs.core.settings import MAX_FLEET
 from envs.errors import InputError
-from envs.model import CountModel, State
-from envs.settings import MAX_FLEET
-from policies.base import Policy
+from envs.fairness.disaggregation import NO_ACTION
+from policies.core.policy import Policy
 from rl_platform.deciding.fields import LARGEST_NUMBER, check_keys, numbers, table
 from rl_platform.deciding.participants import Roster, assigned, read_roster, type_positions
 

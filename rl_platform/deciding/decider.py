@@ -2,23 +2,30 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from envs.errors import InputError
-from envs.scenario import Scenario
-from policies.base import Policy
-from rl_platform.deciding.counts import CountFormat
-from rl_platform.policy_source import find_policy
+from envs.scenarios.scenario import Scenario
+from policies.core.policy import Policy
+from rl_platform.inputs.policy_source import find_policy
+from rl_platform.problems import FAMILIES
+
+
+class DecisionFormat(Protocol):
+    """How one problem's states and decisions are written in JSON."""
+
+    def answer(
+        self, policy: Policy, line: Mapping[str, Any], rng: np.random.Generator
+    ) -> dict[str, Any]: ...
 
 
 class Decider:
     """What `load_policy` returns. It keeps nothing about a fleet from one state to the next."""
 
     def __init__(self, scenario: Scenario, policy: Policy, seed: int | None) -> None:
-        own = scenario.kind.part("rl_platform", "decisions")
-        self._format = getattr(own, "FORMAT", CountFormat)(scenario.model)
+        self._format = FAMILIES[scenario.kind.family].decision_format.load()(scenario.model)
         self._policy = policy
         self._rng = np.random.default_rng(seed)
 

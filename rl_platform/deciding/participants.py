@@ -6,9 +6,9 @@ from unicodedata import normalize
 
 import numpy as np
 
-from envs.disaggregation import LOWEST_INCOME, disaggregate
+from envs.core.model import Action, CountModel, State
 from envs.errors import InputError, unknown_name
-from envs.model import Action, CountModel, State
+from envs.fairness.disaggregation import LOWEST_INCOME, disaggregate
 from rl_platform.deciding.fields import columns, numbers, shown
 
 MAX_PARTICIPANTS = 100_000

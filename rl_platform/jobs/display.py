@@ -11,18 +11,18 @@ from rich.console import Group
 from rich.live import Live
 from rich.table import Table
 
-from rl_platform.console import duration, notes, out
-from tuning.sweeps.costs import EXPLANATION
-from tuning.sweeps.folder import SETTLED, State, SweepFolder, TrialStatus
-from tuning.sweeps.plan import as_text
-from tuning.sweeps.summary import (
+from rl_platform.terminal.console import duration, notes, out
+from tuning.sweeps.planning.costs import EXPLANATION
+from tuning.sweeps.planning.plan import as_text
+from tuning.sweeps.results.summary import (
     backtest_rows,
     count_states,
     result_rows,
     seconds_remaining,
     share_trained,
 )
-from tuning.sweeps.trial import Trial
+from tuning.sweeps.store.folder import SETTLED, State, SweepFolder, TrialStatus
+from tuning.sweeps.store.trial import Trial
 
 LOG_SECONDS = 30
 MOST_LIVE_ROWS = 16

@@ -17,11 +17,11 @@ from cluster.errors import ClusterError
 from cluster.own_cluster import OwnCluster, new_token, start_helper
 from cluster.ray_cluster import why_unreachable
 from envs.errors import InputError
-from rl_platform.console import notes
 from rl_platform.jobs.display import progress_display
-from tuning.sweeps.deaths import RETRIES, Deaths
-from tuning.sweeps.folder import SweepFolder
-from tuning.sweeps.trial import Trial
+from rl_platform.terminal.console import notes
+from tuning.sweeps.running.crash_counts import RETRIES, CrashCounts
+from tuning.sweeps.store.folder import SweepFolder
+from tuning.sweeps.store.trial import Trial
 
 
 def drive(
@@ -48,7 +48,7 @@ def drive(
             run_connected(folder, refresh)
             return
         token = None if address else stack.enter_context(new_token(access_folder(folder.path)))
-        deaths = Deaths(folder)
+        crashes = CrashCounts(folder)
         while True:
             with _cluster(token, cpus, slurm_hosts) if token else nullcontext() as cluster:
                 dead = _attempt(folder, cluster, address, login_host, refresh)
@@ -56,7 +56,7 @@ def drive(
                 return
             if address and (cause := why_unreachable(address)):
                 raise ClusterError(f"Ray at {address} has gone: {cause}")
-            if deaths.too_many(folder.trials):
+            if crashes.too_many(folder.trials):
                 raise ClusterError(
                     f"{dead} died, and {RETRIES} restarts brought no progress; "
                     "the machine or the job may be out of memory"
@@ -68,7 +68,7 @@ def run_connected(folder: SweepFolder, on_tick: Callable[[], None]) -> None:
     """Run the trials on the cluster that this process is connected to."""
     import ray
 
-    from tuning.sweeps.driver import run_trials
+    from tuning.sweeps.running.driver import run_trials
 
     run_trials(folder, on_tick)
     if folder.runnable() and not folder.stop_requested:

@@ -7,15 +7,15 @@ from pathlib import Path
 from cluster.ray_cluster import why_unreachable
 from cluster.resources import NodeResources
 from envs.errors import InputError
-from rl_platform.arguments import connected_to_ray
-from rl_platform.console import notes
+from rl_platform.inputs.arguments import connected_to_ray
 from rl_platform.jobs.driving import drive, oversized
 from rl_platform.jobs.job_record import refuse_active_job
-from rl_platform.signals import stopping_on_signals
-from tuning.sweeps.folder import State, SweepFolder
-from tuning.sweeps.freezing import claimed, freeze, pending_trials
-from tuning.sweeps.plan import Plan
-from tuning.sweeps.trial import Trial
+from rl_platform.terminal.console import notes
+from rl_platform.terminal.signals import stopping_on_signals
+from tuning.sweeps.planning.freezing import claimed, freeze, pending_trials
+from tuning.sweeps.planning.plan import Plan
+from tuning.sweeps.store.folder import State, SweepFolder
+from tuning.sweeps.store.trial import Trial
 
 
 def run_sweep(

@@ -8,17 +8,17 @@ import sys
 from cluster import slurm
 from cluster.batch_script import CANCEL_CODE, REQUEUE_CODE
 from envs.errors import InputError
-from rl_platform.console import notes
+from envs.files.locks import holding
 from rl_platform.jobs.display import print_outcome
 from rl_platform.jobs.driving import drive
 from rl_platform.jobs.execution import conclude
 from rl_platform.jobs.job_record import RECORD, UNCONFIRMED, JobRecord, slurm_folder
-from rl_platform.signals import stopping_on_signals
-from tuning.locks import holding
-from tuning.sweeps.folder import OVER, State, SweepFolder
-from tuning.sweeps.freezing import claimed
-from tuning.sweeps.trial import Trial
-from tuning.sweeps.worker import TrialWorker
+from rl_platform.terminal.console import notes
+from rl_platform.terminal.signals import stopping_on_signals
+from tuning.sweeps.planning.freezing import claimed
+from tuning.sweeps.running.worker import TrialWorker
+from tuning.sweeps.store.folder import OVER, State, SweepFolder
+from tuning.sweeps.store.trial import Trial
 
 #: A job can start before `submit` has let go of the folder.
 CLAIM_SECONDS = 600

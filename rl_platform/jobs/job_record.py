@@ -10,7 +10,7 @@ from cluster import slurm
 from cluster.batch_script import CANCEL_CODE, directives_of, option_value
 from cluster.errors import ClusterError
 from envs.errors import InputError
-from envs.formats import Format
+from envs.files.formats import Format
 
 #: Version 1 has no `cluster`.
 JOB_FORMAT = Format("rl-platform/job", 2)

@@ -5,8 +5,8 @@ from typing import Any
 
 from cluster.errors import ClusterError
 from cluster.slurm import JobState
-from rl_platform.console import notes
 from rl_platform.jobs.job_record import JobRecord
+from rl_platform.terminal.console import notes
 
 
 def job_summary(sweep: Path, last_known: dict[str, Any] | None = None) -> dict[str, Any] | None:

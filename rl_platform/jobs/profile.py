@@ -9,10 +9,10 @@ from pydantic import AfterValidator, ConfigDict, Field, field_validator
 
 import cluster
 from cluster.batch_script import option_words, parse_time
-from envs.documents import read_document
+from envs.core.settings import Settings
 from envs.errors import InputError, unknown_name
-from envs.formats import Format
-from envs.settings import Settings
+from envs.files.documents import read_document
+from envs.files.formats import Format
 
 PROFILE_FORMAT = Format("rl-platform/profile", 1)
 BUNDLED = Path(cluster.__file__).parent / "profiles"

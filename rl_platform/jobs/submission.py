@@ -18,8 +18,9 @@ from cluster.batch_script import (
 from cluster.errors import ClusterError, NoAnswerError
 from cluster.partitions import why_too_large
 from cluster.reasons import keys_to_change, why_hopeless
-from envs.atomic import write_text
 from envs.errors import InputError
+from envs.files.atomic import write_text
+from envs.files.locks import is_held
 from rl_platform.jobs.execution import refuse_oversized
 from rl_platform.jobs.job_record import (
     RECORD,
@@ -30,11 +31,10 @@ from rl_platform.jobs.job_record import (
     slurm_folder,
 )
 from rl_platform.jobs.profile import Profile
-from tuning.locks import is_held
-from tuning.sweeps.folder import SweepFolder
-from tuning.sweeps.freezing import claimed, freeze, pending_trials
-from tuning.sweeps.plan import Plan
-from tuning.sweeps.trial import Trial
+from tuning.sweeps.planning.freezing import claimed, freeze, pending_trials
+from tuning.sweeps.planning.plan import Plan
+from tuning.sweeps.store.folder import SweepFolder
+from tuning.sweeps.store.trial import Trial
 
 CANCEL_SECONDS = 90
 POLL_SECONDS = 2

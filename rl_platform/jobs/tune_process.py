@@ -13,9 +13,9 @@ import threading
 
 from cluster.ray_cluster import joined_cluster
 from envs.errors import InputError
-from rl_platform.console import notes
 from rl_platform.jobs.driving import run_connected
-from tuning.sweeps.folder import SweepFolder
+from rl_platform.terminal.console import notes
+from tuning.sweeps.store.folder import SweepFolder
 
 
 def _end_with_parent() -> None:
@@ -28,7 +28,7 @@ def main(path: str, own: bool) -> None:
     answers = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # The parent answers Slurm's warning.
-    importlib.import_module("tuning.sweeps.driver")  # While Ray starts.
+    importlib.import_module("tuning.sweeps.running.driver")  # While Ray starts.
     if not (address := sys.stdin.readline().strip()):
         return
     threading.Thread(target=_end_with_parent, daemon=True).start()

@@ -7,15 +7,19 @@ from functools import cached_property
 from statistics import fmean
 from typing import Any
 
-from envs.disaggregation import RANDOM
-from envs.scenario import Scenario
-from envs.words import Words, words_of
+from envs.core.words import Words
+from envs.fairness.disaggregation import RANDOM
+from envs.scenarios.scenario import Scenario
 from rl_platform.reports.records import Evaluation, Record
 from rl_platform.reports.statistics import difference, estimate, standing_scores
 from tuning.evaluation.estimates import Estimate
-from tuning.sweeps.plan import as_text
-from tuning.sweeps.summary import Scenarios, for_display
-from tuning.sweeps.yardsticks import Yardstick, common_yardstick, problem_settings
+from tuning.sweeps.planning.plan import as_text
+from tuning.sweeps.results.reference_values import (
+    ReferenceValue,
+    common_reference,
+    problem_settings,
+)
+from tuning.sweeps.results.summary import Scenarios, for_display
 
 #: The optimum is what the others are measured by, so it wins only where nothing else ran.
 OPTIMUM = "opt"
@@ -99,7 +103,7 @@ class Comparison:
 
     @property
     def words(self) -> Words:
-        return words_of(self.scenario.problem)
+        return self.scenario.kind.words
 
     @cached_property
     def subject(self) -> str:
@@ -139,7 +143,7 @@ class Comparison:
                 places[contender] = min(place, places.get(contender, place))
         return sorted(places, key=places.__getitem__)[:most]
 
-    def bound(self, fleet: int) -> Yardstick | None:
+    def bound(self, fleet: int) -> ReferenceValue | None:
         """The optimum or an upper bound on it, which holds for every contender."""
         return self._bounds.get(fleet)
 
@@ -154,13 +158,13 @@ class Comparison:
         return fmean(shares)
 
     @cached_property
-    def _bounds(self) -> dict[int, Yardstick | None]:
+    def _bounds(self) -> dict[int, ReferenceValue | None]:
         recorded = defaultdict(list)
         for record in (record for contender in self.contenders for record in contender.records):
             recorded[record.trial.fleet].append((record.settings, record.bound))
             for evaluation in record.evaluations:
                 recorded[evaluation.fleet].append((record.settings, evaluation.bound))
-        return {fleet: common_yardstick(own) for fleet, own in recorded.items()}
+        return {fleet: common_reference(own) for fleet, own in recorded.items()}
 
 
 def find_comparisons(scenarios: Scenarios, records: Sequence[Record]) -> list[Comparison]:

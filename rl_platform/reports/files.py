@@ -3,9 +3,9 @@
 import re
 from pathlib import Path
 
-from envs.atomic import write_bytes
 from envs.errors import InputError
-from envs.formats import Format
+from envs.files.atomic import write_bytes
+from envs.files.formats import Format
 
 REPORT_FORMAT = Format("rl-platform/report", 1)
 LONGEST_NAME = 80

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rl_platform.reports.records import Record, read_records
-from tuning.sweeps.folder import SweepFolder
-from tuning.sweeps.plan import as_text
-from tuning.sweeps.summary import for_display
+from tuning.sweeps.planning.plan import as_text
+from tuning.sweeps.results.summary import for_display
+from tuning.sweeps.store.folder import SweepFolder
 
 if TYPE_CHECKING:
     import pandas as pd

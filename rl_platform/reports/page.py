@@ -1,9 +1,10 @@
 """Putting a sweep's report together."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
+from rl_platform.problems import FAMILIES
 from rl_platform.reports.charts import Drawing, chart_style
 from rl_platform.reports.comparisons import Comparison, find_comparisons, spelt_out
 from rl_platform.reports.files import ReportFolder
@@ -22,8 +23,8 @@ from rl_platform.reports.sections.answer import answer
 from rl_platform.reports.sections.types import types_section
 from rl_platform.reports.tables import Table, csv_text
 from rl_platform.reports.templates import failure_lines, template
-from tuning.sweeps.folder import SETTLED, SweepFolder
-from tuning.sweeps.summary import Scenarios, count_states
+from tuning.sweeps.results.summary import Scenarios, count_states
+from tuning.sweeps.store.folder import SETTLED, SweepFolder
 
 FIRST_SECTIONS = (
     types_section,
@@ -86,7 +87,7 @@ def write_report(folder: Path) -> Path:
     return files.path / page
 
 
-def _sections(comparisons: Sequence[Comparison]) -> list[Callable[..., parts.Section]]:
-    own = dict.fromkeys(c.scenario.kind.part("rl_platform", "sections") for c in comparisons)
-    added = [build for module in own if module for build in module.SECTIONS]
+def _sections(comparisons: Sequence[Comparison]) -> list[parts.SectionBuilder]:
+    families = dict.fromkeys(comparison.scenario.kind.family for comparison in comparisons)
+    added = [section.load() for family in families for section in FAMILIES[family].sections]
     return [*FIRST_SECTIONS, *added, *LAST_SECTIONS]

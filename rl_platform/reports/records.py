@@ -8,12 +8,12 @@ import numpy as np
 
 from envs.errors import InputError
 from tuning.evaluation.estimates import headline
-from tuning.run_folder import RunFolder
-from tuning.sweeps.folder import State, SweepFolder, TrialStatus
-from tuning.sweeps.searches import winning_settings
-from tuning.sweeps.trial import Trial
-from tuning.sweeps.yardsticks import Yardstick
-from tuning.validation import recorded_validation
+from tuning.evaluation.validation import recorded_validation
+from tuning.runs.folder import RunFolder
+from tuning.sweeps.results.reference_values import ReferenceValue
+from tuning.sweeps.store.folder import State, SweepFolder, TrialStatus
+from tuning.sweeps.store.searches import winning_settings
+from tuning.sweeps.store.trial import Trial
 
 FIGURE_KEYS = (
     "objective",
@@ -45,7 +45,7 @@ class Evaluation:
     fleet: int
     rule: str | None
     episodes: int
-    bound: Yardstick | None
+    bound: ReferenceValue | None
     figures: dict[str, float | None]
     intervals: dict[str, list[float] | None]
     run: RunFolder
@@ -69,7 +69,7 @@ class Record:
     chosen: dict[str, Any]
     curve: dict[str, np.ndarray]
     evaluations: list[Evaluation]
-    bound: Yardstick | None
+    bound: ReferenceValue | None
     level: float | None
 
     @property
@@ -126,7 +126,7 @@ def _record(folder: SweepFolder, status: TrialStatus) -> Record:
             fleet=int(result["fleet"]),
             rule=result["disaggregation"],
             episodes=int(result["episodes"]),
-            bound=Yardstick.of(result),
+            bound=ReferenceValue.of(result),
             figures={key: None if value is None else float(value) for key, value in figures},
             intervals=dict(_flat(result["intervals"]), value=interval),
             run=run,
@@ -144,7 +144,7 @@ def _record(folder: SweepFolder, status: TrialStatus) -> Record:
         chosen=winning_settings(folder, status.trial),
         curve=curve,
         evaluations=[*evaluations.values()],
-        bound=Yardstick.of(validation) if validation else None,
+        bound=ReferenceValue.of(validation) if validation else None,
         level=None if validation.get("objective") is None else float(validation["objective"]),
     )
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from rl_platform.reports.records import Evaluation
 from tuning.evaluation.estimates import Estimate, mean_estimate
-from tuning.sweeps.pooling import pooled_estimate, student_quantile
+from tuning.sweeps.results.pooling import pooled_estimate, student_quantile
 
 OBJECTIVE = "value"
 UNDEFINED = Estimate(None, None)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jinja2
 
-from tuning.sweeps.folder import State, TrialStatus
+from tuning.sweeps.store.folder import State, TrialStatus
 
 
 def template(path: str) -> jinja2.Template:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from envs.disaggregation import count_values
+from envs.core.model import State
 from envs.errors import InputError
-from envs.model import State
+from envs.fairness.disaggregation import count_values
 from envs.taxi.model import TaxiModel
-from policies.base import Policy
+from policies.core.policy import Policy
 from rl_platform.deciding.fields import check_keys, columns, numbers, shown, table
 from rl_platform.deciding.participants import Roster, assigned, read_roster
 from rl_platform.taxi.recent_demand import MAX_REQUEST_COUNT, RecentDemand
@@ -124,6 +124,3 @@ def _order_table(zones: Sequence[int], jobs: int) -> np.ndarray:
     table[0, :, jobs:] = np.where(np.eye(len(zones)), "stay", "relocate")
     table[1] = np.array([*zones] * (jobs // len(zones) + 1), dtype=object)
     return table
-
-
-FORMAT = TaxiFormat

@@ -6,8 +6,8 @@ import numpy as np
 import pyproj
 import shapely
 
-from envs.calibration.ground import tlc_ground
-from envs.calibration.zones import ZoneMap
+from envs.taxi.calibration.geography.footprints import tlc_footprints
+from envs.taxi.calibration.geography.zone_map import ZoneMap
 from envs.taxi.city import City
 
 #: That of the TLC's shapefile, and so of the zones' centroids.
@@ -27,7 +27,7 @@ def outlines_around(city: City) -> Outlines:
 
 @cache
 def tlc_outlines() -> Outlines:
-    ids, texts = zip(*tlc_ground()["shapes"], strict=True)
+    ids, texts = zip(*tlc_footprints()["shapes"], strict=True)
     move = pyproj.Transformer.from_crs("EPSG:4326", PROJECTION, always_xy=True).transform
     shapes = shapely.transform(
         shapely.from_wkt(texts), lambda points: np.column_stack(move(*points.T)) * KM_PER_FOOT

@@ -209,6 +209,3 @@ def _traffic(comparison: Comparison) -> Drawing:
     chart.axes.stairs(steps * model.city.step_minutes, _hours(model), baseline=None, color=BLUE)
     chart.axes.set_ylim(0, 1.05 * chart.axes.get_ylim()[1])
     return _by_the_clock(chart, model, "minutes")
-
-
-SECTIONS = (prices_section, pair_section, city_section)

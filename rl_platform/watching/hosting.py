@@ -16,8 +16,8 @@ import psutil
 
 from cluster.dashboard import LOOPBACK, Dashboard
 from envs.errors import InputError
-from envs.formats import Format
-from tuning.locks import holding
+from envs.files.formats import Format
+from envs.files.locks import holding
 
 PAGE_FORMAT = Format("rl-platform/curves-page", 1)
 

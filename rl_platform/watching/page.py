@@ -11,8 +11,8 @@ from rl_platform.reports.charts import Drawing, chart_style
 from rl_platform.reports.sections.learning import learning_chart
 from rl_platform.reports.templates import failure_lines, template
 from rl_platform.watching.watcher import Glance, Panel, Watcher, busiest, pause_after
-from tuning.sweeps.folder import State
-from tuning.sweeps.summary import share_trained
+from tuning.sweeps.results.summary import share_trained
+from tuning.sweeps.store.folder import State
 
 MOST_FIGURES = 12
 MOST_ROWS = 50

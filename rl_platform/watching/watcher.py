@@ -7,13 +7,13 @@ from typing import Any
 
 from cluster.dashboard import Dashboard, access_folder
 from envs.errors import InputError
+from envs.files.locks import is_held
 from rl_platform.jobs.job_record import JobRecord
 from rl_platform.jobs.job_status import job_summary
 from rl_platform.reports.comparisons import Comparison, find_comparisons
 from rl_platform.reports.records import Record, read_record
-from tuning.locks import is_held
-from tuning.sweeps.folder import SETTLED, State, SweepFolder, TrialStatus
-from tuning.sweeps.summary import Scenarios
+from tuning.sweeps.results.summary import Scenarios
+from tuning.sweeps.store.folder import SETTLED, State, SweepFolder, TrialStatus
 
 LOOK_SECONDS = 2
 #: Looking may take this share of the time, so a large sweep is looked at less often.

@@ -14,12 +14,12 @@ import rl_platform
 import rl_platform.gym
 import rl_platform.rllib
 from envs.problems import PROBLEMS
-from policies.methods import problem_methods
+from policies.registry import problem_methods
 from rl_platform.cli.main import app
 from rl_platform.jobs.profile import Profile
-from tuning.run_spec import EvaluationSettings
-from tuning.settings import TrainingSettings
-from tuning.sweeps.definition import Header, Section
+from tuning.runs.settings import TrainingSettings
+from tuning.runs.spec import EvaluationSettings
+from tuning.sweeps.planning.definition import Header, Section
 
 PINNED = Path(__file__).with_name("public_surface.txt")
 OURS = ("envs", "policies", "tuning", "rl_platform")

@@ -12,16 +12,17 @@ import numpy as np
 import pytest
 import torch
 
-from envs.model import Noise
-from envs.scenario import load_scenario
-from policies.base import LabelledPolicy
-from policies.methods import problem_methods, untrained_policy
-from policies.storage import build_agent
-from tests.rich_city import rich_city
-from tuning.run_spec import plan_run
+from envs.core.model import Noise
+from envs.scenarios.scenario import load_scenario
+from policies.agents.storage import build_agent
+from policies.core.policy import LabelledPolicy
+from policies.registry import problem_methods, untrained_policy
+from tests.support.paths import ROOT
+from tests.support.rich_city import rich_city
+from tuning.runs.spec import plan_run
 
 PINNED = Path(__file__).with_name("actions")
-CHARGING = Path(__file__).parents[2] / "examples" / "charging.yaml"
+CHARGING = ROOT / "examples" / "charging.yaml"
 TAXI_METHODS = [name for name in problem_methods("taxi") if name != "adaptive"]
 #: Each case's scenario, and its methods with any settings that they are given.
 CASES = {

@@ -1,10 +1,13 @@
+from dataclasses import replace
+
 import gymnasium
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env, data_equivalence
 
+from envs.core.ranges import Ranges
 from envs.errors import InfeasibleActionError, InputError
-from envs.problems import ProblemKind
+from envs.tabular import declaration
 from rl_platform.gym import BoxActions, VectorBoxActions
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Box action|unwrapped version).*")
@@ -111,7 +114,8 @@ def test_a_box_over_processes_is_the_box_over_a_loop():
 def test_observations_may_be_negative_unless_the_problem_says_otherwise(monkeypatch):
     name = "rl_platform/MachineReplacement-v0"
     assert (BoxActions(gymnasium.make(name)).observation_space["budgets"].low == 0).all()
-    monkeypatch.setattr(ProblemKind, "part", lambda *_: None)
+    silent = replace(declaration.MACHINE_REPLACEMENT, ranges=lambda model: Ranges())
+    monkeypatch.setattr(declaration, "MACHINE_REPLACEMENT", silent)
     env = gymnasium.make(name)
     env.unwrapped.model.observe = lambda state: {"debt": -state.counts.astype(np.float32)}
     env = BoxActions(env)

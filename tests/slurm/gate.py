@@ -4,7 +4,7 @@ import json
 import time
 from pathlib import Path
 
-from envs.atomic import write_json
+from envs.files.atomic import write_json
 
 ITERATIONS, BATCH = 12, 64
 

@@ -13,7 +13,8 @@ from pathlib import Path
 
 import yaml
 
-from tuning.sweeps.folder import SweepFolder
+from tests.support.paths import ROOT
+from tuning.sweeps.store.folder import SweepFolder
 
 NODES = ("n1", "n2")
 #: Only a hang reaches this, even on a loaded machine.
@@ -55,7 +56,7 @@ def local_slurm():
         **os.environ,
         "STATE": str(root / "state"),
         "VENV": sys.prefix,
-        "SHARE_RW": f"{root / 'work'} {Path(__file__).parents[2]}",
+        "SHARE_RW": f"{root / 'work'} {ROOT}",
     }
     subprocess.run([script, "up"], env=environment, check=True)
     try:

@@ -14,10 +14,10 @@ from collections import Counter
 
 from tests.slurm.gate import BATCH, ITERATIONS, Gate
 from tests.slurm.harness import NODES, local_slurm, results
-from tuning.sweeps.folder import State
-from tuning.sweeps.freezing import claimed, freeze
-from tuning.sweeps.plan import plan_sweep
-from tuning.sweeps.worker import TrialWorker
+from tuning.sweeps.planning.freezing import claimed, freeze
+from tuning.sweeps.planning.plan import plan_sweep
+from tuning.sweeps.running.worker import TrialWorker
+from tuning.sweeps.store.folder import State
 
 #: Of every 100 mishaps. Those that restart Ray cost the most, so they are rarer.
 MIX = {
@@ -32,7 +32,7 @@ MIX = {
     "warning": 3,
     "requeue": 3,
 }
-#: The mishaps in a round. Four deaths with no progress between them would rightly end a trial.
+#: The mishaps in a round. Four crashes with no progress between them would rightly end a trial.
 ROUND_SIZES = (1, 2, 3, 3, 3)
 FIRST_FLEET = 3
 

@@ -10,8 +10,8 @@ import pytest
 
 from tests.slurm.gate import BATCH, Gate
 from tests.slurm.harness import NODES
-from tuning.checkpoints import latest_checkpoint
-from tuning.sweeps.folder import State
+from tuning.runs.checkpoints import latest_checkpoint
+from tuning.sweeps.store.folder import State
 
 pytestmark = pytest.mark.slurm
 

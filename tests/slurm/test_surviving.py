@@ -6,7 +6,7 @@ import pytest
 
 from tests.slurm.gate import BATCH, ITERATIONS, Gate
 from tests.slurm.harness import NODES, results
-from tuning.sweeps.folder import State
+from tuning.sweeps.store.folder import State
 
 pytestmark = pytest.mark.slurm
 

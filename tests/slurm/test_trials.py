@@ -1,11 +1,10 @@
 """Trials of every shape in one job: a search, one spread over both nodes, and one that fails."""
 
-from pathlib import Path
-
 import pytest
 
-from tuning.sweeps.folder import State
-from tuning.sweeps.searches import SearchRecord
+from tests.support.paths import ROOT
+from tuning.sweeps.store.folder import State
+from tuning.sweeps.store.searches import SearchRecord
 
 pytestmark = pytest.mark.slurm
 
@@ -16,7 +15,7 @@ SWEEP = {
     "evaluation": {"episodes": 10},
     "blocks": {
         "spread": {
-            "scenario": str(Path(__file__).parents[2] / "examples/crowded-clinic.yaml"),
+            "scenario": str(ROOT / "examples/crowded-clinic.yaml"),
             "methods": ["cp-direct"],
             "fleets": [4],
             "settings": {"env_runners": 1, "learners": 1},

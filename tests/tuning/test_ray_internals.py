@@ -4,10 +4,10 @@ import pytest
 import ray
 from ray.tune import Trainable
 
-from envs.scenario import load_scenario
+from envs.scenarios.scenario import load_scenario
 from tuning.ppo.algorithm import build_algorithm
 from tuning.ray_internals import SelfContainedTrainable, is_known, name_tasks
-from tuning.run_spec import plan_run
+from tuning.runs.spec import plan_run
 
 
 @pytest.fixture

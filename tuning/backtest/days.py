@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from envs.disaggregation import RANDOM, find_rule
-from envs.fairness import gini_dispersion
-from envs.model import Action, State
-from envs.scenario import Scenario
-from policies.base import LabelledPolicy, Policy
-from policies.rollout import labelled_episodes
-from tuning.backtest.recording import RecordedDay, replay_of
+from envs.core.model import Action, State
+from envs.fairness.disaggregation import RANDOM, find_rule
+from envs.fairness.measures import gini_dispersion
+from envs.scenarios.scenario import Scenario
+from policies.core.policy import LabelledPolicy, Policy
+from policies.core.rollout import labelled_episodes
+from tuning.backtest.recording import RecordedDay
+from tuning.backtest.replay import replay_of
 from tuning.evaluation.timing import DecisionTimer
 
 #: Apart from the streams of training, searches and evaluation.
@@ -43,7 +44,7 @@ class Replayer:
     def replay(self, day: RecordedDay) -> dict[str, Any]:
         """The day's figures, as means over its replays."""
         scenario, replays = self._scenario, self._replays
-        world = replay_of(scenario).world(scenario, day)
+        world = replay_of(scenario).world(day)
         service, by_type = np.zeros(3), np.zeros(world.n_types)
         names = scenario.settings.type_names
 
@@ -76,7 +77,7 @@ class Replayer:
             "platform": platform,
             "types": dict(zip(names, by_type.tolist(), strict=False)),
             "objective": _mean(world.objective(b.platform, b.participant) for b in batches),
-            "hindsight": replay_of(scenario).hindsight(scenario, day),
+            "hindsight": replay_of(scenario).hindsight(day),
         }
 
     def result(self, days: list[dict[str, Any]]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Days that really happened, to be replayed. A problem that has them has its own `replay.py`."""
+"""Days that really happened, to be replayed."""
 
 import hashlib
 import json
@@ -6,14 +6,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from types import ModuleType
 from typing import Any, Self
 
 import numpy as np
 
 from envs.errors import InputError
-from envs.formats import Format
-from envs.scenario import Scenario
+from envs.files.formats import Format
 
 RECORDING_FORMAT = Format("rl-platform/recorded-days", 1)
 
@@ -81,14 +79,3 @@ class Recording:
     def _body(self) -> dict[str, Any]:
         days = [{k: np.asarray(v).tolist() for k, v in vars(day).items()} for day in self.days]
         return {"days": days, "warnings": list(self.warnings)}
-
-
-def replay_of(scenario: Scenario) -> ModuleType:
-    """The problem's `replay.py`, which has `read_recording`, `world`, `hindsight` and `CAVEATS`."""
-    own = scenario.kind.part("tuning", "replay")
-    if own is None:
-        raise InputError(
-            f"{scenario.source}: a backtest replays recorded trips, and a {scenario.problem} "
-            "problem has none; `evaluate` scores a policy on simulated episodes"
-        )
-    return own

@@ -7,10 +7,11 @@ from typing import Any, Literal
 
 from pydantic import Field, field_validator
 
-from envs.disaggregation import find_rule
-from envs.scenario import Scenario
-from envs.settings import Settings
-from tuning.backtest.recording import Recording, replay_of
+from envs.core.settings import Settings
+from envs.fairness.disaggregation import find_rule
+from envs.scenarios.scenario import Scenario
+from tuning.backtest.recording import Recording
+from tuning.backtest.replay import replay_of
 
 DEFAULT_REPLAYS = 8
 MAX_REPLAYS = 10_000
@@ -53,4 +54,4 @@ class BacktestSettings(Settings):
         """The recorded days, on the scenario's zones and steps. Paths start from `folder`."""
         files = [folder / Path(name).expanduser() for name in self.trips]
         options = self.model_dump(exclude={"trips", "replays", "disaggregation"})
-        return replay_of(scenario).read_recording(scenario, files, progress=progress, **options)
+        return replay_of(scenario).read(files, progress=progress, **options)

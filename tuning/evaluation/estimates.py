@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from envs.fairness import Measure, OutsideDomainError
+from envs.fairness.measures import Measure, OutsideDomainError
 
 CONFIDENCE = 0.95
 TANGENT_STEP = 1e-6

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from envs.disaggregation import RANDOM, Rule, find_rule
+from envs.core.model import Action, State
+from envs.core.traces import rounded
 from envs.errors import InputError
-from envs.model import Action, State
-from envs.scenario import Scenario
-from envs.traces import Trace, rounded
-from envs.words import words_of
-from policies.base import LabelledPolicy, Policy
-from policies.rollout import labelled_episodes
+from envs.fairness.disaggregation import RANDOM, Rule, find_rule
+from envs.scenarios.scenario import Scenario
+from policies.core.policy import LabelledPolicy, Policy
+from policies.core.rollout import labelled_episodes
 from tuning.evaluation.estimates import part_of
 from tuning.evaluation.shares import against_bound
 from tuning.evaluation.tally import Tally
@@ -53,7 +52,7 @@ def evaluate_policy(
     seed: int = 0,
     disaggregation: str | None = None,
 ) -> dict[str, Any]:
-    """The result that docs/evaluation.md describes, as JSON values.
+    """The result that docs/reference/outputs.md describes, as JSON values.
 
     All but `timing` is the same for the same seed, and every policy meets the same demand.
     `disaggregation` defaults to the policy's own rule, or else `random`. A labelled policy assigns
@@ -71,7 +70,7 @@ def evaluate_policy(
     episodes = episodes or _default_episodes(scenario)
     labelled = isinstance(policy, LabelledPolicy)
     rule = find_rule(disaggregation or getattr(policy, "disaggregation", None) or RANDOM.name)
-    trace = getattr(scenario.kind.part("envs", "traces"), "TRACE", Trace)(model)
+    trace = scenario.kind.trace(model)
     alike = not labelled and rule.random_ties
     tally, timer = Tally(scenario, episodes, alike), DecisionTimer(horizon)
 
@@ -122,7 +121,7 @@ def _default_episodes(scenario: Scenario) -> int:
 
 
 def _noise_caveat(scenario: Scenario, rule: Rule) -> str:
-    every = f"Under {rule.name} disaggregation every {words_of(scenario.problem).participant}"
+    every = f"Under {rule.name} disaggregation every {scenario.kind.words.participant}"
     if scenario.model.n_types > 1:
         return (
             f"{every} of a type has the same expected value, so the measures are those of the "

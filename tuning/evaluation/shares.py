@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from envs.scenario import Scenario
-from envs.settings import covering_horizon
-from envs.user_code import UserCodeError
-from policies.base import LabelledPolicy, Policy
-from policies.bounds import best_bound, exact_objective
-from policies.rollout import mean_objective
+from envs.core.settings import covering_horizon
+from envs.scenarios.scenario import Scenario
+from envs.user_code.code import UserCodeError
+from policies.core.policy import LabelledPolicy, Policy
+from policies.core.rollout import mean_objective
+from policies.problems import bounds_of
 from tuning.evaluation.estimates import Estimate, mean_estimate
 
 #: Episodes that leave out more of the discounted weight do not stand for an endless horizon.
@@ -26,8 +26,8 @@ def against_bound(
     seeds: np.random.SeedSequence,
 ) -> tuple[dict[str, Any], list[str]]:
     """The result's keys about the bound, and notes. `objective` is that of the `episodes`."""
-    settings, bound = scenario.settings, best_bound(scenario)
-    exact = exact_objective(scenario, policy) if isinstance(policy, Policy) else None
+    settings, bound = scenario.settings, bounds_of(scenario).best()
+    exact = bounds_of(scenario).exact_objective(policy) if isinstance(policy, Policy) else None
     scale = bound.value if bound and bound.value > 0 else None
     endless, notes = UNKNOWN, []
     left_out = 0 if scenario.model.ends_at_horizon else settings.discount**settings.horizon

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from envs.episodes import discounted_steps
-from envs.fairness import MEASURES, OutsideDomainError, gini_dispersion
-from envs.ranges import ANY, NOT_NEGATIVE, ranges_of
-from envs.scenario import Scenario
-from envs.traces import PERCENTS
-from envs.welfare import Welfare
-from envs.words import words_of
-from policies.rollout import EpisodeValues, LabelledEpisodes
+from envs.core.episodes import discounted_steps
+from envs.core.ranges import ANY, NOT_NEGATIVE
+from envs.core.traces import PERCENTS
+from envs.fairness.measures import MEASURES, OutsideDomainError, gini_dispersion
+from envs.fairness.welfare import Welfare
+from envs.scenarios.scenario import Scenario
+from policies.core.rollout import EpisodeValues, LabelledEpisodes
 from tuning.evaluation.estimates import Estimate, mean_estimate, ratio_estimate, welfare_estimate
 
 #: Participants' values are kept as sums over at most this many groups of episodes.
@@ -29,7 +28,7 @@ class Tally:
     def __init__(self, scenario: Scenario, episodes: int, alike: bool) -> None:
         self._model = model = scenario.model
         self._welfare, self._pooled = Welfare.of(model.settings), alike and model.n_types > 1
-        self._ranges, self._words = ranges_of(scenario), words_of(scenario.problem)
+        self._ranges, self._words = scenario.kind.ranges(scenario.model), scenario.kind.words
         self._groups = np.arange(episodes) % MAX_GROUPS
         self._value_sums = np.zeros((min(episodes, MAX_GROUPS), model.settings.fleet))
         self._percentile_sums = np.zeros(len(PERCENTS))

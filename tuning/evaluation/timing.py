@@ -4,8 +4,8 @@ import time
 
 import numpy as np
 
-from envs.model import State
-from policies.base import LabelledPolicy, Policy
+from envs.core.model import State
+from policies.core.policy import LabelledPolicy, Policy
 
 TIMED_STATES = 25
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from envs.errors import InputError
-from envs.scenario import Scenario
-from policies.base import Policy
-from policies.methods import problem_methods
+from envs.scenarios.scenario import Scenario
+from policies.core.policy import Policy
+from policies.registry import problem_methods
 from tuning.evaluation.estimates import mean_estimate
 from tuning.evaluation.protocol import evaluate_policy
-from tuning.validation import validate
+from tuning.evaluation.validation import validate
 
 
 def best_untrained(scenario: Scenario, trained: Mapping[str, Any]) -> dict[str, Any] | None:

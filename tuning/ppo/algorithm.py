@@ -15,16 +15,16 @@ from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.rllib.env.env_runner_group import EnvRunnerGroup
 from ray.rllib.policy.sample_batch import MultiAgentBatch, SampleBatch
 
-from envs.gym import CountEnv
-from envs.model import State
+from envs.core.model import State
+from envs.scenarios.gym import CountEnv
 from policies.agents.base import Agent, Arrays
+from policies.agents.storage import under
 from policies.rllib.module import AgentModule, agent_recipe
-from policies.storage import under
 from tuning.ppo.learner import CountLearner
 from tuning.ppo.runner import CountEnvRunner, Rollout
 from tuning.ray_internals import SelfContainedTrainable
-from tuning.run_spec import RunSpec
-from tuning.settings import TrainingSettings
+from tuning.runs.settings import TrainingSettings
+from tuning.runs.spec import RunSpec
 
 #: What each iteration's result holds: CPU times over all of the run's processes, and means.
 TIMES = ("cpu_seconds", "simulation_seconds", "sampling_seconds", "learning_seconds")

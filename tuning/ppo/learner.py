@@ -12,7 +12,7 @@ from torch import Tensor
 
 from policies.agents.base import Arrays, Tensors
 from policies.rllib.distribution import MAX_LOG_RATIO
-from tuning.settings import TrainingSettings
+from tuning.runs.settings import TrainingSettings
 
 
 def clipped_objective(log_ratio: Tensor, advantages: Tensor, clip: float) -> Tensor:

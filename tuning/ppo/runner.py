@@ -10,11 +10,11 @@ from ray.rllib.core import DEFAULT_MODULE_ID
 from ray.rllib.core.columns import Columns
 from ray.rllib.env.env_runner import EnvRunner
 
-from envs.episodes import Episodes
-from envs.model import Noise, State
+from envs.core.episodes import Episodes
+from envs.core.model import Noise, State
 from policies.agents.base import Arrays, Trajectory, as_tensors
 from policies.rllib.module import AgentModule
-from tuning.settings import TrainingSettings
+from tuning.runs.settings import TrainingSettings
 
 
 class Rollout(NamedTuple):

@@ -1,1 +1,5 @@
-"""Sweeps: many runs from one small file. Only `driver`, `trainable` and `asha` import Ray."""
+"""Many runs from one small file.
+
+`planning` turns the file into trials, `store` keeps them in the sweep folder, `running` trains them
+and `results` sums them up. Only `running` imports Ray.
+"""

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import fdtri
 
-from envs.model import CountModel
-from envs.scenario import Scenario
-from envs.welfare import Welfare
-from policies.balancing import best_chances
-from policies.base import LabelledPolicy, Policy
-from policies.bounds import measure
-from policies.cutting_planes import LEAST_CHANCE, mixture_program
-from policies.rollout import episode_values
+from envs.core.model import CountModel
+from envs.fairness.welfare import Welfare
+from envs.scenarios.scenario import Scenario
+from policies.core.policy import LabelledPolicy, Policy
+from policies.core.rollout import episode_values
+from policies.problems import bounds_of
+from policies.welfare.cutting_planes import LEAST_CHANCE, mixture_program
+from policies.welfare.mixture import best_chances
 
 #: The share of the discounted weight for which the last simulated step stands in.
 LEFT_OUT = 0.01
@@ -44,7 +44,7 @@ class Gauge:
     def values(self, policy: Policy | LabelledPolicy, episodes: int, draw: int) -> np.ndarray:
         """The platform's value and the types' in each episode, [episodes, 1 + K], or the one row
         of the problem's own `measure`. Policies with the same `draw` meet the same luck."""
-        if isinstance(policy, Policy) and (known := measure(self.scenario, policy)):
+        if isinstance(policy, Policy) and (known := bounds_of(self.scenario).type_values(policy)):
             return np.hstack(known)[None]
         return self.simulated(policy, episodes, draw)
 

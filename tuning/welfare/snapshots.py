@@ -5,12 +5,12 @@ import logging
 import numpy as np
 import torch
 
-from envs.welfare import Welfare, is_plain_sum
+from envs.fairness.welfare import Welfare, is_plain_sum
 from policies.agents.base import Agent, Arrays
-from policies.dual_weights import Dual
-from policies.storage import Members, build_agent, packed, under, unpacked, weights_of
-from tuning.run_spec import RunSpec
-from tuning.validation import validation_episodes
+from policies.agents.storage import Members, build_agent, packed, under, unpacked, weights_of
+from policies.welfare.dual_ascent import Dual
+from tuning.evaluation.validation import validation_episodes
+from tuning.runs.spec import RunSpec
 from tuning.welfare.choice import ROUNDING, Gauge, best_mixture
 
 SNAPSHOTS = 20

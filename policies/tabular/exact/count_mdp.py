@@ -7,9 +7,9 @@ from typing import NamedTuple, Self, cast
 
 import numpy as np
 
+from envs.core.model import Action, State
+from envs.core.rules import BUDGET_TOLERANCE
 from envs.errors import InputError
-from envs.model import Action, State
-from envs.rules import BUDGET_TOLERANCE
 from envs.tabular.model import TabularModel
 from policies.tabular.exact.lattice import Expectation, lattice_size, spread
 from policies.tabular.exact.product import ProductExpectation, ProductLattice

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from envs.model import Action
-from envs.scenario import Scenario
+from envs.core.model import Action
+from envs.fairness.welfare import Welfare
+from envs.scenarios.scenario import Scenario
 from envs.tabular.model import TabularModel
-from envs.welfare import Welfare
-from policies.base import LabelledPolicy, Policy
+from policies.core.policy import LabelledPolicy, Policy
 from policies.tabular.exact.count_mdp import CHEAP, Choices, CountMdp, Limits, TooLargeError
 
 #: Of a value, relative to the rewards and values that it is made of.

@@ -9,19 +9,19 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from envs.core.model import Action, State
 from envs.errors import InputError
-from envs.model import Action, State
-from envs.scenario import Scenario
+from envs.fairness.welfare import Welfare
+from envs.scenarios.scenario import Scenario
 from envs.tabular.model import TabularModel
-from envs.welfare import Welfare
-from policies.balancing import StepMixture
-from policies.base import Policy
-from policies.cache import cached_arrays
-from policies.cutting_planes import Answer, maximise_welfare
-from policies.deterministic import DeterministicPolicy
+from policies.core.cache import cached_arrays
+from policies.core.deterministic import DeterministicPolicy
+from policies.core.policy import Policy
 from policies.tabular.exact.count_mdp import LARGEST, Choices, CountMdp, Limits, TooLargeError
 from policies.tabular.exact.evaluation import occupancy
 from policies.tabular.exact.solvers import solve_choices
+from policies.welfare.cutting_planes import Answer, maximise_welfare
+from policies.welfare.mixture import StepMixture
 
 Arrays = dict[str, np.ndarray]
 

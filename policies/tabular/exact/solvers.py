@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from policies.linear_program import LinearProgram, UnsolvedError, maximise
+from policies.core.linear_program import LinearProgram, UnsolvedError, maximise
 from policies.tabular.exact.count_mdp import Choices
 from policies.tabular.exact.evaluation import MAX_ROUNDS, discounted_sum, unsettled
 

@@ -13,7 +13,7 @@ import numpy as np
 from numba import njit
 
 from envs.taxi.model import TaxiModel
-from policies.taxi.dispatch import Stakes, job_gains, rank_requests, stakes_of
+from policies.taxi.control.dispatch import Stakes, job_gains, rank_requests, stakes_of
 
 
 class Record(NamedTuple):

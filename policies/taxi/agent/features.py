@@ -5,11 +5,11 @@ import math
 import numpy as np
 from numba import njit
 
-from envs.model import State
+from envs.core.model import State
 from envs.taxi.levels import DAY_VARIANCE
 from envs.taxi.model import TaxiModel
-from policies.taxi.dispatch import Stakes, Stocks
-from policies.taxi.outlook import by_row
+from policies.taxi.control.dispatch import Stakes, Stocks
+from policies.taxi.control.outlook import by_row
 
 #: Taxis that are this many steps away or fewer are counted step by step.
 NEAR_STEPS = 3

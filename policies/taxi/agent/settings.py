@@ -5,9 +5,9 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import Field
 
-from envs.model import CountModel
+from envs.core.model import CountModel
 from policies.agents.graph_settings import GraphSettings
-from policies.taxi.presets import SMALL_CITY, paper_method_values
+from policies.taxi.paper_defaults import SMALL_CITY, paper_method_values
 
 #: Beyond this many pairs a step, fewer episodes run side by side by default.
 MANY_PAIRS = 2000

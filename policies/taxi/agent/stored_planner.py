@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from envs.scenario import Scenario
-from envs.settings import MAX_FLEET
+from envs.core.settings import MAX_FLEET
+from envs.scenarios.scenario import Scenario
 from envs.taxi.model import TaxiModel
-from policies.taxi.chance.plan import DUE, SPANS
-from policies.taxi.planner import Constants, Planner, planned_weights, tuned
-from policies.taxi.plans import MOST_PLANS, Plans, fleet_range, solve_plans
-from policies.taxi.static import priced_model
-from policies.taxi.waiting import Waiting
+from policies.taxi.baselines.static import priced_model
+from policies.taxi.control.waiting import Waiting
+from policies.taxi.planners.plan_table import MOST_PLANS, Plans, fleet_range, solve_plans
+from policies.taxi.planners.planner import Constants, Planner, planned_weights, tuned
+from policies.taxi.relaxation.chance.zone_values import DUE, SPANS
 
 
 class StoredPlanner(nn.Module):

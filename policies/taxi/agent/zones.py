@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from envs.model import Action, State
-from envs.scenario import Scenario
+from envs.core.model import Action, State
+from envs.scenarios.scenario import Scenario
 from envs.taxi.model import TaxiModel
 from policies.agents.base import Agent, Arrays, Tensors, Trajectory
 from policies.agents.laws import draw_record, draws_log_prob, gaussian_log_prob, gaussian_sample
@@ -20,14 +20,19 @@ from policies.taxi.agent.logits import first_logits, follow_logits
 from policies.taxi.agent.network import ZoneNetwork
 from policies.taxi.agent.settings import ZoneSettings
 from policies.taxi.agent.stored_planner import StoredPlanner
-from policies.taxi.chance.plan import SPANS
-from policies.taxi.dispatch import Stakes, job_gains, stakes_of, stocks
-from policies.taxi.fluid import WAITING, FluidPolicy
-from policies.taxi.outlook import OutlookPolicy, by_row
-from policies.taxi.plan import lookahead
-from policies.taxi.pricing import allowed_prices, next_step, one_charge_prices, ranked_prices
-from policies.taxi.static import priced_model
-from policies.taxi.waiting import Waiting
+from policies.taxi.baselines.static import priced_model
+from policies.taxi.control.dispatch import Stakes, job_gains, stakes_of, stocks
+from policies.taxi.control.outlook import OutlookPolicy, by_row
+from policies.taxi.control.pricing import (
+    allowed_prices,
+    next_step,
+    one_charge_prices,
+    ranked_prices,
+)
+from policies.taxi.control.waiting import Waiting
+from policies.taxi.planners.fluid import WAITING, FluidPolicy
+from policies.taxi.relaxation.chance.zone_values import SPANS
+from policies.taxi.relaxation.fluid.optimum import lookahead
 
 #: The network's outputs for a zone, before its values: two for prices, and five for logits.
 #: Where riders wait, a sixth goes by their age.

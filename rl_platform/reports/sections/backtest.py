@@ -20,8 +20,8 @@ from rl_platform.reports.sections.parts import (
 )
 from rl_platform.reports.tables import Cell, Column, Table
 from tuning.backtest import summary
-from tuning.backtest.recording import replay_of
-from tuning.sweeps.backtests import stored_backtest
+from tuning.backtest.replay import replay_of
+from tuning.sweeps.store.backtests import stored_backtest
 
 MEANS = {
     "profit": Column("profit"),
@@ -56,7 +56,7 @@ def backtest_section(comparisons: Sequence[Comparison]) -> Section:
         drawings += [_by_day(comparison, fleet, standings[fleet]), *_gaps(comparison, standings)]
     for comparison, standings in replayed:
         tables += [*_means_table(comparison, standings), *_days_table(comparison, standings)]
-        caveats += replay_of(comparison.scenario).CAVEATS
+        caveats += replay_of(comparison.scenario).caveats
         for best, *_ in standings.values():
             doubts = [*best.warnings, *summary.day_warnings(best.days)]
             warnings += [f"Warning, {comparison.scenario.name}: {text}." for text in doubts]

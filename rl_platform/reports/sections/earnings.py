@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from envs.words import Words
+from envs.core.words import Words
 from rl_platform.reports.charts import Chart, Drawing, marked
 from rl_platform.reports.comparisons import Comparison, Contender
 from rl_platform.reports.sections.fairness import RULE, every_rule, rule_look

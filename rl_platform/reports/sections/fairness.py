@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
-from envs.disaggregation import RULES
+from envs.fairness.disaggregation import RULES
 from rl_platform.reports.charts import (
     COLOURS,
     Chart,
@@ -26,7 +26,7 @@ from rl_platform.reports.sections.parts import (
     tables_of,
 )
 from rl_platform.reports.tables import Cell, Column, Table
-from tuning.sweeps.plan import as_text
+from tuning.sweeps.planning.plan import as_text
 
 WEIGHT = "fairness_weight"
 MOST_RULE_PLOTS = 3

@@ -11,7 +11,7 @@ from rl_platform.reports.charts import GREY, Chart, Drawing, colour, marked
 from rl_platform.reports.comparisons import Comparison, Contender
 from rl_platform.reports.records import Record, furthest
 from rl_platform.reports.sections.parts import MOST_LINES, MOST_PROBLEMS_DRAWN, Section
-from tuning.sweeps.folder import SETTLED, State
+from tuning.sweeps.store.folder import SETTLED, State
 
 AXES = {"steps": "steps", "cpu_seconds": "CPU seconds"}
 MARKERS_PER_LINE = 5

@@ -1,9 +1,9 @@
 """What every section is made of."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from envs.words import Words
+from envs.core.words import Words
 from rl_platform.reports.charts import Drawing, Series
 from rl_platform.reports.comparisons import Comparison
 from rl_platform.reports.tables import Cell, Column, Table
@@ -29,6 +29,9 @@ class Section:
     tables: Sequence[Table] = field(default_factory=list)
     large: bool = False
     findings: Sequence[str] = ()
+
+
+SectionBuilder = Callable[[Sequence[Comparison]], Section]
 
 
 def drawn(comparisons: Sequence[Comparison]) -> list[Comparison]:

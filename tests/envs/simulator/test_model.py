@@ -8,12 +8,12 @@ import pytest
 
 import rl_platform
 import rl_platform.gym
+from envs.core.model import Noise
 from envs.errors import InputError
-from envs.model import Noise
-from envs.scenario import bundled_scenarios, load_scenario
-from policies.methods import untrained_policy
-from policies.rollout import mean_objective
-from tests.tabular_problems import EXAMPLES
+from envs.scenarios.scenario import bundled_scenarios, load_scenario
+from policies.core.rollout import mean_objective
+from policies.registry import untrained_policy
+from tests.support.tabular_problems import EXAMPLES
 
 MACHINES = """
 import gymnasium

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from scipy.stats import chisquare
 
-from envs.episodes import Episodes
+from envs.core.episodes import Episodes
+from envs.core.model import Action, Noise, State
 from envs.errors import InfeasibleActionError, InputError
-from envs.model import Action, Noise, State
-from envs.scenario import load_scenario
+from envs.scenarios.scenario import load_scenario
 from policies.tabular.exact.optimal import solve_exactly
-from tests.brute_force import BruteForce
+from tests.support.brute_force import BruteForce
 
 # The paper's four cost functions at S = 4, worked out by hand.
 COSTS = {

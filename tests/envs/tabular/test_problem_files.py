@@ -5,9 +5,9 @@ import pytest
 import yaml
 
 from envs.errors import InputError
-from envs.scenario import Scenario, load_scenario
+from envs.scenarios.scenario import Scenario, load_scenario
 from policies.tabular.exact.optimal import solve_exactly
-from tests.tabular_problems import EXAMPLES
+from tests.support.tabular_problems import EXAMPLES
 
 PUMPS = yaml.safe_load((EXAMPLES / "pumps.yaml").read_text())
 TRANSITIONS = [[[0.9, 0.1, 0], [1, 0, 0]], [[0, 0.7, 0.3], [1, 0, 0]], [[0, 0, 1], [1, 0, 0]]]

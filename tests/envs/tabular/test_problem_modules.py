@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from envs.errors import InputError
-from envs.scenario import load_scenario
+from envs.scenarios.scenario import load_scenario
 from policies.tabular.exact.optimal import solve_exactly
 from policies.tabular.relaxation import fluid_bound
-from tests.tabular_problems import EXAMPLES
+from tests.support.tabular_problems import EXAMPLES
 
 MODULE = """\
 import numpy as np
@@ -150,7 +150,7 @@ def test_a_hook_cannot_change_the_action(lamps):
 
 
 def test_the_manuals_examples_work_as_printed(tmp_path, cli):
-    page = (EXAMPLES.parent / "docs" / "own-problem.md").read_text()
+    page = (EXAMPLES.parent / "docs" / "guides" / "own-problem.md").read_text()
     file, typed, module, scenario = re.findall(r"```(?:yaml|python)\n(.*?)```", page, re.DOTALL)
     assert file == (EXAMPLES / "pumps.yaml").read_text()
     (tmp_path / "typed.yaml").write_text(typed.replace("examples/", f"{EXAMPLES}/"))

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from envs.calibration.zones import ZoneMap
+from envs.core.model import Action, Noise
 from envs.errors import InfeasibleActionError, InputError
-from envs.model import Action, Noise
-from envs.scenario import Scenario, load_scenario
+from envs.scenarios.scenario import Scenario, load_scenario
+from envs.taxi.calibration.geography.zone_map import ZoneMap
 from envs.taxi.kernels import poisson_counts
-from policies.parameters import RandomPolicy
+from policies.sampler.parameters import RandomPolicy
 
 
 @pytest.mark.parametrize("base", ["fare", "net"])

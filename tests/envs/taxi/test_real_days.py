@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from envs.core.model import Action, Noise
 from envs.errors import InfeasibleActionError, InputError
-from envs.model import Action, Noise
-from envs.scenario import load_scenario
-from policies.parameters import RandomPolicy
-from tests.rich_city import rich_city
+from envs.scenarios.scenario import load_scenario
+from policies.sampler.parameters import RandomPolicy
+from tests.support.rich_city import rich_city
 
 
 def staying(model, state, price=1.0):

@@ -1,8 +1,8 @@
 import pytest
 
 from envs.errors import InputError
-from envs.scenario import load_scenario
-from tuning.run_spec import RunSpec, plan_run
+from envs.scenarios.scenario import load_scenario
+from tuning.runs.spec import RunSpec, plan_run
 
 
 @pytest.fixture

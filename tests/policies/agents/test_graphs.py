@@ -1,21 +1,20 @@
 """Users' encoders."""
 
-from pathlib import Path
-
 import pytest
 import torch
 
 from envs.errors import InputError
-from envs.scenario import load_scenario
-from envs.user_code import Code
+from envs.scenarios.scenario import load_scenario
+from envs.user_code.code import Code
 from policies.agents.graphs import Edges, OwnEncoder
-from policies.storage import build_agent, load_agent
-from tuning.run import Run
-from tuning.run_spec import plan_run
+from policies.agents.storage import build_agent, load_agent
+from tests.support.paths import ROOT
+from tuning.runs.spec import plan_run
+from tuning.trainer.run import Run
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
-EXAMPLE = Path(__file__).parents[3] / "examples" / "encoder.py"
+EXAMPLE = ROOT / "examples" / "encoder.py"
 SOURCE = """\
 import torch, torch_geometric.nn as G
 from torch import nn

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import torch
 
-from envs.calibration.zones import ZoneMap
-from envs.model import Graph, Noise
-from envs.scenario import load_scenario
+from envs.core.model import Graph, Noise
+from envs.scenarios.scenario import load_scenario
+from envs.taxi.calibration.geography.zone_map import ZoneMap
 from policies.agents.base import as_tensors
 from policies.agents.graph_settings import CONVS
 from policies.agents.networks import GraphEncoder

@@ -2,16 +2,16 @@ import numpy as np
 import pytest
 import torch
 
+from envs.core.model import Noise
 from envs.errors import InputError
-from envs.model import Noise
-from envs.scenario import load_scenario
+from envs.scenarios.scenario import load_scenario
 from policies.agents.box import LogisticBox
 from policies.agents.paper_settings import PaperSettings
 from policies.agents.scaling import InputScaling
-from policies.parameters import SamplerParameters
-from policies.rollout import mean_objective
-from policies.storage import build_agent, load_agent, save_agent
-from tuning.run_spec import plan_run
+from policies.agents.storage import build_agent, load_agent, save_agent
+from policies.core.rollout import mean_objective
+from policies.sampler.parameters import SamplerParameters
+from tuning.runs.spec import plan_run
 
 
 def calibrated(name, method, **changes):

@@ -8,10 +8,10 @@ from ray.rllib.core.columns import Columns
 from ray.rllib.utils.torch_utils import convert_to_torch_tensor
 from torch.distributions import Categorical, Normal, kl_divergence
 
-from envs.model import State
+from envs.core.model import State
 from policies.rllib.module import AgentModule
 from policies.rllib.spaces import observation_of, state_of
-from tests.stock_rllib import shake, small_config
+from tests.support.builtin_rllib import shake, small_config
 
 COPIES = 20_000
 

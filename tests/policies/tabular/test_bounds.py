@@ -4,14 +4,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
-from envs.scenario import load_scenario
-from policies import bounds
-from policies.methods import untrained_policy
+from envs.scenarios.scenario import load_scenario
+from policies.problems import bounds_of
+from policies.registry import untrained_policy
 from policies.tabular import relaxation
 from policies.tabular.exact.evaluation import exact_value
 from policies.tabular.exact.optimal import solve_exactly
 from policies.tabular.relaxation import fluid_bound
-from tests.tabular_problems import EXAMPLES, REFERENCE, random_problem
+from tests.support.tabular_problems import EXAMPLES, REFERENCE, random_problem
 
 small = st.integers(1, 3)
 
@@ -66,7 +66,7 @@ def test_the_smallest_lp_is_whittles_relaxation_and_the_full_one_is_tighter(monk
 
 def test_the_best_bound_is_the_optimum_where_that_is_cheap():
     small_fleet, large_fleet = (
-        bounds.best_bound(load_scenario("mrp-exponential", {"fleet": fleet, "budget_share": 0.1}))
+        bounds_of(load_scenario("mrp-exponential", {"fleet": fleet, "budget_share": 0.1})).best()
         for fleet in (10, 10_000_000)
     )
     assert small_fleet == (pytest.approx(12.0337, abs=1e-4), "optimal", "dp", None)
@@ -75,9 +75,10 @@ def test_the_best_bound_is_the_optimum_where_that_is_cheap():
 
 def test_the_bound_is_cached_for_each_setting(monkeypatch):
     scenario = load_scenario("mrp-exponential", {"fleet": 12})
-    first = bounds.upper_bounds(scenario)
+    first = bounds_of(scenario).upper_bounds()
     monkeypatch.setattr(
         "policies.tabular.relaxation._relaxed", lambda model: {"value": -np.ones(1)}
     )
-    assert bounds.upper_bounds(load_scenario("mrp-exponential", {"fleet": 12})) == first
-    assert bounds.upper_bounds(scenario.with_settings({"stay_probability": 0.123})) == {"fluid": -1}
+    assert bounds_of(load_scenario("mrp-exponential", {"fleet": 12})).upper_bounds() == first
+    changed = scenario.with_settings({"stay_probability": 0.123})
+    assert bounds_of(changed).upper_bounds() == {"fluid": -1}

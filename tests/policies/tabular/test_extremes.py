@@ -6,21 +6,21 @@ import numpy as np
 import pytest
 
 import rl_platform
+from envs.core.model import Action, Noise
 from envs.errors import InfeasibleActionError
-from envs.model import Action, Noise
-from envs.scenario import Scenario, load_scenario
-from policies import linear_program
-from policies.cache import cached_arrays
-from policies.linear_program import LinearProgram, LpSolution, ceiling, maximise
-from policies.methods import problem_methods, untrained_policy
-from policies.storage import build_agent
+from envs.scenarios.scenario import Scenario, load_scenario
+from policies.agents.storage import build_agent
+from policies.core import linear_program
+from policies.core.cache import cached_arrays
+from policies.core.linear_program import LinearProgram, LpSolution, ceiling, maximise
+from policies.registry import problem_methods, untrained_policy
 from policies.tabular import relaxation
+from policies.tabular.control.knapsack import best_counts
 from policies.tabular.exact.evaluation import exact_value
-from policies.tabular.exact.labelled import LabelledMdp
 from policies.tabular.exact.optimal import solve_exactly
-from policies.tabular.knapsack import best_counts
-from tests.brute_force import BruteForce
-from tests.tabular_problems import CASES, random_problem
+from tests.support.brute_force import BruteForce
+from tests.support.labelled_mdp import LabelledMdp
+from tests.support.tabular_problems import CASES, random_problem
 from tuning.evaluation import evaluate_policy
 
 PENALTY = CASES / "penalty.yaml"

@@ -7,21 +7,21 @@ import pytest
 import torch
 from scipy import optimize
 
+from envs.core.model import Noise
 from envs.errors import InputError
-from envs.model import Noise
-from envs.scenario import load_scenario
-from envs.welfare import Welfare
-from policies.methods import untrained_policy
-from policies.rollout import episode_values
-from policies.storage import build_agent
+from envs.fairness.welfare import Welfare
+from envs.scenarios.scenario import load_scenario
+from policies.agents.storage import build_agent
+from policies.core.rollout import episode_values
+from policies.registry import untrained_policy
 from policies.tabular import estimation
+from policies.tabular.agents.settings import DirectSettings
 from policies.tabular.exact.count_mdp import Limits
 from policies.tabular.exact.evaluation import exact_value, exact_values
-from policies.tabular.exact.labelled import LabelledMdp
 from policies.tabular.exact.optimal import solve_exactly
 from policies.tabular.relaxation import fair_relaxation, fluid_bound
-from policies.tabular.settings import DirectSettings
-from tests.tabular_problems import CASES, EXAMPLES, random_problem
+from tests.support.labelled_mdp import LabelledMdp
+from tests.support.tabular_problems import CASES, EXAMPLES, random_problem
 
 FIVE_GROUPS = CASES / "five-groups.yaml"
 WELFARES = ("mean", "nash", "ggf", "maxmin")

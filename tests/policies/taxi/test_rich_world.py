@@ -4,17 +4,17 @@ import numpy as np
 import pytest
 import torch
 
+from envs.core.model import Noise
 from envs.errors import InputError
-from envs.model import Noise
-from envs.scenario import load_scenario
-from policies.methods import problem_methods, untrained_policy
-from policies.rollout import episode_values, mean_objective
-from policies.storage import build_agent, load_agent, save_agent
-from policies.taxi import plans, type_weights
+from envs.scenarios.scenario import load_scenario
+from policies.agents.storage import build_agent, load_agent, save_agent
+from policies.core.rollout import episode_values, mean_objective
+from policies.problems import bounds_of
+from policies.registry import problem_methods, untrained_policy
 from policies.taxi.agent.settings import ZoneSettings
-from policies.taxi.bounds import upper_bounds
-from policies.taxi.chance.plan import VALUE
-from tests.rich_city import rich_city
+from policies.taxi.planners import plan_table, weight_tuning
+from policies.taxi.relaxation.chance.zone_values import VALUE
+from tests.support.rich_city import rich_city
 
 SEED = np.random.SeedSequence(3)
 
@@ -31,7 +31,7 @@ def is_ahead(lead):
 def test_every_method_is_feasible_and_below_the_bound(name):
     scenario = rich_city(horizon=12)
     found = objectives(scenario, name, 3 if name == "mpc" else 50)
-    assert found.mean() < min(upper_bounds(scenario).values())
+    assert found.mean() < min(bounds_of(scenario).upper_bounds().values())
 
 
 def test_following_the_day_pays_where_days_differ():
@@ -59,12 +59,15 @@ def test_a_decision_of_mpc_depends_on_its_own_state_alone():
 def test_the_planner_nears_the_bound_in_very_large_zones():
     changes = {"fleet": 24_000, "demand_scale": 1000, "day_variation": 0, "drift": 0}
     scenario = load_scenario("nyc-village", changes | {"horizon": 12, "patience": 0})
-    assert objectives(scenario, "planner", 2).mean() > 0.97 * upper_bounds(scenario)["fluid"]
+    assert (
+        objectives(scenario, "planner", 2).mean()
+        > 0.97 * bounds_of(scenario).upper_bounds()["fluid"]
+    )
 
 
 @pytest.fixture
 def maxmin(monkeypatch):
-    monkeypatch.setattr(type_weights, "PAIR_STEPS", 15_000)
+    monkeypatch.setattr(weight_tuning, "PAIR_STEPS", 15_000)
     return rich_city(horizon=12, fleet=30, welfare="maxmin", fairness_weight=300)
 
 
@@ -89,7 +92,7 @@ def test_a_stored_policy_keeps_its_plans_and_weights(maxmin, tmp_path, monkeypat
     def types(policy):
         return episode_values(maxmin.model, policy, 10, SEED).types
 
-    monkeypatch.delattr(plans, "chance_plan")
+    monkeypatch.delattr(plan_table, "chance_plan")
     another_aim = maxmin.with_settings({"equity": 0.2})
     assert (types(load_agent(tmp_path, another_aim).policy()) == types(agent.policy())).all()
     for change in ({"day_variation": 0.31}, {"pickup_zones": maxmin.model.city.zones[1:]}):
@@ -113,4 +116,4 @@ def test_a_fleet_may_lack_a_type_or_differ_from_the_counts(name, maxmin):
 @pytest.mark.slow
 def test_a_plan_stays_finite_late_in_the_day():
     model = load_scenario("nyc-15-restricted").model
-    assert plans.solve_plans(model, np.array([0.2, 0.8])).steps[:, :, VALUE].max() < 100
+    assert plan_table.solve_plans(model, np.array([0.2, 0.8])).steps[:, :, VALUE].max() < 100

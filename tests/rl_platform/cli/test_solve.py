@@ -1,7 +1,7 @@
 import pytest
 
 from policies.tabular.exact import solvers
-from tests.tabular_problems import EXAMPLES
+from tests.support.tabular_problems import EXAMPLES
 
 
 @pytest.mark.parametrize("solver", ["dp", "HiGHS"])

@@ -6,17 +6,16 @@ import re
 import shlex
 import subprocess
 import sys
-from pathlib import Path
 
 import psutil
 import pytest
 
-from tuning.sweeps.folder import SweepFolder
-from tuning.sweeps.freezing import claimed, freeze
-from tuning.sweeps.plan import plan_sweep
-from tuning.sweeps.worker import TrialWorker
+from tests.support.paths import ROOT
+from tuning.sweeps.planning.freezing import claimed, freeze
+from tuning.sweeps.planning.plan import plan_sweep
+from tuning.sweeps.running.worker import TrialWorker
+from tuning.sweeps.store.folder import SweepFolder
 
-ROOT = Path(__file__).parents[3]
 STUDY = f"""\
 fleets: [10]
 seeds: 2
@@ -132,7 +131,7 @@ def test_a_damaged_sweep_folder_is_named(cli, tmp_path, command):
 
 
 def test_the_script_follows_the_profile_and_the_command_line(cli, tmp_path):
-    manual = (ROOT / "docs/slurm.md").read_text()
+    manual = (ROOT / "docs/guides/slurm.md").read_text()
     (tmp_path / "site.yaml").write_text(re.search(r"```yaml\n(.*?)```", manual, re.DOTALL)[1])
     out = tmp_path / "a b"
     options = "--profile", tmp_path / "site.yaml", "--nodes", 3, "--slurm", "time=1-00:00"

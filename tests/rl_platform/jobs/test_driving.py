@@ -17,10 +17,10 @@ from cluster.errors import ClusterError
 from rl_platform.jobs import driving
 from tests.slurm.gate import Gate
 from tests.slurm.harness import wait_for
-from tuning.sweeps.deaths import RETRIES, Deaths
-from tuning.sweeps.folder import State, SweepFolder
-from tuning.sweeps.freezing import claimed, freeze
-from tuning.sweeps.plan import plan_sweep
+from tuning.sweeps.planning.freezing import claimed, freeze
+from tuning.sweeps.planning.plan import plan_sweep
+from tuning.sweeps.running.crash_counts import RETRIES, CrashCounts
+from tuning.sweeps.store.folder import State, SweepFolder
 
 QUICK = {"scenario": "mrp-exponential", "methods": ["myp"], "evaluation": {"episodes": 4}}
 
@@ -117,11 +117,11 @@ def test_a_driver_that_dies_every_time_is_given_up(tmp_path, monkeypatch):
 
 def test_only_deaths_with_no_saved_work_between_them_add_up(tmp_path):
     folder = frozen(tmp_path, QUICK)
-    deaths, checkpoints = Deaths(folder), folder.run_path(folder.trials[0]) / "checkpoints"
+    crashes, checkpoints = CrashCounts(folder), folder.run_path(folder.trials[0]) / "checkpoints"
     checkpoints.mkdir(parents=True)
     for iteration in range(2 * RETRIES):
         (checkpoints / f"{iteration:010}.safetensors").touch()
-        assert not deaths.too_many(folder.trials)
+        assert not crashes.too_many(folder.trials)
     folder.note(folder.trials[0], steps=100)
-    verdicts = [deaths.too_many(folder.trials) for _ in range(RETRIES)]
+    verdicts = [crashes.too_many(folder.trials) for _ in range(RETRIES)]
     assert verdicts == [False] * (RETRIES - 1) + [True]

@@ -5,15 +5,15 @@ import shutil
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import pytest
 
 from rl_platform.jobs.job_record import JobRecord
 from tests.slurm.stand_in import StandIn
-from tuning.sweeps.folder import State, SweepFolder
+from tests.support.paths import ROOT
+from tuning.sweeps.store.folder import State, SweepFolder
 
-STORED = Path(__file__).parents[2] / "stored"
+STORED = ROOT / "tests" / "stored"
 NODES = [  # By sinfo's letters.
     {"R": "main", "D": 2, "c": 32, "m": 64000, "G": "(null)", "l": "1:00:00", "s": "1-4"},
     {"R": "main", "D": 8, "c": 16, "m": 256000, "G": "(null)", "l": "1:00:00", "s": "1-4"},

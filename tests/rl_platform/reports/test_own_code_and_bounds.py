@@ -4,17 +4,17 @@ import json
 import subprocess
 import sys
 from dataclasses import asdict, replace
-from pathlib import Path
 
 import pytest
 
 import rl_platform
-from envs.user_code import Code
+from envs.user_code.code import Code
 from rl_platform.reports import write_report
-from tests.tiny_sweeps import machines, rows, sweep, text_of
-from tuning.sweeps.summary import result_rows
+from tests.support.paths import ROOT
+from tests.support.tiny_sweeps import machines, rows, sweep, text_of
+from tuning.sweeps.results.summary import result_rows
 
-CLINIC = (Path(__file__).parents[3] / "examples" / "clinic.py").read_text()
+CLINIC = (ROOT / "examples" / "clinic.py").read_text()
 RULE = """
 import numpy as np
 from rl_platform import Action, Policy

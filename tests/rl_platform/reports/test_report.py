@@ -14,19 +14,20 @@ import pytest
 from scipy import stats
 
 import rl_platform
-from envs.scenario import SCENARIO_FORMAT, load_scenario
+from envs.scenarios.scenario import SCENARIO_FORMAT, load_scenario
 from rl_platform.reports import write_report
 from rl_platform.reports.comparisons import find_comparisons
 from rl_platform.reports.records import read_records
 from rl_platform.reports.sections.learning import levels
-from tests.tiny_sweeps import TRAINING, machines, rows, sweep, text_of
-from tuning.run_folder import RunFolder
-from tuning.sweeps.definition import bundled_sweeps
-from tuning.sweeps.folder import State, SweepFolder
-from tuning.sweeps.plan import plan_sweep
-from tuning.sweeps.searches import SearchRecord
-from tuning.sweeps.summary import Scenarios
-from tuning.validation import validate
+from tests.support.paths import ROOT
+from tests.support.tiny_sweeps import TRAINING, machines, rows, sweep, text_of
+from tuning.evaluation.validation import validate
+from tuning.runs.folder import RunFolder
+from tuning.sweeps.planning.definition import bundled_sweeps
+from tuning.sweeps.planning.plan import plan_sweep
+from tuning.sweeps.results.summary import Scenarios
+from tuning.sweeps.store.folder import State, SweepFolder
+from tuning.sweeps.store.searches import SearchRecord
 
 SCRIPT = "<script>alert(1)</script>"
 FORMULA = "=1+1 $\\x_% 北京"
@@ -233,7 +234,7 @@ def test_a_search_reports_its_winners_fresh_seeds_only(tmp_path):
 
 
 def test_an_own_problem_is_reported_without_torch_or_ray_and_old_files_go(tmp_path):
-    problem = Path(__file__).parents[3] / "examples" / "pumps.yaml"
+    problem = ROOT / "examples" / "pumps.yaml"
     folder = machines(tmp_path, scenario=str(problem), methods=["myp", "random"])
     script = (
         "import sys; from rl_platform.reports import write_report; write_report(sys.argv[1]);"

@@ -3,7 +3,7 @@ import pytest
 
 import rl_platform
 from rl_platform.reports import write_report
-from tests.tiny_sweeps import machines, rows, text_of
+from tests.support.tiny_sweeps import machines, rows, text_of
 
 TYPES = [
     {"name": "<b>sturdy", "count": 2, "stay_probability": 0.8},

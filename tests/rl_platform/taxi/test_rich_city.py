@@ -8,12 +8,12 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 import rl_platform
-from envs.model import Noise
+from envs.core.model import Noise
 from envs.taxi.traces import TaxiTrace
-from policies.methods import untrained_policy
+from policies.registry import untrained_policy
 from rl_platform.gym import BoxActions, VectorBoxActions
-from tests.rich_city import rich_city
-from tests.tiny_sweeps import sweep, text_of
+from tests.support.rich_city import rich_city
+from tests.support.tiny_sweeps import sweep, text_of
 
 
 @pytest.fixture

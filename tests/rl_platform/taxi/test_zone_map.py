@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 import shapely
 
-from envs.calibration.zones import ZoneMap
-from envs.scenario import SCENARIO_FORMAT, load_scenario
+from envs.scenarios.scenario import SCENARIO_FORMAT, load_scenario
+from envs.taxi.calibration.geography.zone_map import ZoneMap
 from rl_platform.reports.charts import chart_style
 from rl_platform.reports.comparisons import find_comparisons
 from rl_platform.reports.records import read_records
 from rl_platform.taxi.outlines import outlines_around, tlc_outlines
 from rl_platform.taxi.zone_map import WATER, zone_maps
-from tests.tiny_sweeps import sweep
-from tuning.sweeps.summary import Scenarios
+from tests.support.tiny_sweeps import sweep
+from tuning.sweeps.results.summary import Scenarios
 
 
 def test_the_outlines_have_the_centroids_and_neighbours_of_the_full_shapes():

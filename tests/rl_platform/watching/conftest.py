@@ -7,8 +7,8 @@ import psutil
 import pytest
 
 from rl_platform.watching.hosting import page_folder
-from tests.tiny_sweeps import TRAINING, machines
-from tuning.sweeps.worker import TrialWorker
+from tests.support.tiny_sweeps import TRAINING, machines
+from tuning.sweeps.running.worker import TrialWorker
 
 SCRIPT = "<script>alert(1)</script>[red]"
 

@@ -11,8 +11,8 @@ import pytest
 
 from cluster.dashboard import Dashboard, access_folder
 from rl_platform.watching.hosting import page_folder
-from tests.tiny_sweeps import run_to_end
-from tuning.sweeps.folder import State
+from tests.support.tiny_sweeps import run_to_end
+from tuning.sweeps.store.folder import State
 
 OPENER = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 

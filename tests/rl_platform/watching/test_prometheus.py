@@ -11,7 +11,7 @@ from contextlib import ExitStack, suppress
 import pytest
 import yaml
 
-from tuning.sweeps.folder import SweepFolder
+from tuning.sweeps.store.folder import SweepFolder
 
 OPENER = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 STUDY = {

@@ -8,8 +8,8 @@ from rl_platform.jobs.job_record import JobRecord, slurm_folder
 from rl_platform.watching import watcher as watcher_module
 from rl_platform.watching.terminal import sparkline
 from rl_platform.watching.watcher import Watcher
-from tests.tiny_sweeps import TRAINING, machines, run_to_end
-from tuning.sweeps.folder import State
+from tests.support.tiny_sweeps import TRAINING, machines, run_to_end
+from tuning.sweeps.store.folder import State
 
 LIGHTLY = """
 import sys

@@ -1,23 +1,23 @@
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import rl_platform
-from envs.episodes import Episodes
+from envs.core.episodes import Episodes
+from envs.core.model import Action, Noise
 from envs.errors import InputError
-from envs.model import Action, Noise
-from envs.scenario import load_scenario
-from policies.balancing import StepMixture
-from policies.bounds import exact_objective
-from policies.deterministic import DeterministicPolicy
-from tests.rich_city import rich_city
-from tuning.run import Run
-from tuning.run_spec import plan_run
+from envs.scenarios.scenario import load_scenario
+from policies.core.deterministic import DeterministicPolicy
+from policies.problems import bounds_of
+from policies.welfare.mixture import StepMixture
+from tests.support.paths import ROOT
+from tests.support.rich_city import rich_city
+from tuning.runs.spec import plan_run
+from tuning.trainer.run import Run
 from tuning.welfare.choice import Gauge, best_mixture
 
-FIVE_GROUPS = Path(__file__).parents[2] / "cases" / "five-groups.yaml"
+FIVE_GROUPS = ROOT / "tests" / "cases" / "five-groups.yaml"
 SMALL = {"environments": 8, "rollout_steps": 8, "minibatch": 32}
 CLINIC = {"fleet": 5, "discount": 0.8, "horizon": 40}
 REFERENCES = [
@@ -48,7 +48,7 @@ def test_a_mixture_is_stored_evaluated_and_served_as_one_policy(clinic):
     spec, folder, result = clinic
     policy = Run(spec, folder).folder.load_policy()
     assert isinstance(policy, StepMixture)
-    alone = max(exact_objective(spec.scenario, member) for member in policy.policies)
+    alone = max(bounds_of(spec.scenario).exact_objective(member) for member in policy.policies)
     assert alone < result["exact_objective"] > 0.99 * result["bound"]
     decider = rl_platform.load_policy(folder, seed=0)
     assert np.sum(decider.decide({"counts": [1, 1, 1, 0, 1, 1]})["counts"]) == 5

@@ -1,1 +1,0 @@
-"""From trip records, or an hourly origin-destination table, to a taxi scenario."""

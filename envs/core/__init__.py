@@ -1,0 +1,1 @@
+"""What every problem is made of. Start at `model.py`, the count-space MDP."""

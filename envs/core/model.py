@@ -1,0 +1,258 @@
+"""The count-space model of a major-minor weakly coupled MDP.
+
+Every array has a leading axis over B episodes that run side by side. There are S minor states.
+Participants in the first R of them choose among A actions under K budgets; those in the others
+(a taxi on the road) earn nothing and move on by themselves.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import gymnasium
+import numpy as np
+
+from envs.core.rules import ActionRules
+from envs.core.settings import ProblemSettings
+
+
+@dataclass(frozen=True)
+class State:
+    """counts: x, int64 [B, S]. major: the named parts of s0, each [B, ...]. step: t, int64 [B].
+
+    hidden: further parts of s0 that the world needs and that no policy is given.
+    """
+
+    counts: np.ndarray
+    major: dict[str, np.ndarray]
+    step: np.ndarray
+    hidden: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.step)
+
+    @property
+    def fleet(self) -> np.ndarray:
+        """N, [B]."""
+        return self.counts.sum(axis=1)
+
+    def copy(self) -> "State":
+        major, hidden = (
+            {name: part.copy() for name, part in parts.items()}
+            for parts in (self.major, self.hidden)
+        )
+        return State(self.counts.copy(), major, self.step.copy(), hidden)
+
+    def visible(self) -> "State":
+        """What a policy may see."""
+        return State(self.counts, self.major, self.step) if self.hidden else self
+
+    def of(self, episodes: np.ndarray) -> "State":
+        """The batch of just the `episodes` (indices or a mask)."""
+        major, hidden = (
+            {name: part[episodes] for name, part in parts.items()}
+            for parts in (self.major, self.hidden)
+        )
+        return State(self.counts[episodes], major, self.step[episodes], hidden)
+
+    def replaced(self, episodes: np.ndarray, fresh: "State") -> "State":
+        """A copy in which the `episodes` (indices or a mask) come from `fresh`."""
+
+        def merge(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+            merged = old.copy()
+            merged[episodes] = new
+            return merged
+
+        major, hidden = (
+            {name: merge(part, new[name]) for name, part in old.items()}
+            for old, new in ((self.major, fresh.major), (self.hidden, fresh.hidden))
+        )
+        return State(merge(self.counts, fresh.counts), major, merge(self.step, fresh.step), hidden)
+
+
+class Action(NamedTuple):
+    """major: a0, [B, ...]. counts: u, int64 [B, R, A]."""
+
+    major: np.ndarray
+    counts: np.ndarray
+
+
+class Outcome(NamedTuple):
+    """The next state, the platform's reward r0 [B] and the mean participant's reward [B]."""
+
+    state: State
+    platform: np.ndarray
+    participant: np.ndarray
+
+
+class Noise(NamedTuple):
+    """The world's random streams.
+
+    What a step takes from `major` does not depend on the action, so policies that start from the
+    same seed meet the same demand.
+    """
+
+    major: np.random.Generator
+    minor: np.random.Generator
+
+    @classmethod
+    def from_seed(cls, seed: int | np.random.SeedSequence | np.random.Generator | None) -> Self:
+        return cls(*np.random.default_rng(seed).spawn(2))
+
+
+class Graph(NamedTuple):
+    """How a graph network reads `observe`: named parts that are [B, M, F] or [B, M, M]."""
+
+    adjacency: np.ndarray
+    node_parts: tuple[str, ...]
+    edge_parts: tuple[str, ...]
+
+
+class CountModel(ABC):
+    """A problem in count space. It holds no episode state, so one instance serves any batch."""
+
+    settings: ProblemSettings
+    rules: ActionRules
+    n_states: int
+    #: Whether the problem ends at the horizon, rather than being cut off there.
+    ends_at_horizon: bool
+    #: What the paper divides rewards by, to bring one participant's within about [-1, 1].
+    reward_scale = 1.0
+    #: Set where the observation lies on the nodes and edges of a graph.
+    graph: Graph | None = None
+    #: The episodes that an evaluation runs unless told otherwise.
+    evaluation_episodes: int
+
+    @abstractmethod
+    def reset(self, fleets: np.ndarray, noise: Noise) -> State:
+        """Initial states for the fleet sizes [B]."""
+
+    @abstractmethod
+    def budgets(self, state: State) -> np.ndarray:
+        """b(s0), float64 [B, K]."""
+
+    @abstractmethod
+    def participant_rewards(self, state: State, major_action: np.ndarray) -> np.ndarray:
+        """r(s0, s, a0, a) for one participant, [B, R, A]."""
+
+    @abstractmethod
+    def rewards(self, state: State, action: Action) -> tuple[np.ndarray, np.ndarray]:
+        """The platform's reward and the mean participant's, [B] each."""
+
+    @abstractmethod
+    def next_major(self, state: State, action: Action, noise: Noise) -> dict[str, np.ndarray]:
+        """Draw the next major state."""
+
+    @abstractmethod
+    def next_counts(self, state: State, action: Action, noise: Noise) -> np.ndarray:
+        """Draw the next counts [B, S], at a cost that does not grow with the fleet."""
+
+    @abstractmethod
+    def next_participants(
+        self,
+        state: State,
+        major_action: np.ndarray,
+        participants: np.ndarray,
+        actions: np.ndarray,
+        noise: Noise,
+    ) -> np.ndarray:
+        """Draw each labelled participant's next minor state from its state and action, all [B, N].
+
+        The action of a participant who is not in a deciding state is ignored.
+        """
+
+    @abstractmethod
+    def observe(self, state: State) -> dict[str, np.ndarray]:
+        """The normalised float32 features that the paper's networks see."""
+
+    @property
+    @abstractmethod
+    def major_state_space(self) -> dict[str, gymnasium.Space]:
+        """The space of each part of one episode's major state."""
+
+    @property
+    @abstractmethod
+    def major_action_space(self) -> gymnasium.Space:
+        """The space of one episode's major action."""
+
+    @property
+    @abstractmethod
+    def major_parameter_start(self) -> np.ndarray:
+        """Where learning starts in the [0, 1]^P box that `major_action` reads, [P]."""
+
+    @abstractmethod
+    def major_action(self, parameters: np.ndarray) -> np.ndarray:
+        """The major action that a network's outputs in [0, 1]^P stand for, from [B, P]."""
+
+    @abstractmethod
+    def check_major_action(self, major_action: np.ndarray, episodes: int) -> None:
+        """Raise `InfeasibleActionError` unless this is one major action for each episode."""
+
+    @abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """The tables that the settings resolve to, as JSON values."""
+
+    def operations(self, state: State, action: Action) -> dict[str, np.ndarray]:
+        """Named operational figures of one step, [B] each; evaluation averages them over steps."""
+        return {}
+
+    def next_hidden(self, state: State, noise: Noise) -> dict[str, np.ndarray]:
+        """Draw the next hidden parts, which no action affects."""
+        return state.hidden
+
+    @cached_property
+    def state_types(self) -> np.ndarray:
+        """The type of the participants in each minor state, [S]. Nobody changes type."""
+        return np.zeros(self.n_states, dtype=np.int64)
+
+    @cached_property
+    def n_types(self) -> int:
+        return int(self.state_types.max()) + 1
+
+    @cached_property
+    def _membership(self) -> np.ndarray:
+        return np.eye(self.n_types, dtype=np.int64)[self.state_types]
+
+    def type_counts(self, state: State) -> np.ndarray:
+        """The participants of each type, [B, K]."""
+        return state.counts @ self._membership
+
+    def type_rewards(self, state: State, action: Action) -> np.ndarray:
+        """The mean reward of each type's members, [B, K]."""
+        rewards = self.participant_rewards(state, action.major)
+        by_state = np.einsum("bra,bra->br", rewards, action.counts)
+        earned = by_state @ self._membership[: by_state.shape[1]]
+        return earned / np.maximum(self.type_counts(state), 1)
+
+    def can_lose(self) -> np.ndarray:
+        """Whether a type's value may be negative, bool [K]. By default the first step decides."""
+        state = self.reset(np.array([self.settings.fleet]), Noise.from_seed(0))
+        rewards = self.participant_rewards(
+            state, self.major_action(self.major_parameter_start[None])
+        )
+        losing = ((rewards[0] < 0) & self.rules.allowed).any(axis=1)
+        return losing @ self._membership[: len(losing)] > 0
+
+    def deciding(self, state: State) -> np.ndarray:
+        """The counts of the deciding states, [B, R]."""
+        return state.counts[:, : self.rules.shape[0]]
+
+    def check(self, state: State, action: Action) -> None:
+        """Raise `InfeasibleActionError` unless the action is feasible in every episode."""
+        self.check_major_action(action.major, len(state))
+        self.rules.check(action.counts, self.deciding(state), self.budgets(state))
+
+    def step(self, state: State, action: Action, noise: Noise) -> Outcome:
+        self.check(state, action)
+        following = self.advance(state, action, self.next_counts(state, action, noise), noise)
+        return Outcome(following, *self.rewards(state, action))
+
+    def advance(self, state: State, action: Action, counts: np.ndarray, noise: Noise) -> State:
+        """The next state, once its `counts` have been drawn."""
+        major = self.next_major(state, action, noise)
+        return State(counts, major, state.step + 1, self.next_hidden(state, noise))
+
+    def objective(self, platform: np.ndarray, participant: np.ndarray) -> np.ndarray:
+        """The platform's part plus lambda times the participants' part."""
+        return platform + self.settings.fairness_weight * participant

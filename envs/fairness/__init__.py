@@ -1,0 +1,1 @@
+"""Who gets what: fairness measures, the welfare of types, and actions for named participants."""

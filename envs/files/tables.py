@@ -1,0 +1,246 @@
+"""Parquet and CSV files as streams of batches, with their columns found by role."""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet as pq
+
+from envs.errors import InputError
+from envs.files.encodings import detect_encoding, open_bytes
+
+BATCH_ROWS = 2**16
+CSV_BLOCK_BYTES = 2**22
+HEAD_BYTES = 2**18
+HEAD_LINES = 50
+DELIMITERS = ",;\t|"
+
+# For each role, the names that its column may have, the preferred one first.
+Roles = Mapping[str, Sequence[str]]
+Batch = dict[str, pa.Array]
+# A piece of a file that one thread can read. Each batch comes with its share of the file.
+Part = Callable[[], Iterator[tuple[Batch, float]]]
+
+
+def plain_name(name: str) -> str:
+    """A column's name without letter case, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", name.lower())
+
+
+def find_columns(header: Sequence[str], roles: Roles) -> dict[str, int]:
+    """The position in `header` of each role that it has."""
+    plain = [plain_name(name) for name in header]
+    found = {}
+    for role, names in roles.items():
+        if present := [name for name in map(plain_name, names) if name in plain]:
+            found[role] = plain.index(present[0])
+    return found
+
+
+class Table:
+    """A file with a `header`, and the position of each role's column in `columns`."""
+
+    delimiter = encoding = ""
+
+    def __init__(self, path: Path, header: Sequence[str], roles: Roles) -> None:
+        self.path = path
+        self.header = [name.strip() for name in header]
+        self.columns = find_columns(header, roles)
+        plain = [plain_name(name) for name in header]
+        for position in self.columns.values():
+            if plain.count(plain[position]) > 1:
+                raise InputError(f"{path}: two columns are named '{self.header[position]}'")
+
+    def label(self, role: str) -> str:
+        """The file and the column, to start a message with."""
+        return f"{self.path}: {self.header[self.columns[role]]}"
+
+    def require(self, roles: Roles, *needed: str, hint: str = "") -> None:
+        for role in needed:
+            if role not in self.columns:
+                raise InputError(
+                    f"{self.path}: no {role} column ({' or '.join(roles[role][:3])}); the file "
+                    f"has {', '.join(filter(None, self.header)):.400}{hint.format(role=role)}"
+                )
+
+    def parts(self, roles: Sequence[str]) -> Iterator[Part]:
+        raise NotImplementedError
+
+    def batches(self, roles: Sequence[str]) -> Iterator[Batch]:
+        for part in self.parts(roles):
+            for batch, _ in part():
+                yield batch
+
+    def read(self, max_rows: int) -> Batch:
+        """Every role's whole column, for the small tables."""
+        batches, rows = [], 0
+        for batch in self.batches(list(self.columns)):
+            batches.append(pa.record_batch(batch))
+            rows += batches[-1].num_rows
+            if rows > max_rows:
+                raise InputError(f"{self.path}: more than the limit of {max_rows:,} rows")
+        if not rows:
+            raise InputError(f"{self.path}: has a header and no rows")
+        whole = pa.concat_batches(batches)
+        return {role: whole[role] for role in self.columns}
+
+
+def open_table(path: Path, roles: Roles) -> Table:
+    """Open a Parquet or CSV file, told apart by content. Only its header is read."""
+    with open_bytes(path) as file:
+        start = file.read(HEAD_BYTES)
+        if start.startswith(b"PAR1") or (start and path.suffix.lower() == ".parquet"):
+            return ParquetTable(path, roles)
+        if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            raise InputError(f"{path}: a workbook or a zip archive; save the table as CSV")
+        return CsvTable(path, roles, start)
+
+
+class ParquetTable(Table):
+    def __init__(self, path: Path, roles: Roles) -> None:
+        self.path = path
+        with self._reporting_damage():
+            self.metadata = pq.read_metadata(path)
+            self.names = self.metadata.schema.to_arrow_schema().names
+        super().__init__(path, self.names, roles)
+
+    @contextmanager
+    def _reporting_damage(self) -> Iterator[None]:
+        try:
+            yield
+        except (pa.ArrowException, OSError, UnicodeError) as error:
+            raise InputError(
+                f"{self.path}: the Parquet file is cut off or damaged ({str(error).strip():.200})"
+            ) from None
+
+    def parts(self, roles: Sequence[str]) -> Iterator[Part]:
+        names = {role: self.names[self.columns[role]] for role in roles}
+        groups, rows = [], 0
+        for group in range(self.metadata.num_row_groups):
+            groups.append(group)
+            rows += self.metadata.row_group(group).num_rows
+            if rows >= BATCH_ROWS or group == self.metadata.num_row_groups - 1:
+                yield partial(self._read_groups, groups, names)
+                groups, rows = [], 0
+
+    def _read_groups(
+        self, groups: list[int], names: Mapping[str, str]
+    ) -> Iterator[tuple[Batch, float]]:
+        # A buffer, and no pre-buffering, keep even one huge row group out of memory.
+        options = {"metadata": self.metadata, "buffer_size": 2**20, "pre_buffer": False}
+        with self._reporting_damage(), pq.ParquetFile(self.path, **options) as file:
+            columns = list(set(names.values()))
+            for batch in file.iter_batches(BATCH_ROWS, groups, columns, use_threads=False):
+                share = batch.num_rows / self.metadata.num_rows
+                yield {role: batch[name] for role, name in names.items()}, share
+
+
+class CsvTable(Table):
+    """Its header is the first line, under any delimiter, that names the most roles."""
+
+    def __init__(self, path: Path, roles: Roles, start: bytes) -> None:
+        self.encoding = detect_encoding(start)
+        text = start.decode(self.encoding, errors="replace")
+        lines = re.split(r"\r\n|\r|\n", text, maxsplit=HEAD_LINES + 1)[: HEAD_LINES + 1]
+        if not text.strip():
+            raise InputError(f"{path}: the file is empty")
+        if "\0" in lines[0]:
+            raise InputError(f"{path}: neither a Parquet file nor CSV text")
+
+        def merit(candidate: tuple[int, str]) -> tuple[int, int]:
+            cells = _cells(lines[candidate[0]], candidate[1])
+            return len(find_columns(cells, roles)), sum(map(bool, cells))
+
+        candidates = [(line, mark) for line in range(len(lines)) for mark in DELIMITERS]
+        header_line, self.delimiter = max(candidates, key=merit)
+        super().__init__(path, _cells(lines[header_line], self.delimiter), roles)
+        self.skipped_lines = header_line + 1
+        # Some of the TLC's files end each row, but not the header, with empty cells; others
+        # do the reverse.
+        self.width = len(self.header)
+        rows = (_cells(line, self.delimiter) for line in lines[self.skipped_lines :])
+        first = next((row for row in rows if any(row)), self.header)
+        if not any(first[self.width :]) and not any(self.header[len(first) :]):
+            self.width = len(first)
+
+    def parts(self, roles: Sequence[str]) -> Iterator[Part]:
+        # Parsing is sequential, so the caller's thread parses and each batch is a part.
+        for item in self._parse({role: str(self.columns[role]) for role in roles}):
+            yield partial(iter, [item])
+
+    def _parse(self, names: Mapping[str, str]) -> Iterator[tuple[Batch, float]]:
+        ragged = []
+
+        def on_ragged_row(row: Any) -> str:
+            if not row.text.strip(DELIMITERS + ' "\x1a') or row.text.startswith("#"):
+                return "skip"
+            ragged.append(row)
+            return "error"
+
+        parsing = pyarrow.csv.ParseOptions(
+            delimiter=self.delimiter, invalid_row_handler=on_ragged_row
+        )
+        reading = pyarrow.csv.ReadOptions(
+            column_names=[str(position) for position in range(self.width)], use_threads=False
+        )
+        converting = pyarrow.csv.ConvertOptions(
+            include_columns=list(set(names.values())),
+            column_types=dict.fromkeys(names.values(), pa.string()),
+            strings_can_be_null=True,
+        )
+        for block, share in self._blocks():
+            reading.block_size = len(block) + 1
+            try:
+                rows = pyarrow.csv.read_csv(pa.py_buffer(block), reading, parsing, converting)
+            except pa.ArrowInvalid as error:
+                raise self._parse_error(error, ragged) from None
+            for batch in rows.to_batches():
+                yield {role: batch[name] for role, name in names.items()}, share
+
+    def _blocks(self) -> Iterator[tuple[bytes, float]]:
+        """Whole rows in UTF-8, and the share of the file that they took."""
+        size, position = self.path.stat().st_size, 0
+        with open_bytes(self.path) as file:
+            # Only names can hold other than ASCII, so a stray byte far into a file does no harm.
+            text = io.TextIOWrapper(file, self.encoding, errors="replace", newline="")
+            for _ in range(self.skipped_lines):
+                text.readline()
+            while block := text.read(CSV_BLOCK_BYTES):
+                block += text.readline(CSV_BLOCK_BYTES)
+                block += _rest_of_quoted_cell(text) if block.count('"') % 2 else ""
+                before, position = position, getattr(file, "fileobj", file).tell()
+                yield block.encode(), (position - before) / size
+
+    def _parse_error(self, error: Exception, ragged: list[Any]) -> InputError:
+        if not ragged:
+            return InputError(f"{self.path}: not valid CSV ({error!s:.200})")
+        row = ragged[0]
+        short = row.actual_columns < self.width
+        return InputError(
+            f"{self.path}: the row '{row.text:.80}' has {row.actual_columns} cells, not "
+            f"{self.width}; "
+            + ("the file is cut off, or that is no row" if short else "quote its text")
+        )
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    reader = csv.reader(
+        [line[: csv.field_size_limit()]], delimiter=delimiter, skipinitialspace=True
+    )
+    return [cell.strip() for cell in next(reader, [])]
+
+
+def _rest_of_quoted_cell(text: io.TextIOWrapper) -> str:
+    rest = ""
+    for _ in range(HEAD_LINES):
+        rest += text.readline(HEAD_BYTES)
+        if rest.count('"') % 2:
+            break
+    return rest

@@ -1,0 +1,209 @@
+"""Wall-clock times from a column of any type, in any usual spelling."""
+
+import calendar
+import re
+from datetime import date
+from functools import lru_cache
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from envs.errors import InputError
+from envs.files.cells import BLANKS, decoded, distinct, is_text, numbers
+from envs.files.tables import Table
+
+DAY = 86_400
+EPOCH = date(1970, 1, 1)
+# Both lie far before any date, and can be added and subtracted without overflow.
+MISSING = -(2**50)
+UNREADABLE = -(2**55)
+TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+SPREADSHEET_EPOCH_DAYS = 25_569
+
+MONTHS = {name.lower(): number for number, name in enumerate(calendar.month_abbr) if name}
+DATE_AND_CLOCK = r"^(?P<date>.*?)(?:[T\s,]+(?:at )?(?P<clock>\d{1,2}:\d\d.*))?$"
+YEAR_FIRST = re.compile(r"(\d{4})([-/.]?)(\d\d?)\2(\d\d?)")
+YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
+CLOCK = re.compile(
+    r"(\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*(?:([ap])\.?m\.?)?\s*(z|utc|gmt|[-+]\d\d:?(?:\d\d)?)?"
+)
+
+
+def to_date(day: int) -> date:
+    return date.fromordinal(EPOCH.toordinal() + int(day))
+
+
+def to_day(when: date) -> int:
+    return (when - EPOCH).days
+
+
+def check_timezone(name: str | None) -> None:
+    try:
+        ZoneInfo(name or "UTC")
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(f"--timezone {name}: not a name like America/New_York") from None
+
+
+def hours_of_day(column: pa.Array, table: Table, role: str) -> np.ndarray:
+    """Whole hours from 0 to 23, written like 8, 8.0, 08:00 or 8 AM."""
+    texts, index = distinct(column)
+    spelt = (re.sub(r"^(\d\d?)(?:[.,]0+|h)?(?=$|\s*[apAP])", r"\1:00", text) for text in texts)
+    seconds = np.array([_clock(text)[0] if text else MISSING for text in spelt], dtype=np.int64)
+    for wrong in np.flatnonzero((seconds < 0) | (seconds % 3600 > 0)):
+        raise InputError(f"{table.label(role)}: '{texts[wrong]:.60}' is not an hour from 0 to 23")
+    return seconds[index] // 3600
+
+
+class TimeReader:
+    """Reads one file's times as seconds since 1970 on the local clock.
+
+    date_order: `mdy` or `dmy`; found from the file if not given.
+    timezone: the city's, needed only for times that are marked as UTC.
+    earlier_order: that of earlier files, for one that does not show its own.
+    """
+
+    def __init__(
+        self, table: Table, date_order: str | None, timezone: str | None, earlier_order: str | None
+    ) -> None:
+        self.table, self.timezone = table, timezone
+        self.order, self.earlier_order = date_order, earlier_order
+
+    def seconds(self, column: pa.Array, role: str) -> np.ndarray:
+        """int64; `MISSING` for a blank, and below `MISSING` for text that is no time."""
+        column = decoded(column)
+        if pa.types.is_timestamp(column.type):
+            return self._from_timestamps(column, role)
+        if is_text(column) and (column.null_count == len(column) or ":" in _first_texts(column)):
+            return self._from_text(column, role)
+        if pa.types.is_temporal(column.type) or re.search(r"\d[-/]\w", _first_texts(column)):
+            raise InputError(f"{self.table.label(role)}: needs both a date and a time of day")
+        return self._from_spreadsheet_days(numbers(column, self.table, role), role)
+
+    def _from_timestamps(self, column: pa.Array, role: str) -> np.ndarray:
+        if column.type.tz:
+            zone = self.timezone or column.type.tz
+            if not self.timezone and zone.upper() in ("UTC", "ETC/UTC", "+00:00", "Z"):
+                raise InputError(
+                    f"{self.table.label(role)}: the times are marked as UTC; give the city's "
+                    "--timezone, such as America/New_York, or --timezone UTC to keep them"
+                )
+            column = pc.local_timestamp(column.cast(pa.timestamp(column.type.unit, zone)))
+        ticks = column.view(pa.int64())
+        if not column.null_count:
+            return ticks.to_numpy() // TICKS[column.type.unit]
+        seconds = ticks.fill_null(0).to_numpy() // TICKS[column.type.unit]
+        return np.where(column.is_null().to_numpy(zero_copy_only=False), MISSING, seconds)
+
+    def _from_spreadsheet_days(self, days: np.ndarray, role: str) -> np.ndarray:
+        wrong = (days < SPREADSHEET_EPOCH_DAYS) | (days > 3 * SPREADSHEET_EPOCH_DAYS)
+        if wrong.any():
+            raise InputError(
+                f"{self.table.label(role)}: {days[wrong][0]:.15g} is not a date and time; "
+                "write times like 2025-07-01 08:30:00"
+            )
+        seconds = np.rint((days.astype(float) - SPREADSHEET_EPOCH_DAYS) * DAY)
+        return np.where(np.isnan(seconds), MISSING, seconds).astype(np.int64)
+
+    def _from_text(self, column: pa.Array, role: str) -> np.ndarray:
+        try:
+            # A failing cast is slow, so a few rows try it first.
+            column[:20].cast(pa.timestamp("us"))
+            return self._from_timestamps(column.cast(pa.timestamp("us")), role)
+        except pa.ArrowInvalid:
+            pass
+        # A batch holds few distinct dates and clock times, so each is parsed once.
+        pieces = _split(column)
+        dates, date_index = distinct(pieces.field("date"))
+        clocks, clock_index = distinct(pieces.field("clock"))
+        midnights = np.array([self._midnight(text, role) for text in dates])
+        clock, offset, marked = np.array([_clock(text) for text in clocks]).T
+        seconds = midnights[date_index] + clock[clock_index]
+        # A local offset is the wall clock already, unless the user names another zone.
+        convert = (marked > 0) & ((offset == 0) | bool(self.timezone))
+        rows = convert[clock_index] & (seconds > MISSING // 2)
+        if rows.any():
+            instants = pa.array((seconds - offset[clock_index])[rows], pa.timestamp("s", "UTC"))
+            seconds[rows] = self._from_timestamps(instants, role)
+        return seconds
+
+    def _midnight(self, text: str, role: str) -> int:
+        if text.lower() in BLANKS:
+            return MISSING
+        if match := YEAR_FIRST.fullmatch(text):
+            year, month, day = int(match[1]), int(match[3]), int(match[4])
+        elif match := YEAR_LAST.fullmatch(text):
+            month, day, year = int(match[1]), int(match[3]), int(match[4])
+            if month != day:
+                self.order = self.order or self._find_order()
+            if self.order == "dmy":
+                month, day = day, month
+            if month > 12 >= day:
+                raise InputError(
+                    f"{self.table.label(role)}: '{text}' does not fit the date order "
+                    f"{self.order}; give every date in one order"
+                )
+        else:
+            year, month, day = _named_month_date(text)
+        try:
+            return to_day(date(year + 2000 * (year < 100), month, day)) * DAY
+        except (ValueError, OverflowError):
+            return UNREADABLE
+
+    def _find_order(self) -> str:
+        """Read on until a date settles whether days or months come first."""
+        example, dotted = "", False
+        for batch in self.table.batches(["pickup_time"]):
+            for text in distinct(_split(batch["pickup_time"]).field("date"))[0]:
+                if match := YEAR_LAST.fullmatch(text):
+                    first, second = int(match[1]), int(match[3])
+                    if (first > 12) != (second > 12):
+                        return "dmy" if first > 12 else "mdy"
+                    if first != second or not example:
+                        example, dotted = text, match[2] == "."
+        if dotted or self.earlier_order:
+            return self.earlier_order or "dmy"
+        raise InputError(
+            f"{self.table.label('pickup_time')}: dates such as '{example}' are ambiguous, as the "
+            "day or the month could come first; give --date-order mdy or --date-order dmy"
+        )
+
+
+def _first_texts(column: pa.Array) -> str:
+    return " ".join(column.drop_null()[:200].to_pylist()) if is_text(column) else ""
+
+
+def _split(column: pa.Array) -> pa.StructArray:
+    return pc.extract_regex(decoded(column).cast(pa.string()).fill_null(""), DATE_AND_CLOCK)
+
+
+def _named_month_date(text: str) -> tuple[int, int, int]:
+    """Year, month and day of `1-Jul-25`, `Tuesday, July 1st, 2025` or `2025 Jul 01`; else zeros."""
+    months = [MONTHS[word[:3]] for word in re.findall("[a-z]+", text.lower()) if word[:3] in MONTHS]
+    figures = re.findall(r"\d{1,9}", text)
+    if len(months) != 1 or len(figures) != 2:
+        return 0, 0, 0
+    day, year = figures[::-1] if len(figures[0]) == 4 else figures
+    return int(year), months[0], int(day)
+
+
+@lru_cache(maxsize=2 * DAY)
+def _clock(text: str) -> tuple[int, int, int]:
+    """Seconds since midnight, the offset from UTC, and whether one is marked."""
+    if not text:
+        # Spreadsheets leave out the time at midnight.
+        return 0, 0, 0
+    match = CLOCK.fullmatch(text.lower())
+    if match is None:
+        return UNREADABLE, 0, 0
+    hour, minute, second = (int(figure or 0) for figure in match.groups()[:3])
+    if hour > (12 if match[4] else 23) or minute > 59 or second > 59:
+        return UNREADABLE, 0, 0
+    if match[4]:
+        hour = hour % 12 + 12 * (match[4] == "p")
+    zone = (match[5] or "").replace(":", "")
+    offset = 0
+    if zone.startswith(("+", "-")):
+        offset = int(zone[:3]) * 3600 + int(zone[0] + (zone[3:] or "0")) * 60
+    return hour * 3600 + minute * 60 + second, offset, bool(zone)

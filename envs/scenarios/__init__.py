@@ -1,0 +1,1 @@
+"""One instance of a problem (`scenario.py`), its contract tests and its Gymnasium form."""

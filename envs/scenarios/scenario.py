@@ -1,0 +1,149 @@
+"""Scenarios: a problem, its settings and its data, from a bundled name or a file."""
+
+import gzip
+import hashlib
+import json
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+from envs.core.model import CountModel
+from envs.core.settings import ProblemSettings
+from envs.errors import InputError, unknown_name
+from envs.fairness.welfare import check_domain
+from envs.files.atomic import write_bytes
+from envs.files.documents import read_document
+from envs.files.formats import Format
+from envs.problems import PROBLEMS, ProblemKind
+
+SCENARIO_FORMAT = Format("rl-platform/scenario", 1)
+BUNDLED = Path(__file__).parents[1] / "data"
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Everything that defines a problem instance; it refers to no other file.
+
+    provenance: where the data came from. source: the name or path to show in messages.
+    """
+
+    name: str
+    description: str
+    provenance: Any
+    problem: str
+    settings: ProblemSettings
+    data: Mapping[str, Any]
+    source: str
+
+    @property
+    def kind(self) -> ProblemKind:
+        return PROBLEMS[self.problem]
+
+    @cached_property
+    def model(self) -> CountModel:
+        try:
+            model = self.kind.build(self.settings, self.data)
+            check_domain(model)
+        except InputError as error:
+            raise InputError(f"{self.source}: {error}") from None
+        return model
+
+    def with_settings(self, changes: Mapping[str, Any]) -> Self:
+        if not changes:
+            return self
+        values = {**self.settings.kept_under(changes), **changes}
+        return replace(self, settings=type(self.settings).parse(values, self.source))
+
+    def to_json(self) -> dict[str, Any]:
+        """The body of a scenario file, with every setting spelt out."""
+        return {
+            "name": self.name,
+            "description": self.description,
+            "provenance": self.provenance,
+            "problem": self.problem,
+            **self.settings.model_dump(mode="json"),
+            **self.data,
+        }
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of the problem, the settings and the data."""
+        content = [self.problem, self.settings.identity(), dict(self.data)]
+        return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+    @classmethod
+    def from_json(cls, body: Mapping[str, Any], source: str, folder: Path | None = None) -> Self:
+        """Parse the body of a scenario file. It may refer to other files only within a `folder`."""
+        values = dict(body)
+        problem = values.pop("problem", None)
+        if problem is None:
+            raise InputError(f"{source}: problem is missing; choose from {', '.join(PROBLEMS)}")
+        if (problem := str(problem).strip().lower()) not in PROBLEMS:
+            raise InputError(f"{source}: {unknown_name('problem', problem, PROBLEMS)}")
+        kind = PROBLEMS[problem]
+        name = str(values.pop("name", None) or name_of(Path(source)))
+        description = str(values.pop("description", None) or "")
+        provenance = values.pop("provenance", None)
+        data = {key: values.pop(key) for key in kind.data_keys if key in values}
+        for key in values:
+            if key not in kind.settings.model_fields:
+                known = [*kind.settings.model_fields, *kind.data_keys, "name", "description"]
+                raise InputError(f"{source}: {unknown_name('key', key, known)}")
+        settings = kind.settings.parse(values, source)
+        if folder is not None:
+            data = kind.embed(data, folder)
+        return cls(name, description, provenance, problem, settings, data, source)
+
+
+def bundled_scenarios() -> dict[str, Path]:
+    return {name_of(path): path for path in sorted(BUNDLED.iterdir()) if path.is_file()}
+
+
+def load_scenario(reference: str | Path, changes: Mapping[str, Any] | None = None) -> Scenario:
+    """Load a bundled scenario or a scenario file, and apply the changed settings."""
+    return _load(str(reference), Path(), ()).with_settings(changes or {})
+
+
+def store_scenario(path: Path, scenario: Scenario) -> None:
+    """Write the copy that a run or a sweep keeps."""
+    document = json.dumps(SCENARIO_FORMAT.stamp(scenario.to_json()), default=str)
+    write_bytes(path, gzip.compress(document.encode(), mtime=0))
+
+
+def stored_scenario(path: Path) -> Scenario:
+    """Read what `store_scenario` wrote, with none of the leniency that users' files get."""
+    try:
+        document = json.loads(gzip.decompress(path.read_bytes()))
+    except (OSError, EOFError, ValueError, zlib.error) as error:
+        cause = getattr(error, "strerror", None) or f"damaged ({error})"
+        raise InputError(f"{path}: {cause}") from None
+    return Scenario.from_json(SCENARIO_FORMAT.body(document, path), str(path))
+
+
+def _load(reference: str, folder: Path, extending: tuple[Path, ...]) -> Scenario:
+    bundled = bundled_scenarios()
+    path = bundled.get(reference.lower(), folder / reference)
+    if not path.is_file():
+        if path.suffix or len(Path(reference).parts) > 1:
+            raise InputError(f"{path}: no such scenario file")
+        raise InputError(unknown_name("scenario", reference, bundled))
+    if path.resolve() in extending:
+        raise InputError(f"{path}: base: the scenario is based on itself")
+    source = reference if reference.lower() in bundled else str(path)
+    body = SCENARIO_FORMAT.body(
+        read_document(path, keep_case=("parameters",)), source, by_hand=True
+    )
+    if "base" in body:
+        base = _load(str(body.pop("base")), path.parent, (*extending, path.resolve()))
+        moving = type(base.settings).model_fields.keys() - base.settings.kept_under(body)
+        kept = {key: value for key, value in base.to_json().items() if key not in moving}
+        body = {**kept, "name": None, **body}
+    return Scenario.from_json(body, source, path.parent)
+
+
+def name_of(path: Path) -> str:
+    """What a scenario is called unless its file says otherwise."""
+    return Path(path.name.removesuffix(".gz")).stem

@@ -1,0 +1,13 @@
+"""What users' simulators give `envs`."""
+
+from envs.problems import ProblemKind
+from envs.simulator.model import SimulatorModel, SimulatorSettings
+from envs.user_code.problem_module import embed_module
+
+SIMULATOR = ProblemKind(
+    family="simulator",
+    settings=SimulatorSettings,
+    build=SimulatorModel,
+    data_keys=("module", "class"),
+    embed=embed_module,
+)

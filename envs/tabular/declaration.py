@@ -1,0 +1,52 @@
+"""What the three kinds of tabular problem give `envs`."""
+
+from math import inf
+
+from envs.core.ranges import Ranges
+from envs.core.words import Words
+from envs.problems import ProblemKind
+from envs.tabular.definition import KEYS, TabularSettings, read_tables
+from envs.tabular.machine_replacement import MachineReplacement, MachineSettings
+from envs.tabular.model import TabularModel
+from envs.tabular.python_module import ModuleSettings, PythonModel
+from envs.user_code.problem_module import embed_module
+
+
+def _ranges(model: TabularModel) -> Ranges:
+    tables, fleet = model.tables, model.settings.fleet
+    own = tables.rewards[:, :, model.rules.allowed]
+    platform = tables.platform_rewards[:, :, None, None] + fleet * tables.platform_pair_rewards
+    # A subclass that computes the platform's reward states only how high it goes.
+    tabled = type(model).platform_reward is TabularModel.platform_reward
+    budgets = zip(tables.resource_names, model.budget_table(fleet).max(axis=0), strict=True)
+    highest = platform.max() + model.untabled_reward_limit(fleet)
+    return Ranges(
+        participant=(own.min(), own.max()),
+        platform=(platform.min() if tabled else -inf, highest),
+        operations={f"{name}_used": (0, budget) for name, budget in budgets},
+        observations=(0, inf),
+    )
+
+
+MACHINE_REPLACEMENT = ProblemKind(
+    family="tabular",
+    settings=MachineSettings,
+    build=lambda settings, data: MachineReplacement(settings),
+    words=Words(participant="machine", participants="machines"),
+    ranges=_ranges,
+)
+TABLES = ProblemKind(
+    family="tabular",
+    settings=TabularSettings,
+    build=lambda settings, data: TabularModel(settings, read_tables(settings, lambda kind: data)),
+    data_keys=KEYS,
+    ranges=_ranges,
+)
+PYTHON_TABLES = ProblemKind(
+    family="tabular",
+    settings=ModuleSettings,
+    build=PythonModel,
+    data_keys=("module", "class"),
+    embed=embed_module,
+    ranges=_ranges,
+)

@@ -1,0 +1,1 @@
+"""Request rates by pair of zones and time, and how they vary. Start at `estimate.py`."""

@@ -1,0 +1,160 @@
+"""The features of a map, from a shapefile or from GeoJSON."""
+
+import logging
+import struct
+import zipfile
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyproj
+import shapefile
+import shapely
+
+from envs.errors import InputError
+from envs.files.documents import read_document
+from envs.files.tables import Table, find_columns
+from envs.taxi.calibration.geography.zone_map import MAX_CITY_ZONES
+
+MAX_SHAPEFILE_BYTES = 256 * 2**20
+DEGREES = "EPSG:4326"
+
+log = logging.getLogger("rl_platform")
+
+
+@dataclass(frozen=True)
+class Features:
+    """Shapes in the coordinates `crs`, and for each a record of the values of `fields`."""
+
+    fields: list[str]
+    records: list[list[Any]]
+    shapes: list[Any]
+    crs: pyproj.CRS
+
+
+def read_geojson(path: Path) -> Features:
+    document = read_document(path, keep_case=("properties",))
+    features = document.get("features", [document]) if isinstance(document, dict) else None
+    if not isinstance(features, list) or not all(isinstance(item, dict) for item in features):
+        raise InputError(f"{path}: expected GeoJSON, a FeatureCollection of zones")
+    _check_count(path, len(features), len(features))
+    shapes = [_geometry(path, number, item) for number, item in enumerate(features, 1)]
+    rows = [item.get("properties") or {} for item in features]
+    if not all(isinstance(row, dict) for row in rows):
+        raise InputError(f"{path}: properties: expected keys and values in every feature")
+    if not any(name.lower() == "id" for row in rows for name in row):
+        own = [item.get("id") for item in features]
+        if all(str(zone).isdecimal() for zone in own):
+            rows = [{**row, "feature_id": zone} for row, zone in zip(rows, own, strict=True)]
+    fields = list(dict.fromkeys(name for row in rows for name in row))
+    try:
+        named = document.get("crs")
+        crs = pyproj.CRS(named["properties"]["name"] if named else DEGREES)
+    except (KeyError, TypeError, pyproj.exceptions.CRSError):
+        raise InputError(f"{path}: crs: expected a name such as EPSG:2263") from None
+    if crs.is_geographic and not (np.abs(shapely.get_coordinates(shapes)) <= (180, 90)).all():
+        raise InputError(
+            f"{path}: the coordinates are not longitudes and latitudes; save the map in {DEGREES}"
+        )
+    return Features(fields, [[row.get(name) for name in fields] for row in rows], shapes, crs)
+
+
+def _geometry(path: Path, number: int, feature: Mapping[str, Any]) -> Any:
+    if not feature.get("geometry"):
+        raise InputError(f"{path}: feature {number} has no geometry; expected GeoJSON of zones")
+    try:
+        return shapely.force_2d(shapely.geometry.shape(feature["geometry"]))
+    except (
+        AttributeError,
+        LookupError,
+        TypeError,
+        ValueError,
+        shapely.errors.ShapelyError,
+    ) as error:
+        raise InputError(f"{path}: feature {number} is no valid shape ({error!s:.200})") from None
+
+
+def _check_count(path: Path, shapes: int, records: int) -> None:
+    if not 0 < shapes == records <= MAX_CITY_ZONES:
+        raise InputError(
+            f"{path}: has {shapes:,} shapes and {records:,} records; "
+            f"expected as many of each, from 1 to {MAX_CITY_ZONES:,}"
+        )
+
+
+def read_shapefile(path: Path) -> Features:
+    try:
+        parts = _shapefile_parts(path)
+        reader = shapefile.Reader(
+            shp=BytesIO(parts[".shp"]),
+            dbf=BytesIO(parts[".dbf"]),
+            encoding="utf-8" if b"utf" in parts.get(".cpg", b"utf").lower() else "cp1252",
+            encodingErrors="replace",
+        )
+        fields = [field[0] for field in reader.fields[1:]]
+        records = [list(record) for record in reader.iterRecords()]
+        shapes = [shapely.geometry.shape(shape) for shape in reader.iterShapes()]
+        crs = pyproj.CRS.from_wkt(parts[".prj"].decode(errors="replace"))
+    except InputError:
+        raise
+    except FileNotFoundError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    except (
+        *(OSError, EOFError, ValueError, KeyError, struct.error, zlib.error, zipfile.BadZipFile),
+        *(shapefile.ShapefileException, shapefile.GeoJSON_Error, pyproj.exceptions.CRSError),
+    ) as error:
+        raise InputError(f"{path}: the shapefile is cut off or damaged ({error!s:.200})") from None
+    _check_count(path, len(shapes), len(records))
+    return Features(fields, records, shapes, crs)
+
+
+def _shapefile_parts(path: Path) -> dict[str, bytes]:
+    """The content of the .shp file and its companions, by suffix."""
+    suffixes = (".shp", ".dbf", ".prj", ".cpg")
+    if path.suffix.lower() == ".shp":
+        beside = [file for file in path.parent.iterdir() if file.stem == path.stem]
+        files = {file.suffix.lower(): file for file in beside if file.suffix.lower() in suffixes}
+        _check_parts(path, {suffix: file.stat().st_size for suffix, file in files.items()})
+        return {suffix: file.read_bytes() for suffix, file in files.items()}
+    with zipfile.ZipFile(path) as archive:
+        members = {
+            Path(member.filename.lower()): member
+            for member in archive.infolist()
+            if not Path(member.filename).name.startswith(".")
+        }
+        layers = [name for name in members if name.suffix == ".shp"]
+        if len(layers) != 1:
+            raise InputError(f"{path}: holds {len(layers)} .shp files; expected one")
+        wanted = {suffix: layers[0].with_suffix(suffix) for suffix in suffixes}
+        found = {suffix: members[name] for suffix, name in wanted.items() if name in members}
+        _check_parts(path, {suffix: member.file_size for suffix, member in found.items()})
+        return {suffix: archive.read(member) for suffix, member in found.items()}
+
+
+def _check_parts(path: Path, sizes: Mapping[str, int]) -> None:
+    for suffix in (".shp", ".dbf", ".prj"):
+        if suffix not in sizes:
+            raise InputError(f"{path}: the shapefile's {suffix} file is missing")
+    if sum(sizes.values()) > MAX_SHAPEFILE_BYTES:
+        raise InputError(f"{path}: larger than the limit of {MAX_SHAPEFILE_BYTES >> 20} MB")
+
+
+def feature_ids(table: Table, written: list[Any], records: list[list[Any]]) -> list[int]:
+    ids = []
+    for value in written:
+        text = str(value).strip().removesuffix(".0")
+        if not (text.isdecimal() and len(text) < 16):
+            raise InputError(f"{table.label('zone_id')}: '{value}' is not a zone id")
+        ids.append(int(text))
+    # The TLC's older file repeats LocationID 56 and 103, where OBJECTID has the right ids.
+    if len(set(ids)) < len(ids) and (found := find_columns(table.header, {"id": ["OBJECTID"]})):
+        others = [record[found["id"]] for record in records]
+        repeats = [zone in ids[:position] for position, zone in enumerate(ids)]
+        if all((a != b) == repeat for a, b, repeat in zip(ids, others, repeats, strict=True)):
+            log.info(f"{table.label('zone_id')} repeats some ids; OBJECTID tells them apart")
+            return [int(zone) for zone in others]
+    return ids

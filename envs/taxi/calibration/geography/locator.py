@@ -1,0 +1,71 @@
+"""Which zone a longitude and a latitude are in."""
+
+import threading
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from envs.taxi.calibration.geography.footprints import Footprints, Locator, tlc_footprints
+from envs.taxi.calibration.geography.zone_index import OUTSIDE, UNKNOWN
+
+EARTH_KM = 6371.0
+
+
+def locator(ground: Footprints, zones: Sequence[int]) -> Locator:
+    if "centres" in ground:
+        return partial(_locate, _Centres(ground["centres"], zones))
+    texts = dict((tlc_footprints() if "built_in" in ground else ground)["shapes"])
+    return partial(_locate, _Shapes([texts[zone] for zone in zones]))
+
+
+def _locate(find: Locator, longitudes: np.ndarray, latitudes: np.ndarray) -> np.ndarray:
+    # Meters write 0, 0 when they have no signal.
+    known = (np.abs(longitudes) <= 180) & (np.abs(latitudes) <= 90)
+    known &= (longitudes != 0) | (latitudes != 0)
+    positions = np.full(len(known), UNKNOWN, dtype=np.int16)
+    positions[known] = find(longitudes[known].astype(float), latitudes[known].astype(float))
+    return positions
+
+
+class _Shapes:
+    """A point on a border, or where shapes overlap, is in the first of them."""
+
+    def __init__(self, texts: Sequence[str]) -> None:
+        self.shapes = shapely.from_wkt(texts)
+        shapely.prepare(self.shapes)
+        # A prepared shape builds its index on first use, which two threads must not do at once.
+        self._lock = threading.Lock()
+
+    def __call__(self, east: np.ndarray, north: np.ndarray) -> np.ndarray:
+        positions = np.full(len(east), OUTSIDE)
+        for position, shape in enumerate(self.shapes):
+            with self._lock:
+                left, low, right, high = shape.bounds
+                near = (east >= left) & (east <= right) & (north >= low) & (north <= high)
+                rows = np.flatnonzero(near & (positions == OUTSIDE))
+                positions[rows[shapely.intersects_xy(shape, east[rows], north[rows])]] = position
+        return positions
+
+
+class _Centres:
+    """A point is in the zone of the nearest centre, if that reaches it."""
+
+    def __init__(self, rows: Sequence[Sequence[float]], zones: Sequence[int]) -> None:
+        ids, east, north, reach = zip(*rows, strict=True)
+        position = {zone: index for index, zone in enumerate(zones)}
+        self.positions = np.array([position.get(zone, OUTSIDE) for zone in ids])
+        self.reach_km = np.array(reach, dtype=float)
+        self.tree = KDTree(_in_space(np.array(east, dtype=float), np.array(north, dtype=float)))
+
+    def __call__(self, east: np.ndarray, north: np.ndarray) -> np.ndarray:
+        km, nearest = self.tree.query(_in_space(east, north))
+        return np.where(km <= self.reach_km[nearest], self.positions[nearest], OUTSIDE)
+
+
+def _in_space(longitudes: np.ndarray, latitudes: np.ndarray) -> np.ndarray:
+    east, north = np.radians(longitudes), np.radians(latitudes)
+    level = np.cos(north)
+    return EARTH_KM * np.column_stack([level * np.cos(east), level * np.sin(east), np.sin(north)])

@@ -1,0 +1,221 @@
+"""Another city's zones, from a shapefile, GeoJSON or a table of centres."""
+
+import logging
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyproj
+import shapely
+
+from envs.errors import InputError
+from envs.files.cells import distinct, filled_rows, numbers, zone_ids
+from envs.files.encodings import GUESS_NOTE, GUESSED
+from envs.files.tables import Roles, Table, open_table
+from envs.taxi.calibration.columns import COLUMN_HINT, ZONE_ROLES, with_names
+from envs.taxi.calibration.geography.features import (
+    DEGREES,
+    Features,
+    feature_ids,
+    read_geojson,
+    read_shapefile,
+)
+from envs.taxi.calibration.geography.footprints import (
+    DIGITS,
+    Footprints,
+    around_centres,
+    within_shapes,
+)
+from envs.taxi.calibration.geography.zone_map import MAX_CITY_ZONES, ZoneMap
+
+TOUCHING_KM = 0.001524  # 5 feet
+#: A zone's reach, over the distance to its farthest neighbour. A square's corner is at 0.71.
+REACH = 0.75
+KM_PER_UNIT = {"km": 1.0, "m": 0.001, "ft": 0.0003048}
+POSITION_ROLES = {f"{axis}_{unit}": [f"{axis}_{unit}"] for axis in "xy" for unit in KM_PER_UNIT}
+PAIR_ROLES = {"zone_a": ["zone_a", "from", "a"], "zone_b": ["zone_b", "to", "b"]}
+READERS = {
+    **dict.fromkeys((".zip", ".shp"), read_shapefile),
+    **dict.fromkeys((".geojson", ".json"), read_geojson),
+}
+
+log = logging.getLogger("rl_platform")
+
+
+@dataclass(frozen=True)
+class _Zones:
+    """labels: each zone's name and borough by id. centres: in degrees, on a map without shapes."""
+
+    labels: dict[int, tuple[str, str]]
+    centroids_km: np.ndarray
+    centres: np.ndarray | None = None
+    adjacent: np.ndarray | None = None
+    ground: Footprints | None = None
+    numbered: bool = False
+
+
+def read_zone_map(
+    path: Path, adjacency: Path | None, names: Mapping[str, str], radius: float | None = None
+) -> ZoneMap:
+    """`names` gives the columns of some roles. An `adjacency` table lists the adjacent pairs.
+
+    radius: in km, how far a zone that is given as a centre reaches.
+    """
+    roles = {**with_names(ZONE_ROLES, names), **POSITION_ROLES}
+    if reader := READERS.get(Path(path.name.lower().removesuffix(".gz")).suffix):
+        zones = _from_features(path, reader(path), roles, "zone_id" in names)
+    else:
+        zones = _read_table(path, roles)
+    if radius is not None and zones.centres is None:
+        raise InputError(f"--zone-radius: {path} does not give zones as longitudes and latitudes")
+    ids, km = tuple(zones.labels), zones.centroids_km
+    adjacent, ground = zones.adjacent, zones.ground
+    if adjacent is None:
+        adjacent = _gabriel_graph(km)
+        if adjacency is None:
+            log.info(
+                f"{path}: no --adjacency given; zones are adjacent if no other lies between them"
+            )
+    if zones.centres is not None:
+        farthest = (np.linalg.norm(km[:, None] - km, axis=-1) * adjacent).max(axis=1)
+        ground = around_centres(ids, zones.centres, np.full(len(ids), radius or REACH * farthest))
+    if adjacency is not None:
+        adjacent = _read_pairs(adjacency, ids)
+    np.fill_diagonal(adjacent, False)
+    labels, boroughs = zip(*zones.labels.values(), strict=True)
+    return ZoneMap(path.name, ids, labels, boroughs, km.round(4), adjacent, ground, zones.numbered)
+
+
+def _from_features(path: Path, features: Features, roles: Roles, needs_ids: bool) -> _Zones:
+    shapes, crs, records = np.array(features.shapes), features.crs, features.records
+    points = (shapely.get_type_id(shapes) == shapely.GeometryType.POINT).all()
+    if shapely.is_empty(shapes).any() or not (
+        points or (shapely.get_dimensions(shapes) == 2).all()
+    ):
+        raise InputError(f"{path}: expected a polygon for every zone, or a point for every zone")
+    table = Table(path, features.fields, roles)
+    if needs_ids:
+        table.require(roles, "zone_id", hint=COLUMN_HINT)
+    columns = {role: [row[at] for row in records] for role, at in table.columns.items()}
+    # A field named "zone" may hold names.
+    if numbered := table.columns.get("zone_id") in (None, table.columns.get("zone_name")):
+        numbered = not needs_ids and not all(
+            str(zone).isdecimal() for zone in columns.get("zone_id", "?")
+        )
+    if numbered:
+        log.info(f"{path}: no zone_id field, so its zones are numbered from 1, in order")
+    ids = (
+        [*range(1, len(records) + 1)]
+        if numbered
+        else feature_ids(table, columns["zone_id"], records)
+    )
+    labels = _labelled(ids, columns)
+    move = pyproj.Transformer.from_crs(crs, DEGREES, always_xy=True).transform
+    degrees = shapely.transform(shapes, lambda corners: np.column_stack(move(*corners.T)))
+    flat = shapely.transform(shapes, lambda corners: _to_km(corners, crs))
+    if points:
+        _check_distinct(table, ids)
+        km, centres = map(shapely.get_coordinates, (flat, degrees))
+        return _Zones(labels, km, centres, numbered=numbered)
+    merged, areas = (
+        [shapely.union_all(parts[np.equal(ids, zone)]) for zone in labels]
+        for parts in map(shapely.make_valid, (flat, degrees))
+    )
+    adjacent = np.zeros((len(labels), len(labels)), dtype=bool)
+    adjacent[tuple(shapely.STRtree(merged).query(merged, "dwithin", TOUCHING_KM))] = True
+    km = shapely.get_coordinates(shapely.centroid(merged))
+    ground = within_shapes(list(labels), shapely.to_wkt(areas, rounding_precision=DIGITS))
+    return _Zones(labels, km, None, adjacent, ground, numbered)
+
+
+def _check_distinct(table: Table, ids: list[int]) -> None:
+    if len(set(ids)) < len(ids):
+        repeated = next(zone for zone in ids if ids.count(zone) > 1)
+        raise InputError(f"{table.label('zone_id')}: zone {repeated} is listed twice")
+
+
+def _labelled(ids: list[int], columns: Mapping[str, Any]) -> dict[int, tuple[str, str]]:
+    names, boroughs = columns.get("zone_name", ids), columns.get("borough", [""] * len(ids))
+    return {
+        zone: (_one_line(name or zone), _one_line(borough or ""))
+        for zone, name, borough in zip(ids, names, boroughs, strict=True)
+    }
+
+
+def _one_line(text: object) -> str:
+    """Without colour codes and control characters, and with single plain spaces."""
+    return re.sub(r"(\x1b\[[\d;]*m|[\s\x00-\x1f\x7f])+", " ", str(text)).strip()
+
+
+def _to_km(points: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
+    """Points of a map's own coordinates in true kilometres, east and north."""
+    # Mercator's metres are true only at the equator.
+    method = crs.coordinate_operation.method_name if crs.coordinate_operation else ""
+    stretched = "Mercator" in method and not ("Transverse" in method or "Oblique" in method)
+    if crs.is_projected and not stretched:
+        return points * crs.axis_info[0].unit_conversion_factor / 1000
+    degrees = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True).transform(
+        *points.T
+    )
+    longitude, latitude = np.median(degrees, axis=1)
+    local = pyproj.Proj(proj="aeqd", lon_0=longitude, lat_0=latitude, ellps="WGS84", units="km")
+    return np.column_stack(local(*degrees))
+
+
+def _read_table(path: Path, roles: Roles) -> _Zones:
+    table = open_table(path, roles)
+    table.require(roles, "zone_id", hint=COLUMN_HINT)
+    if table.encoding == GUESSED:
+        log.warning(f"{path}: {GUESS_NOTE}")
+    rows = filled_rows(table, 2 * MAX_CITY_ZONES)
+    ids = zone_ids(table, rows, "zone_id")
+    if len(ids) > MAX_CITY_ZONES:
+        raise InputError(f"{path}: more than the limit of {MAX_CITY_ZONES:,} zones")
+    _check_distinct(table, ids)
+    labels = {}
+    for role in {"zone_name", "borough"} & set(rows):
+        texts, index = distinct(rows[role])
+        labels[role] = [texts[position] for position in index]
+
+    def points(limits: Mapping[str, float]) -> np.ndarray:
+        values = np.column_stack([numbers(rows[role], table, role) for role in limits])
+        for row, axis in np.argwhere(~(np.abs(values) <= list(limits.values()))):
+            label = table.label(list(limits)[axis])
+            raise InputError(f"{label}: missing or out of range for zone {ids[row]}")
+        return values.astype(float)
+
+    for unit, km in KM_PER_UNIT.items():
+        if f"x_{unit}" in rows and f"y_{unit}" in rows:
+            centroids = points({f"x_{unit}": 1e6 / km, f"y_{unit}": 1e6 / km}) * km
+            return _Zones(_labelled(ids, labels), centroids)
+    hint = "; a zone table needs lon and lat, or x_km and y_km (or _m, or _ft)"
+    table.require(roles, "lon", "lat", hint=hint)
+    centres = points({"lon": 180, "lat": 90})
+    return _Zones(_labelled(ids, labels), _to_km(centres, pyproj.CRS(DEGREES)), centres)
+
+
+def _read_pairs(path: Path, ids: tuple[int, ...]) -> np.ndarray:
+    table = open_table(path, PAIR_ROLES)
+    table.require(PAIR_ROLES, *PAIR_ROLES)
+    rows = filled_rows(table, 200 * MAX_CITY_ZONES)
+    position = {zone: index for index, zone in enumerate(ids)}
+    adjacent = np.zeros((len(ids), len(ids)), dtype=bool)
+    for pair in zip(*(zone_ids(table, rows, role) for role in PAIR_ROLES), strict=True):
+        for zone in set(pair) - position.keys():
+            raise InputError(f"{path}: zone {zone} is not in the zone map")
+        adjacent[position[pair[0]], position[pair[1]]] = True
+    return adjacent | adjacent.T
+
+
+def _gabriel_graph(points: np.ndarray) -> np.ndarray:
+    """Pairs with no third point inside the circle that they span. The graph is connected."""
+    shell = shapely.delaunay_triangles(shapely.multipoints(points), only_edges=True)
+    ends = shapely.get_coordinates(shell).reshape(-1, 2, 2)
+    adjacent = (points[:, None] == points).all(axis=-1)
+    for a, b in ends:
+        if (((points - a) * (points - b)).sum(axis=1) >= -1e-12).all():
+            adjacent[np.ix_((points == a).all(axis=1), (points == b).all(axis=1))] = True
+    return adjacent | adjacent.T

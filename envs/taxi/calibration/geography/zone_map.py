@@ -1,0 +1,112 @@
+"""A city's zones: which of them a scenario covers, and how far apart they are."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components, shortest_path
+
+from envs.errors import InputError, unknown_name
+from envs.files.formats import Format
+from envs.taxi.calibration.geography.footprints import Footprints
+from envs.taxi.city import City
+
+ZONES_FORMAT = Format("rl-platform/zones", 1)
+TLC_ZONES = Path(__file__).with_name("tlc_zones.json")
+MAX_CITY_ZONES = 3_000
+#: The editions of the TLC's map agree on every centroid to within this.
+SAME_PLACE_KM = 0.05
+
+log = logging.getLogger("rl_platform")
+
+
+@dataclass(frozen=True)
+class ZoneMap:
+    """Z zones. centroids_km: [Z, 2], east and north. adjacency: bool [Z, Z], no self-loops.
+
+    ground: where the zones lie, if the map says. numbered: its ids are made up here.
+    """
+
+    source: str
+    ids: tuple[int, ...]
+    names: tuple[str, ...]
+    boroughs: tuple[str, ...]
+    centroids_km: np.ndarray
+    adjacency: np.ndarray
+    ground: Footprints | None = None
+    numbered: bool = False
+
+    def positions(self, ids: Sequence[int]) -> np.ndarray:
+        """Where each of `ids` stands in this map."""
+        position = {zone: index for index, zone in enumerate(self.ids)}
+        for zone in ids:
+            if zone not in position:
+                raise InputError(
+                    f"unknown zone {zone}; {self.source} has {len(self.ids)} zones, "
+                    f"numbered from {min(self.ids)} to {max(self.ids)}"
+                )
+        return np.array([position[zone] for zone in ids], dtype=np.int64)
+
+    def connected_zones(self, boroughs: Sequence[str]) -> list[int]:
+        """The largest connected group of zones in `boroughs`, or in the city if none is named."""
+        own = [borough.lower() for borough in self.boroughs]
+        wanted = {borough.strip().lower() for borough in boroughs} or set(own)
+        if boroughs and not any(own):
+            raise InputError(f"--borough: {self.source} has no borough column")
+        for borough in wanted - set(own):
+            raise InputError(unknown_name("borough", borough, set(own)))
+        inside = np.flatnonzero([borough in wanted for borough in own])
+        _, group = connected_components(self.adjacency[np.ix_(inside, inside)], directed=False)
+        largest = group == np.bincount(group).argmax()
+        ids = np.array(self.ids)[inside]
+        if not largest.all():
+            cut_off = ", ".join(map(str, ids[~largest]))
+            log.info(f"Left out, as no chain of adjacent zones joins them to the rest: {cut_off}")
+        return sorted(ids[largest].tolist())
+
+    def holds(self, city: City) -> bool:
+        """Whether the city's zones are this map's, by id and by place."""
+        if city.centroids_km is None or not set(city.zones) <= set(self.ids):
+            return False
+        apart = np.abs(city.centroids_km - self.centroids_km[self.positions(city.zones)])
+        return bool(apart.max() <= SAME_PLACE_KM)
+
+    def distances_km(self, ids: Sequence[int]) -> np.ndarray:
+        """Shortest paths between centroids over adjacent zones, [M, M]; inf where there is none.
+
+        Paths keep to `ids` where those are connected, and else may cross any zone of the city.
+        """
+        chosen = self.positions(ids)
+        offsets = self.centroids_km[:, None] - self.centroids_km
+        # SciPy reads a length of 0 as no edge.
+        lengths = np.maximum(np.linalg.norm(offsets, axis=-1), 1e-6) * self.adjacency
+        within = shortest_path(lengths[np.ix_(chosen, chosen)], directed=False)
+        if np.isfinite(within).all():
+            return within
+        return shortest_path(lengths, directed=False, indices=chosen)[:, chosen]
+
+    def to_json(self) -> dict[str, Any]:
+        ids = np.array(self.ids)
+        zones = zip(
+            self.ids, self.names, self.boroughs, self.centroids_km, self.adjacency, strict=True
+        )
+        return {
+            "source": self.source,
+            "columns": ["id", "name", "borough", "x_km", "y_km", "neighbours"],
+            "zones": [
+                [zone, name, borough, *centroid.tolist(), ids[adjacent].tolist()]
+                for zone, name, borough, centroid, adjacent in zones
+            ],
+        }
+
+    @classmethod
+    def tlc(cls) -> Self:
+        """New York's taxi zones, as computed from the TLC's shapefile."""
+        body = ZONES_FORMAT.read(TLC_ZONES)
+        ids, names, boroughs, east, north, neighbours = zip(*body["zones"], strict=True)
+        adjacency = np.array([np.isin(ids, adjacent) for adjacent in neighbours])
+        centroids = np.column_stack([east, north])
+        return cls(body["source"], ids, names, boroughs, centroids, adjacency, {"built_in": "tlc"})

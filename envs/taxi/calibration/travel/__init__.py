@@ -1,0 +1,1 @@
+"""Distances and travel times between zones. Start at `durations.py`."""

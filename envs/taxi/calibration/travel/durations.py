@@ -1,0 +1,140 @@
+"""The ways between zones: how long they take, in whole steps, and how far they are."""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.csgraph import shortest_path
+
+from envs.errors import InputError
+from envs.taxi.calibration.geography.zone_map import ZoneMap
+from envs.taxi.calibration.selection import Selection
+from envs.taxi.calibration.travel.routes import Routes
+from envs.taxi.calibration.travel.travel_times import TravelTimes
+from envs.taxi.city import MAX_DISTANCE, MAX_DURATION
+
+LEAST_TRIPS = 5
+DIGITS = 6
+
+log = logging.getLogger("rl_platform")
+
+
+@dataclass(frozen=True)
+class Roads:
+    """timing: `graph`, `routes` or `observed`. speed: in km/h, at which a step's driving goes."""
+
+    zone_map: ZoneMap
+    zones: Sequence[int]
+    selection: Selection
+    timing: str
+    speed: float
+    routes: Routes | None
+
+    def __post_init__(self) -> None:
+        if not 0 < self.speed < math.inf:
+            raise InputError(f"--speed {self.speed:g}: expected km/h above 0")
+        if self.timing == "routes" and (self.routes is None or self.routes.minutes is None):
+            raise InputError("--durations routes: give --routes, a table with minutes or seconds")
+
+    @property
+    def description(self) -> str:
+        timing = f"graph, {self.speed:g} km/h" if self.timing == "graph" else self.timing
+        return f"{timing}; {self.routes.source}" if self.routes else timing
+
+    def durations(self, observed: TravelTimes | None) -> tuple[np.ndarray, np.ndarray | None]:
+        """The usual steps [M, M] and, if they vary, those of a trip that starts in each step."""
+        if observed is not None:
+            usual = _observed(*observed.medians(), self._km())
+            hint = "neither adjacent zones nor trips join them. Leave one out"
+            whole = self._whole_steps(usual, hint)
+            by_step = np.minimum(observed.by_step(usual), MAX_DURATION)
+        elif self.timing == "routes":
+            assert self.routes is not None and self.routes.minutes is not None
+            selection = self.selection
+            middles = selection.start + (np.arange(selection.steps) + 0.5) * selection.step_seconds
+            by_step = self.routes.minutes[middles.astype(int) // 3600 % 24] / selection.step_minutes
+            whole = self._whole_steps(np.median(by_step, axis=0))
+        else:
+            hint = (
+                "no chain of adjacent zones joins them. Leave one out, or use --durations observed"
+            )
+            return self._whole_steps(self._km() / self._km_per_step, hint), None
+        by_step = self._whole_steps(by_step)
+        return whole, by_step if (by_step != whole).any() else None
+
+    def distances(self) -> np.ndarray | None:
+        """In steps of driving at `speed`, [M, M]. None if they are the durations."""
+        steps = self._km() / self._km_per_step
+        if self.routes is not None and self.routes.km is not None:
+            steps = np.maximum(steps.round(DIGITS), 10.0**-DIGITS)
+        elif self.timing == "graph":
+            return None
+        else:
+            # Rounded up as the graph's durations are, so that fares do not depend on the timing.
+            steps = np.maximum(np.ceil(self._across_water(steps) - 1e-9), 1)
+        if steps.max() > MAX_DISTANCE:
+            raise InputError(
+                f"the longest distance is {steps.max():,.0f} steps of driving, over the limit of "
+                f"{MAX_DISTANCE:,}; check its unit, or raise --speed"
+            )
+        return steps * ~np.eye(len(steps), dtype=bool)
+
+    @property
+    def _km_per_step(self) -> float:
+        return self.speed * self.selection.step_minutes / 60
+
+    def _km(self) -> np.ndarray:
+        if self.routes is not None and self.routes.km is not None:
+            return self.routes.km
+        return self.zone_map.distances_km(self.zones)
+
+    def _across_water(self, steps: np.ndarray) -> np.ndarray:
+        """Where there is no path, the straight line with the other pairs' median detour."""
+        centroids = self.zone_map.centroids_km[self.zone_map.positions(self.zones)]
+        straight = np.linalg.norm(centroids[:, None] - centroids, axis=-1) / self._km_per_step
+        joined = np.isfinite(steps) & (straight > 0)
+        detour = np.median(steps[joined] / straight[joined]) if joined.any() else 1
+        return np.where(np.isfinite(steps), steps, straight * detour)
+
+    def _whole_steps(self, steps: np.ndarray, hint: str = "") -> np.ndarray:
+        """Rounded up: 0 within a zone and at least 1 between. The last two axes are the zones."""
+        zones = self.zones
+        steps = np.where(np.eye(len(zones)), 0, np.maximum(np.ceil(steps - 1e-9), 1))
+        if (cut := np.isinf(steps)).any():
+            lonely = cut.sum(axis=1).argmax()
+            other = zones[cut[lonely].argmax()]
+            raise InputError(f"zone {zones[lonely]} is unreachable from zone {other}: {hint}")
+        for place in np.argwhere(steps > MAX_DURATION):
+            raise InputError(
+                f"zone {zones[place[-2]]} to {zones[place[-1]]} takes {steps[tuple(place)]:,.0f} "
+                f"steps, over the limit of {MAX_DURATION}; raise --step-minutes or --speed"
+            )
+        return steps.astype(np.int64)
+
+
+def _observed(medians: np.ndarray, trips: np.ndarray, km: np.ndarray) -> np.ndarray:
+    """Each pair's median in steps, not rounded.
+
+    A pair with few trips gets its distance at the other pairs' median pace or, across water, the
+    quickest chain of pairs that have a duration.
+    """
+    between = ~np.eye(len(km), dtype=bool)
+    seen = between & (trips >= LEAST_TRIPS)
+    steps = np.where(seen, medians, np.inf)
+    if between.any() and not seen.any():
+        raise InputError(
+            f"--durations observed: no pair of zones has {LEAST_TRIPS} trips with a usable "
+            "drop-off time; add files, or use --durations graph"
+        )
+    if (paced := seen & np.isfinite(km)).any():
+        steps = np.where(seen, steps, km * np.median(steps[paced] / km[paced]))
+    chains = shortest_path(np.ceil(steps), directed=False)
+    if unseen := np.count_nonzero(between & ~seen):
+        log.info(
+            f"{unseen:,} of {between.sum():,} pairs of zones have under {LEAST_TRIPS} trips; "
+            "their durations are estimated from the other pairs'"
+        )
+    # Rounding up added half a step on average.
+    return np.where(np.isfinite(steps), steps, chains - 0.5)

@@ -1,0 +1,82 @@
+"""How trip files are read, and the record of it that lets later files be read in the same way."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal
+
+from pydantic import Field
+
+from envs.core.settings import Settings
+from envs.errors import InputError
+from envs.files.tables import Table
+from envs.files.times import check_timezone
+from envs.taxi.calibration.geography.footprints import Footprints, Locator
+from envs.taxi.calibration.geography.zone_index import ZoneIndex
+from envs.taxi.calibration.selection import Selection
+from envs.taxi.calibration.trips.sources import has_coordinates
+
+
+class StoredReading(Settings):
+    """`reading` in a scenario's provenance. The hours and zones are in its city.
+
+    map_ids: every zone of the map, unless that is the TLC's. rounded: to how many seconds.
+    """
+
+    columns: dict[str, str] = Field(default_factory=dict)
+    date_order: Literal["mdy", "dmy"] | None = None
+    timezone: str | None = None
+    rounding: Literal["down", "nearest", "off"] = "down"
+    rounded: int = Field(default=0, ge=0, le=3600)
+    map_ids: list[int] | None = None
+    numbered: bool = False
+    ground: dict[str, Any] | None = None
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Which rows count, and how their cells are understood.
+
+    map_ids: every zone of the map, of which `zones` are chosen. numbered: no file has those ids.
+    columns: the files' own column for a role. rounding: which way a city rounds its times.
+    earlier: what the files of a calibration showed, for where later ones are too short to.
+    """
+
+    selection: Selection
+    zones: Sequence[int]
+    map_ids: Sequence[int]
+    ground: Footprints | None = None
+    numbered: bool = False
+    columns: Mapping[str, str] = field(default_factory=dict)
+    date_order: str | None = None
+    timezone: str | None = None
+    rounding: str = "down"
+    earlier: StoredReading = field(default_factory=StoredReading)
+
+    def __post_init__(self) -> None:
+        check_timezone(self.timezone)
+
+    @cached_property
+    def index(self) -> ZoneIndex:
+        return ZoneIndex(self.map_ids, self.zones)
+
+    @cached_property
+    def locate(self) -> Locator:
+        # Files of zone ids are read without the time and memory that its libraries take.
+        from envs.taxi.calibration.geography.locator import locator
+
+        assert self.ground is not None
+        return locator(self.ground, self.zones)
+
+    def check_places(self, table: Table) -> None:
+        """Refuse a file whose way of giving places the map cannot follow."""
+        if has_coordinates(table) and self.ground is None:
+            raise InputError(
+                f"{table.label('origin_lon')}: coordinates need to know where the zones lie; "
+                "calibrate from such a file, with a --zone-map of shapes or of lon and lat"
+            )
+        if self.numbered and not has_coordinates(table):
+            raise InputError(
+                f"{table.label('origin')}: the zone map has no ids to match these with; "
+                "calibrate with --column zone_id=NAME"
+            )

@@ -1,0 +1,209 @@
+"""One pass over trip files: count every row by hour, and set aside those that may be demand."""
+
+import os
+import threading
+from collections import Counter, deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import numpy as np
+import pyarrow.compute as pc
+
+from envs.files.cells import blank_rows, numbers, whole_numbers
+from envs.files.spill import Spill, kept_together
+from envs.files.tables import Batch, Part, Table
+from envs.files.times import DAY, MISSING, TimeReader
+from envs.taxi.calibration.columns import COORDINATE_ROLES, ENDS
+from envs.taxi.calibration.geography.zone_index import UNKNOWN
+from envs.taxi.calibration.trips.coverage import CALENDAR_DAYS, covered_dates, wanted_hours
+from envs.taxi.calibration.trips.duplicates import TRIP, trip_keys
+from envs.taxi.calibration.trips.reading import Reading
+from envs.taxi.calibration.trips.rounding import Rounding
+from envs.taxi.calibration.trips.sources import has_coordinates
+
+TRIP_ROLES = (
+    "pickup_time",
+    "dropoff_time",
+    "trip_seconds",
+    *ENDS,
+    *COORDINATE_ROLES,
+    "fare",
+    "total",
+)
+MAX_THREADS = 4
+# Longer trips are meters left running.
+LONGEST_TRIP_SECONDS = 4 * 3600
+
+
+class Scan:
+    """Which days count is known only after the last file, so all that it keeps is by hour or day.
+
+    hourly_rows: the rows in each hour since 1970. covered: the dates that some file covers.
+    dropped_by_day: rows in the chosen hours that did not go to `spill`, by reason, except
+    `outside_zones`. unreadable: an example of a time that could not be read, with its place.
+    roundings: that of each file's times.
+    """
+
+    def __init__(self, reading: Reading, spill: Spill) -> None:
+        self.reading, self.selection, self.spill = reading, reading.selection, spill
+        self.roundings: list[Rounding] = []
+        self.hourly_rows = np.zeros(CALENDAR_DAYS * 24, dtype=np.int64)
+        self.covered = np.zeros(CALENDAR_DAYS, dtype=bool)
+        self.file_rows: list[int] = []
+        self.dropped: Counter[str] = Counter()
+        self.dropped_by_day = {
+            reason: np.zeros(CALENDAR_DAYS, dtype=np.int64)
+            for reason in ("outside_hours", "unknown_zone")
+        }
+        self.unreadable = ""
+        self._wanted = wanted_hours(self.selection)
+        self._file_dates = np.zeros(CALENDAR_DAYS, dtype=np.int64)
+        self._lock = threading.Lock()
+
+    def read(
+        self, table: Table, times: TimeReader, rounding: Rounding, advance: Callable[[float], None]
+    ) -> None:
+        """Take in one file, and tell `advance` each share of it that is done."""
+        self.file_rows.append(0)
+        self.roundings.append(rounding)
+        self._file_dates[:] = 0
+        stop = threading.Event()
+
+        def work(part: Part) -> None:
+            for batch, share in part():
+                if stop.is_set():
+                    return
+                self._add(batch, table, times)
+                advance(share)
+
+        threads = min(MAX_THREADS, os.cpu_count() or 1)
+        running: deque[Future[None]] = deque()
+        with ThreadPoolExecutor(threads) as pool:
+            try:
+                for part in table.parts([role for role in TRIP_ROLES if role in table.columns]):
+                    running.append(pool.submit(work, part))
+                    if len(running) > threads:
+                        running.popleft().result()
+                for future in running:
+                    future.result()
+            finally:
+                stop.set()
+        self.covered |= covered_dates(self._file_dates)
+
+    def _add(self, batch: Batch, table: Table, times: TimeReader) -> None:
+        if not len(batch["pickup_time"]):
+            return
+        pickups = times.seconds(batch["pickup_time"], "pickup_time")
+        hours = pickups // 3600
+        if lead := self.roundings[-1].lead:
+            # Half of the trips that are rounded to the window's end were within it.
+            earlier = (pickups - lead) // 3600
+            own, before = (self._wanted.take(both, mode="clip") for both in (hours, earlier))
+            hours = np.where(before & ~own, earlier, hours)
+        first = hours.min()
+        timed = (
+            slice(None) if first > MISSING // 7200 else self._drop_timeless(batch, table, pickups)
+        )
+        if first < 0 or hours.max() >= len(self._wanted):
+            first = hours.clip(0, len(self._wanted) - 1, out=hours).min()
+        midnight = first - first % 24
+        counts = np.bincount(hours[timed] - midnight)
+        daily = np.add.reduceat(counts, np.arange(0, len(counts), 24))
+        rows = np.flatnonzero(self._wanted.take(hours))
+        trips = np.empty(0, TRIP)
+        if len(rows):
+            trips = self._trips(batch, rows, pickups, hours, table, times)
+        with self._lock:
+            self.hourly_rows[midnight : midnight + len(counts)] += counts
+            self._file_dates[midnight // 24 : midnight // 24 + len(daily)] += daily
+            self.file_rows[-1] += int(daily.sum())
+            self.spill.add(trips)
+
+    def _drop_timeless(self, batch: Batch, table: Table, pickups: np.ndarray) -> np.ndarray:
+        """Count the rows without a time, but for empty ones, and say which rows have one."""
+        timed = pickups > MISSING // 2
+        unreadable = pickups < 2 * MISSING
+        missing = np.flatnonzero(~timed & ~unreadable)
+        filled = ~blank_rows(*(column.take(missing) for column in batch.values()))
+        counts = Counter(missing_time=int(filled.sum()), unreadable_time=int(unreadable.sum()))
+        with self._lock:
+            self.dropped += counts
+            self.file_rows[-1] += counts.total()
+            if unreadable.any() and not self.unreadable:
+                text = batch["pickup_time"][unreadable.argmax()].as_py()
+                self.unreadable = f"{table.label('pickup_time')}: '{text:.60}'"
+        return timed
+
+    def _trips(
+        self,
+        batch: Batch,
+        rows: np.ndarray,
+        pickups: np.ndarray,
+        hours: np.ndarray,
+        table: Table,
+        times: TimeReader,
+    ) -> np.ndarray:
+        """Those of `rows`, which are in the chosen hours, that run between chosen zones."""
+
+        def values(role: str) -> np.ndarray:
+            return numbers(pc.take(batch[role], rows, boundscheck=False), table, role)
+
+        def days_of(rows: np.ndarray) -> np.ndarray:
+            return (hours.take(rows) - selection.start_hour) // 24
+
+        def drop(reason: str, which: np.ndarray) -> None:
+            with self._lock:
+                np.add.at(self.dropped_by_day[reason], days_of(rows[which]), 1)
+
+        def zones_at(end: str) -> np.ndarray:
+            if has_coordinates(table):
+                return self.reading.locate(values(f"{end}_lon"), values(f"{end}_lat"))
+            return self.reading.index(whole_numbers(values(end), table, end))
+
+        selection, size = self.selection, self.reading.index.size
+        length = selection.steps * selection.step_seconds
+        if length < selection.hours * 3600 and not self.roundings[-1].unit:
+            outside = (pickups[rows] - selection.start) % DAY >= length
+            drop("outside_hours", outside)
+            rows = rows[~outside]
+        origins, destinations = map(zones_at, ENDS)
+        worse = np.minimum(origins, destinations)
+        drop("unknown_zone", np.flatnonzero(worse == UNKNOWN))
+        inside = np.flatnonzero(worse >= 0)
+        rows = rows.take(inside)
+        trips = np.zeros(len(rows), dtype=TRIP)
+        if not len(rows):
+            return trips
+
+        trips["pair"] = pairs = origins.take(inside).astype(np.int64) * size + destinations.take(
+            inside
+        )
+        trips["second"] = seconds = pickups.take(rows)
+        trips["day"] = days = days_of(rows)
+        identity = [seconds * size**2 + pairs]
+        lasted = np.zeros(len(rows))
+        if "dropoff_time" in batch:
+            dropoffs = pc.take(batch["dropoff_time"], rows, boundscheck=False)
+            lasted = times.seconds(dropoffs, "dropoff_time") - seconds
+            lasted *= lasted > MISSING // 2
+            identity.append(lasted)
+        if "trip_seconds" in batch:
+            lasted = values("trip_seconds")
+        trips["duration"] = np.where((lasted > 0) & (lasted <= LONGEST_TRIP_SECONDS), lasted, 0)
+        charged: np.ndarray | bool = True
+        if "fare" in batch:
+            fares = values("fare").astype(float, copy=False)
+            charged = _charged(batch, rows, fares, table)
+            identity.append(np.rint(np.fmax(np.abs(fares), 0) * 100).view(np.int64))
+        trips["source"] = 2 * len(self.file_rows) + charged
+        trips["key"] = kept_together(trip_keys(*identity), days)
+        return trips
+
+
+def _charged(batch: Batch, rows: np.ndarray, fares: np.ndarray, table: Table) -> np.ndarray:
+    """Which rows are no reversal. A Flex Fare trip has a negative fare and a positive total."""
+    charged = ~(fares < 0)
+    if "total" in batch and not charged.all():
+        totals = pc.take(batch["total"], rows[~charged], boundscheck=False)
+        charged[~charged] = numbers(totals, table, "total") > 0
+    return charged

@@ -1,0 +1,196 @@
+"""A user's class, frozen as source text so that it runs the same in any process, at any time."""
+
+import contextlib
+import hashlib
+import importlib.util
+import sys
+import tokenize
+import traceback
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+from typing import Any, Self
+
+from pydantic import model_validator
+
+from envs.core.settings import Settings
+from envs.errors import InputError, unknown_name
+from envs.old_names import MOVED
+
+MAX_SOURCE_BYTES = 10 * 2**20
+OUR_PACKAGES = ("envs", "policies", "tuning")
+FORMS = "FILE.py:NAME or package.module:NAME"
+
+
+class UserCodeError(InputError):
+    """A failure that already names its file and line."""
+
+
+class Code(Settings):
+    """The class `name` in `source`. As a setting it also takes whatever `freeze` does.
+
+    file: what messages call the source. package: where its relative imports start.
+    """
+
+    file: str
+    name: str
+    source: str
+    package: str = ""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_reference(cls, value: Any) -> Any:
+        return dict(cls.freeze(value)) if isinstance(value, str | type) else value
+
+    @classmethod
+    def freeze(cls, reference: "str | type | Code", folder: Path = Path()) -> "Code":
+        """From a class, `package.module:NAME`, or `FILE.py:NAME` with the file under `folder`."""
+        if isinstance(reference, Code):
+            return reference
+        if isinstance(reference, type):
+            return cls._of_class(reference)
+        place, _, name = (part.strip() for part in reference.rpartition(":"))
+        if not place or not name.isidentifier():
+            raise InputError(f"'{reference}' names no class; write {FORMS}")
+        if place.lower().endswith(".py"):
+            path = folder / Path(place).expanduser()
+            return cls(file=path.name, name=name, source=read_source(path))
+        return cls._of_module(place, name, folder)
+
+    @classmethod
+    def _of_class(cls, kind: type) -> Self:
+        from envs.user_code.class_source import standalone_source
+
+        file = getattr(sys.modules.get(kind.__module__), "__file__", None)
+        if kind.__module__ != "__main__" and kind.__qualname__ == kind.__name__ and file:
+            module = sys.modules[kind.__module__]
+            if _is_ours(kind.__module__):
+                return cls._of_ours(kind.__module__, kind.__name__)
+            return cls(
+                file=Path(file).name,
+                name=kind.__name__,
+                source=read_source(Path(file)),
+                package=module.__package__ or "",
+            )
+        name = Path(file).name if file else "notebook"
+        return cls(file=name, name=kind.__name__, source=standalone_source(kind))
+
+    @classmethod
+    def _of_module(cls, module: str, name: str, folder: Path) -> Self:
+        if not all(part.isidentifier() for part in module.split(".")):
+            raise InputError(f"'{module}' is neither a .py file nor a module; write {FORMS}")
+        try:
+            with contextlib.redirect_stdout(sys.stderr):
+                spec = importlib.util.find_spec(module)
+        except (ImportError, ValueError):
+            spec = None
+        except Exception as error:
+            raise InputError(f"{module}: importing its package failed ({error!r})") from None
+        if spec is not None and _is_ours(module):
+            return cls._of_ours(module, name)
+        if spec is not None and spec.origin and spec.origin.endswith(".py"):
+            source = read_source(Path(spec.origin))
+            return cls(file=module, name=name, source=source, package=spec.parent or "")
+        beside = folder / f"{module.replace('.', '/')}.py"
+        if not beside.is_file():
+            raise InputError(f"{module}: no such Python module is installed, and no file {beside}")
+        return cls(file=module, name=name, source=read_source(beside))
+
+    @classmethod
+    def _of_ours(cls, module: str, name: str) -> Self:
+        return cls(file=module, name=name, source="", package=module.rpartition(".")[0])
+
+    @property
+    def our_module(self) -> str | None:
+        """The module's name, if it is one of ours.
+
+        Such code is imported, as a method that is given by its name is. Earlier releases froze its
+        source too, but that source leans on internals which have changed since.
+        """
+        if not _is_ours(self.package):
+            return None
+        return f"{self.package}.{self.file.removesuffix('.py').rpartition('.')[2]}"
+
+    def __str__(self) -> str:
+        return f"{self.file}:{self.name}"
+
+    @property
+    def digest(self) -> str:
+        text = self.our_module or self.source
+        return hashlib.sha256(f"{self.name}\n{text}".encode()).hexdigest()[:16]
+
+    def load(self) -> Any:
+        """Run the source, once in each process, and return what `name` is there."""
+        with self.running():
+            if self.our_module:
+                module = importlib.import_module(self.our_module)
+            else:
+                module = run_source(self.source, self.file, self.package)
+            if not callable(found := getattr(module, self.name, None)):
+                home = MOVED.get(module.__name__, module.__name__)
+                defined = vars(sys.modules[home])
+                own = [k for k, v in defined.items() if getattr(v, "__module__", None) == home]
+                raise InputError(
+                    unknown_name("class", self.name, own) if own else "defines no class"
+                )
+            return found
+
+    def running(self, when: str = "") -> contextlib.AbstractContextManager[None]:
+        return running(self.file, when)
+
+
+def _is_ours(module: str) -> bool:
+    return module.partition(".")[0] in OUR_PACKAGES
+
+
+def is_reference(value: object) -> bool:
+    """Whether a method's name or a setting stands for a user's code."""
+    if isinstance(value, str):
+        return ":" in value or value.lower().endswith(".py")
+    return isinstance(value, type | Code)
+
+
+def read_source(path: Path) -> str:
+    if not path.is_file():
+        raise InputError(f"{path}: no such file; expected the path of a Python file")
+    if path.stat().st_size > MAX_SOURCE_BYTES:
+        raise InputError(f"{path}: larger than the limit of {MAX_SOURCE_BYTES >> 20} MB")
+    try:
+        with tokenize.open(path) as file:
+            return file.read()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    except (SyntaxError, UnicodeError):
+        raise InputError(f"{path}: not text that Python reads; save it as UTF-8") from None
+
+
+@cache
+def run_source(source: str, file: str, package: str = "") -> ModuleType:
+    digest = hashlib.sha256(f"{file}\n{source}".encode()).hexdigest()[:16]
+    module = ModuleType(f"rl_platform_user_{digest}")
+    module.__package__ = package
+    # Dataclasses look their module up by name.
+    sys.modules[module.__name__] = module
+    exec(compile(source, file, "exec"), vars(module))
+    return module
+
+
+@contextlib.contextmanager
+def running(file: str, when: str = "") -> Iterator[None]:
+    """Name the line that fails, and keep the code's prints out of `--json` output."""
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    except UserCodeError:
+        raise
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == file]
+        cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        if isinstance(error, SyntaxError) and error.lineno and not lines:
+            lines, cause = [error.lineno], f"SyntaxError: {error.msg}"
+        if isinstance(error, ModuleNotFoundError):
+            cause += "; the module is one file, and can import only installed packages"
+        place = [file, f"line {lines[-1]}" if lines else "", when]
+        raise UserCodeError(": ".join(filter(None, [*place, cause]))) from error

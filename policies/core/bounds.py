@@ -1,0 +1,62 @@
+"""What no policy can beat."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from envs.scenarios.scenario import Scenario
+from policies.core.policy import Policy
+
+
+class Bound(NamedTuple):
+    """name: the bound's, or for an optimum the solver's. types: an optimum's V [K], if several."""
+
+    value: float
+    kind: Literal["optimal", "upper_bound"]
+    name: str
+    types: np.ndarray | None = None
+
+
+class Bounds:
+    """What can be proved or computed exactly about one scenario's objective.
+
+    This class knows nothing. A family of problems overrides the methods that it can answer.
+    """
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+
+    def best(self) -> Bound | None:
+        """The optimum where it takes seconds, and else the tightest upper bound."""
+        return self.cheap_optimum() or tightest(self.upper_bounds())
+
+    def upper_bounds(self) -> dict[str, float]:
+        """Each upper bound on the objective, by name."""
+        return {}
+
+    def relaxed_types(self) -> np.ndarray | None:
+        """Each type's value V [K] in the relaxation that gives the upper bound.
+
+        The bound is on the welfare. One type's value can exceed its figure here.
+        """
+        return None
+
+    def cheap_optimum(self) -> Bound | None:
+        """The optimum, if it takes only seconds. Every evaluation asks, so it should be cached."""
+        return None
+
+    def optimum(self, solver: str) -> Bound | None:
+        """The optimum, however long it takes. None if the solver is `auto` and it is too large."""
+        return None
+
+    def exact_objective(self, policy: Policy) -> float | None:
+        """The policy's objective without sampling error."""
+        return None
+
+    def type_values(self, policy: Policy) -> tuple[float, np.ndarray] | None:
+        """The platform's value and V [K] under the policy, with less noise than a simulation."""
+        return None
+
+
+def tightest(bounds: dict[str, float]) -> Bound | None:
+    return min((Bound(value, "upper_bound", name) for name, value in bounds.items()), default=None)

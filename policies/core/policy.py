@@ -1,0 +1,31 @@
+"""What a policy is."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from envs.core.model import Action, State
+
+
+class Policy(ABC):
+    """Picks a feasible count action for each episode of a batch, at any fleet size."""
+
+    #: The disaggregation rule that is part of the method, where it has one.
+    disaggregation: str | None = None
+
+    @abstractmethod
+    def act(self, state: State, rng: np.random.Generator) -> Action: ...
+
+    def action_law(self, state: State) -> list[tuple[np.ndarray, Action]] | None:
+        """The exact distribution of `act` as (probabilities [B], action) parts, if it is known."""
+        return None
+
+
+class LabelledPolicy(ABC):
+    """Picks an action for each participant by its label, so it has no count form."""
+
+    @abstractmethod
+    def assign(
+        self, state: State, participants: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The major action and each participant's action [B, N], from their minor states [B, N]."""

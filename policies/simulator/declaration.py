@@ -1,0 +1,35 @@
+"""What users' simulators give `policies`. Reading this imports no method and no bound."""
+
+from typing import Any
+
+from envs.core.model import CountModel
+from policies.agents.methods import with_general_methods
+from policies.agents.settings import AgentSettings
+from policies.core.method import Method
+from policies.core.presets import flat_values
+from policies.problems import ProblemPolicies
+
+#: Episodes up to this long fit into one rollout, so that every return is complete.
+SHORT_HORIZON = 64
+
+
+def episode_values(preset: str, model: CountModel) -> dict[str, Any]:
+    values, horizon = flat_values(preset, model), model.settings.horizon
+    if preset == "paper" or not model.ends_at_horizon or not 2 <= horizon <= SHORT_HORIZON:
+        return values
+    episodes = 2048 // horizon
+    return values | {"environments": episodes, "rollout_steps": horizon, "learning_rate": 3e-3}
+
+
+METHODS = {
+    "cp-direct": Method(
+        "PPO on the exact likelihood of the count draws",
+        "policies.simulator.direct:DirectPolicy",
+        AgentSettings,
+        trained=True,
+        presets=episode_values,
+    ),
+    "myp": Method("the best immediate reward", "policies.simulator.myopic:Myopic"),
+}
+
+SIMULATOR = ProblemPolicies(methods=with_general_methods(METHODS))

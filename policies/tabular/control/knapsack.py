@@ -1,0 +1,204 @@
+"""The count action with the highest total score: a small integer program for each episode.
+
+A library call costs milliseconds, and an evaluation needs hundreds of thousands of these. So a
+compiled simplex solves the LP, and its reduced costs prune a search around that solution.
+"""
+
+import numpy as np
+from numba import njit
+
+from envs.core.rules import BUDGET_TOLERANCE
+
+#: The search tries counts this far from the LP's, near ones first, for this many nodes each time.
+WINDOWS = (4, 32)
+MAX_NODES = 5000
+EPSILON = 1e-10
+#: Gains that differ by more than this factor are not traded against each other.
+WIDEST_GAP = 1e5
+
+
+@njit(cache=True)
+def best_counts(
+    scores: np.ndarray, counts: np.ndarray, budgets: np.ndarray, consumption: np.ndarray
+) -> np.ndarray:
+    """Feasible count actions [B, S, A]. A resource is spent only where that raises the score.
+
+    scores: of one participant, [B, S, A], and -inf where forbidden. counts: [B, S].
+    budgets: [B, K]. consumption: [K, S, A].
+    """
+    episodes, n_states, n_actions = scores.shape
+    resources, most = len(consumption), n_states * n_actions
+    result = np.zeros(scores.shape, dtype=np.int64)
+    free = consumption.sum(axis=0) == 0
+    resting, pairs = np.zeros(n_states, dtype=np.int64), np.zeros((most, 2), dtype=np.int64)
+    gains, row_of = np.zeros(most), np.zeros(most, dtype=np.int64)
+    limits = np.zeros(resources + n_states)
+    for episode in range(episodes):
+        size, rows = 0, resources
+        for state in range(n_states):
+            own, baseline = scores[episode, state], -np.inf
+            for action in range(n_actions):
+                if free[state, action] and own[action] > baseline:
+                    resting[state], baseline = action, own[action]
+            result[episode, state, resting[state]] = counts[episode, state]
+            first = size
+            for action in range(n_actions):
+                gain = own[action] - baseline
+                worthwhile = counts[episode, state] > 0 and gain > EPSILON * abs(baseline)
+                for k in range(resources):
+                    worthwhile &= (
+                        consumption[k, state, action] <= budgets[episode, k] + BUDGET_TOLERANCE
+                    )
+                if worthwhile:
+                    pairs[size, 0], pairs[size, 1] = state, action
+                    gains[size], row_of[size] = gain, rows
+                    size += 1
+            if size > first:
+                limits[rows] = counts[episode, state]
+                rows += 1
+        if size == 0:
+            continue
+        # The rows are the resources, and then the participants of each state.
+        matrix = np.zeros((rows, size))
+        for k in range(resources):
+            limits[k] = budgets[episode, k]
+            for pair in range(size):
+                matrix[k, pair] = consumption[k, pairs[pair, 0], pairs[pair, 1]]
+        for pair in range(size):
+            matrix[row_of[pair], pair] = 1
+        taken = _pack(_comparable(gains[:size]), matrix, limits[:rows].copy())
+        for pair in range(size):
+            state, action = pairs[pair, 0], pairs[pair, 1]
+            result[episode, state, action] += taken[pair]
+            result[episode, state, resting[state]] -= taken[pair]
+    return result
+
+
+@njit(cache=True)
+def _comparable(gains: np.ndarray) -> np.ndarray:
+    """The gains as shares of the largest, with wide gaps narrowed so that small ones count."""
+    shares = gains / gains.max()
+    if shares.min() < 100 * EPSILON:
+        order = np.argsort(gains)
+        for rank in range(len(order) - 1, 0, -1):
+            upper, lower = order[rank], order[rank - 1]
+            shares[lower] = shares[upper] * max(gains[lower] / gains[upper], 1 / WIDEST_GAP)
+    return shares
+
+
+@njit(cache=True)
+def _pack(gains: np.ndarray, matrix: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Maximise gains @ u over whole u >= 0 with matrix @ u <= limits; nothing is negative."""
+    solution = _simplex(gains, matrix, limits)
+    relaxed, ceiling, _, _ = solution
+    size = len(gains)
+    best, left, record = np.zeros(size, dtype=np.int64), limits.copy(), 0.0
+    for rounding in (True, False):
+        for item in range(size) if rounding else range(size - 1, -1, -1):
+            room = _room(matrix, left, item)
+            amount = min(room, int(relaxed[item] + 1e-7)) if rounding else room
+            best[item] += amount
+            record += amount * gains[item]
+            _take(matrix, left, item, amount)
+    for window in WINDOWS:
+        if record < ceiling - EPSILON:
+            best = _search(matrix, limits, solution, window, best, record)
+            record = (best * gains).sum()
+    return best
+
+
+@njit(cache=True)
+def _search(
+    matrix: np.ndarray,
+    limits: np.ndarray,
+    solution: tuple[np.ndarray, float, np.ndarray, np.ndarray],
+    window: int,
+    best: np.ndarray,
+    record: float,
+) -> np.ndarray:
+    """Depth first around the LP's `solution`, for what beats `best`, whose value is `record`."""
+    relaxed, ceiling, reduced, duals = solution
+    size = len(relaxed)
+    last_user = np.zeros(len(limits), dtype=np.int64)
+    for row in range(len(limits)):
+        for item in range(size):
+            if matrix[row, item] > 0:
+                last_user[row] = item
+    # losses[d]: by how much the choices before item d must fall short of the LP.
+    taken, losses = np.zeros(size, dtype=np.int64), np.zeros(size + 1)
+    left, item, entering = limits.copy(), 0, True
+    for _ in range(MAX_NODES):
+        if entering:
+            taken[item] = min(_room(matrix, left, item), int(relaxed[item]) + window)
+            if reduced[item] * taken[item] > ceiling - record:
+                taken[item] = int((ceiling - record) / reduced[item])
+            _take(matrix, left, item, taken[item])
+        elif taken[item] > max(0, int(relaxed[item]) - window):
+            taken[item] -= 1
+            _take(matrix, left, item, -1)
+        else:
+            _take(matrix, left, item, -taken[item])
+            item -= 1
+            if item < 0:
+                break
+            continue
+        loss = losses[item] + reduced[item] * taken[item]
+        for row in range(len(limits)):
+            if last_user[row] == item:
+                loss += duals[row] * left[row]
+        entering = ceiling - loss > record + EPSILON
+        if entering and item == size - 1:
+            best, record, entering = taken.copy(), ceiling - max(loss, 0.0), False
+        elif entering:
+            item += 1
+            losses[item] = loss
+    return best
+
+
+@njit(cache=True)
+def _room(matrix: np.ndarray, left: np.ndarray, item: int) -> int:
+    room = np.inf
+    for row in range(len(left)):
+        if matrix[row, item] > 0:
+            room = min(room, (left[row] + BUDGET_TOLERANCE) / matrix[row, item])
+    return max(int(room), 0)
+
+
+@njit(cache=True)
+def _take(matrix: np.ndarray, left: np.ndarray, item: int, amount: int) -> None:
+    for row in range(len(left)):
+        left[row] -= amount * matrix[row, item]
+
+
+@njit(cache=True)
+def _simplex(
+    gains: np.ndarray, matrix: np.ndarray, limits: np.ndarray
+) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
+    """The LP's solution, value, reduced costs and duals. Every basis on the way is feasible."""
+    rows, size = matrix.shape
+    width = size + rows
+    table = np.zeros((rows + 1, width + 1))
+    for row in range(rows):
+        for item in range(size):
+            table[row, item], table[rows, item] = matrix[row, item], -gains[item]
+        table[row, size + row], table[row, width] = 1, limits[row]
+    basis = np.arange(size, width)
+    for _ in range(10 * width):
+        column, pivot, ratio = table[rows, :width].argmin(), -1, np.inf
+        for row in range(rows):
+            if table[row, column] > EPSILON and table[row, width] / table[row, column] < ratio:
+                pivot, ratio = row, table[row, width] / table[row, column]
+        if table[rows, column] > -EPSILON or pivot < 0:
+            break
+        scale, basis[pivot] = table[pivot, column], column
+        for other in range(width + 1):
+            table[pivot, other] /= scale
+        for row in range(rows + 1):
+            factor = table[row, column]
+            if row != pivot and factor != 0:
+                for other in range(width + 1):
+                    table[row, other] -= factor * table[pivot, other]
+    solution = np.zeros(width)
+    for row in range(rows):
+        solution[basis[row]] = max(table[row, width], 0.0)
+    return solution[:size], table[rows, width], table[rows, :size], table[rows, size:width]

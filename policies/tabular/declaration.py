@@ -1,0 +1,39 @@
+"""What tabular problems give `policies`. Reading this imports no method and no bound."""
+
+from envs.core.lazy import Lazy
+from policies.agents.methods import with_general_methods
+from policies.core.method import Method
+from policies.problems import ProblemPolicies
+from policies.tabular.agents.settings import DirectSettings, LabelledSettings, direct_values
+
+METHODS = {
+    "cp-direct": Method(
+        "PPO on the exact likelihood of the count draws",
+        "policies.tabular.agents.direct:DirectAgent",
+        DirectSettings,
+        trained=True,
+        presets=direct_values,
+    ),
+    "v-drl": Method(
+        "PPO on labelled participants",
+        "policies.tabular.agents.vanilla:VanillaAgent",
+        LabelledSettings,
+        trained=True,
+    ),
+    "opt": Method(
+        "the exact optimum", "policies.tabular.exact.optimal:optimal_policy", baseline=False
+    ),
+    "whittle": Method(
+        "the Whittle index policy", "policies.tabular.control.whittle:whittle_policy"
+    ),
+    "fluid": Method(
+        "the fluid bound's plan as a feedback policy", "policies.tabular.control.fluid:fluid_policy"
+    ),
+    "oft": Method("oldest first", "policies.tabular.control.heuristics:oldest_first"),
+    "myp": Method("the best immediate reward", "policies.tabular.control.heuristics:myopic"),
+    "eqr": Method("equal resources, in turn", "policies.tabular.control.heuristics:EqualResources"),
+}
+
+TABULAR = ProblemPolicies(
+    methods=with_general_methods(METHODS), bounds=Lazy("policies.tabular.bounds:TabularBounds")
+)

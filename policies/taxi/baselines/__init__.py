@@ -1,0 +1,1 @@
+"""The paper's baselines for taxis: `static`, `lif` and `cp-alp`."""

@@ -1,1 +1,0 @@
-"""The taxi relaxation that keeps each zone's one step of Poisson chance."""

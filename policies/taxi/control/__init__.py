@@ -1,0 +1,1 @@
+"""From zone values to prices, dispatch and relocation. Start at `outlook.py`."""

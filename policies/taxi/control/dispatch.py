@@ -1,0 +1,201 @@
+"""Dispatch from zone values.
+
+`values` [B, L, R] holds what one more idle taxi of each type is worth in each zone 1, 2, ... L
+steps from now, in fare units. A job's gain is its fare less its cost, plus the value of where it
+ends, less the value of staying.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from envs.core.model import State
+from envs.fairness.disaggregation import rank_used
+from envs.taxi.model import TaxiModel
+
+#: The gain of a ride that a taxi may not take.
+NEVER = -1e9
+
+
+class Stakes(NamedTuple):
+    """What a type's fare and its step of driving count for, in a mean driver's fares, [B, K]."""
+
+    fares: np.ndarray
+    driving: np.ndarray
+
+
+class Stocks(NamedTuple):
+    """If each zone serves what it can. Taxis count only where they may pick up.
+
+    left: the taxis that stay idle, [B, M]. queue: the riders who go on waiting, [B, M].
+    due: the taxis that are idle there in 1, 2, ... K steps [B, K, M]; the last takes in all later.
+    """
+
+    left: np.ndarray
+    queue: np.ndarray
+    due: np.ndarray
+
+
+def stakes_of(model: TaxiModel, fleets: np.ndarray, weights: np.ndarray | None = None) -> Stakes:
+    """Under the types' `weights` [K]. Without them every driver counts the same."""
+    sizes = fleets[:, None]
+    if weights is None:
+        driving = model.drive_cost(sizes, 1.0, model.costs_per_step)
+        return Stakes(np.ones(driving.shape), driving)
+    enough = np.maximum(fleets, model.n_types)
+    priorities = weights * enough[:, None] / model.settings.type_sizes(enough)
+    fares = model.objective_weights(sizes, priorities)[0] / model.objective_weights(sizes)[0]
+    return Stakes(fares, fares * model.drive_cost(sizes, priorities, model.costs_per_step))
+
+
+def job_gains(
+    model: TaxiModel, values: np.ndarray, prices: np.ndarray, steps: np.ndarray, stakes: Stakes
+) -> np.ndarray:
+    """The gain of every action at `steps` [B], float32 [B, R, J + M], at `prices` [B, M, J]."""
+    settings = model.settings
+    return _job_gains(
+        np.ascontiguousarray(values, dtype=np.float32),
+        prices,
+        stakes,
+        (model.travel, steps, model.distances, model.may_serve),
+        (settings.fixed_fare, settings.fare_per_step, float(settings.discount)),
+    )
+
+
+@njit(cache=True, fastmath=True)
+def _job_gains(
+    values: np.ndarray,
+    prices: np.ndarray,
+    stakes: Stakes,
+    roads: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    tariff: tuple[float, float, float],
+) -> np.ndarray:
+    (travel, steps, distances, may_serve), (fixed_fare, fare_per_step, discount) = roads, tariff
+    (episodes, ahead, rows), (_, zones, jobs) = values.shape, prices.shape
+    gains, ages = np.empty((episodes, rows, jobs + zones), dtype=np.float32), jobs // zones
+    decay, empty = discount ** np.arange(1, ahead + 1), np.empty(zones)
+    for episode in range(episodes):
+        durations = travel[min(steps[episode], len(travel) - 1)]
+        for kind, first in enumerate(range(0, rows, zones)):
+            share, cost = stakes.fares[episode, kind], stakes.driving[episode, kind]
+            for i in range(zones):
+                own, staying = gains[episode, first + i], discount * values[episode, 0, first + i]
+                for j in range(zones):
+                    away = durations[i, j]
+                    gain = decay[away] * values[episode, away, first + j] - cost * distances[i, j]
+                    own[jobs + j] = empty[j] = gain - staying if away else 0.0
+                for age in range(ages):
+                    quoted = prices[episode, i, age * zones :]
+                    for j in range(zones):
+                        fare = fixed_fare + fare_per_step * distances[i, j] * quoted[j]
+                        own[age * zones + j] = empty[j] + share * fare
+                if not may_serve[first + i]:
+                    own[:jobs] = NEVER
+    return gains
+
+
+@njit(cache=True, inline="always")
+def rank_requests(requests: np.ndarray, scores: np.ndarray, ranked: np.ndarray) -> int:
+    """Put the jobs with requests and a positive score in `ranked`, best first."""
+    size = rank_used(requests, scores, ranked)
+    while size and scores[ranked[size - 1]] <= 0:
+        size -= 1
+    return size
+
+
+@njit(cache=True)
+def serve_best(counts: np.ndarray, requests: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Each zone matches its types and jobs by falling positive score, and the rest stay."""
+    (episodes, zones, jobs), rows = requests.shape, scores.shape[1]
+    actions = np.zeros((episodes, rows, jobs + zones), dtype=np.int64)
+    size = rows // zones * jobs
+    offered, worth, ranked = np.empty(size, np.int64), np.empty(size), np.empty(size, np.int64)
+    for episode in range(episodes):
+        for i in range(zones):
+            for kind, row in enumerate(range(i, rows, zones)):
+                idle = actions[episode, row, jobs + i] = counts[episode, row]
+                for job in range(jobs):
+                    offered[kind * jobs + job] = requests[episode, i, job] if idle else 0
+                    worth[kind * jobs + job] = scores[episode, row, job]
+            for choice in ranked[: rank_requests(offered, worth, ranked)]:
+                kind, job = divmod(choice, jobs)
+                own = actions[episode, kind * zones + i]
+                own[job] = min(own[jobs + i], offered[choice])
+                own[jobs + i] -= own[job]
+                for rival in range(job, size, jobs):
+                    offered[rival] = max(offered[rival] - own[job], 0)
+    return actions
+
+
+def stocks(model: TaxiModel, state: State, spans: int) -> Stocks:
+    roads = model.travel, state.step, model.may_serve
+    return Stocks(*_stocks(state.counts, state.major["requests"], roads, spans))
+
+
+@njit(cache=True)
+def _stocks(
+    counts: np.ndarray,
+    requests: np.ndarray,
+    roads: tuple[np.ndarray, np.ndarray, np.ndarray],
+    spans: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    (episodes, zones, jobs), (travel, steps, may_serve) = requests.shape, roads
+    left, queue, ages = np.zeros((episodes, zones)), np.zeros((episodes, zones)), jobs // zones
+    due, rows, wanted = np.zeros((episodes, spans, zones)), len(may_serve), np.empty(zones)
+    for episode in range(episodes):
+        durations = travel[min(steps[episode], len(travel) - 1)]
+        for away in range(1, counts.shape[1] // rows):
+            for first in range(0, rows, zones):
+                for j in range(zones):
+                    coming = counts[episode, away * rows + first + j] * may_serve[first + j]
+                    due[episode, min(away, spans) - 1, j] += coming
+        for i in range(zones):
+            idle, leaving, patient = 0, 0.0, 0.0
+            for row in range(i, rows, zones):
+                idle += counts[episode, row] * may_serve[row]
+            wanted[:] = 0
+            for age in range(ages):
+                patient = leaving
+                for j in range(zones):
+                    riders = requests[episode, i, age * zones + j] * (j != i)
+                    wanted[j] += riders
+                    leaving += riders
+            served = min(leaving, idle)
+            left[episode, i], queue[episode, i] = idle - served, min(leaving - served, patient)
+            due[episode, 0, i] += left[episode, i]
+            for row in range(i, rows if served else 0, zones):
+                share = counts[episode, row] * may_serve[row] / idle * served / leaving
+                for j in range(zones):
+                    span = min(durations[i, j], spans - 1)
+                    due[episode, span, j] += wanted[j] * share * may_serve[row - i + j]
+    return left, queue, due
+
+
+@njit(cache=True)
+def stocks_after(
+    counts: np.ndarray,
+    requests: np.ndarray,
+    actions: np.ndarray,
+    roads: tuple[np.ndarray, np.ndarray, np.ndarray],
+    spans: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `queue` and the taxis `due`, as in `Stocks`, that the `actions` really leave."""
+    (episodes, zones, jobs), (travel, steps, may_serve) = requests.shape, roads
+    queue, due = np.zeros((episodes, zones)), np.zeros((episodes, spans, zones))
+    rows, last = len(may_serve), spans - 1
+    farthest, blocks = counts.shape[1] // rows, jobs // zones + 1
+    for episode in range(episodes):
+        durations = travel[min(steps[episode], len(travel) - 1)]
+        for first in range(0, rows, zones):
+            for i in range(zones):
+                row, taken = first + i, actions[episode, first + i]
+                for away in range(1, farthest if may_serve[row] else 0):
+                    due[episode, min(away - 1, last), i] += counts[episode, away * rows + row]
+                for job in range(jobs - zones):
+                    queue[episode, i] += requests[episode, i, job] * (not first) - taken[job]
+                for block in range(blocks if counts[episode, row] else 0):
+                    for j in range(zones):
+                        sent = taken[block * zones + j] * may_serve[first + j]
+                        due[episode, min(durations[i, j], last), j] += sent
+    return queue, due

@@ -1,0 +1,220 @@
+"""Prices from zone values, for the taxis that each zone will have in the next step."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from envs.core.model import State
+from envs.taxi.kernels import moved_counts
+from envs.taxi.model import TaxiModel
+from policies.taxi.control.dispatch import Stakes, job_gains, stocks_after
+from policies.taxi.control.waiting import Waiting
+from policies.taxi.relaxation.chance.crowding import (
+    Tariff,
+    Zone,
+    by_duration,
+    crowding_table,
+    row_of,
+    share_out,
+    spread_prices,
+)
+
+#: Up to this many taxis the Poisson law is summed; above, it is approximated.
+SUMMED_TAXIS = 30
+
+
+class NextStep(NamedTuple):
+    """What the next step's prices are set for.
+
+    gains: of a ride at multiplier 0, [B, M, M]. taxis: each zone's, at least 1, int [B, M].
+    steps: the row of the base rates, [B]. levels: what multiplies those, [B].
+    """
+
+    gains: np.ndarray
+    taxis: np.ndarray
+    steps: np.ndarray
+    levels: np.ndarray
+
+    def at(self, level: np.ndarray) -> "NextStep":
+        return self._replace(levels=self.levels * level)
+
+
+#: A multiplier for each pair [B, M, M], before `allowed_prices`.
+Pricing = Callable[[TaxiModel, NextStep], np.ndarray]
+
+
+def next_step(
+    model: TaxiModel,
+    state: State,
+    actions: np.ndarray,
+    values: np.ndarray,
+    stakes: Stakes,
+    waiting: Waiting,
+) -> NextStep:
+    """Once `actions` are taken. Riders who wait can also meet the taxis of later steps."""
+    episodes, zones, patience = len(state), model.n_zones, model.settings.patience
+    steps = np.minimum(state.step + 1, model.settings.horizon - 1)
+    free = np.zeros((episodes, zones, zones))
+    gains = job_gains(model, values[:, 1:], free, steps, stakes)
+    if model.n_types > 1:
+        idle = moved_counts(state.counts, actions, model.travel, state.step)[:, : model.n_rows]
+        shares = ((idle + 0.5) * model.may_serve + 1e-12).reshape(episodes, -1, zones)
+        shares /= np.einsum("bki,bk->bi", shares, stakes.fares)[:, None]
+        by_type = gains.reshape(*shares.shape, -1)
+        gains = np.einsum("bki,bkij->bij", shares.astype(np.float32), by_type)
+    roads = model.travel, state.step, model.may_serve
+    queue, due = stocks_after(state.counts, state.major["requests"], actions, roads, patience + 2)
+    pooled = waiting.pooling ** np.arange(patience + 1)
+    taxis = pooled @ due[:, :-1] - queue if patience else due[:, 0]
+    # A zone with no taxi is priced as for one, so that its requests show what one is worth.
+    taxis = np.maximum(taxis + 0.5, 1).astype(np.int64)
+    return NextStep(
+        gains, taxis, steps, np.full(episodes, waiting.contest * pooled.sum() if patience else 1.0)
+    )
+
+
+def ranked_prices(model: TaxiModel, ahead: NextStep) -> np.ndarray:
+    """The prices of the bound that keeps chance."""
+    settings = model.settings
+    return _ranked_prices(
+        ahead,
+        model.base_rates,
+        by_duration(model.distances),
+        Tariff(settings.fare_per_step, settings.elasticity, settings.min_price, settings.max_price),
+        crowding_table()[1],
+    )
+
+
+def one_charge_prices(model: TaxiModel, ahead: NextStep) -> np.ndarray:
+    """As `ranked_prices`, but as if a zone served its requests in random order.
+
+    With taxis to spare the best multiplier is 1 / eta, less the trip's gain at multiplier 0 over
+    c_r D. A zone that may run out adds a charge, which is found by bisection.
+    """
+    settings = model.settings
+    return _one_charge_prices(
+        ahead,
+        model.base_rates,
+        by_duration(model.distances),
+        (settings.fixed_fare, settings.fare_per_step, settings.elasticity),
+        (settings.min_price, settings.max_price),
+    )
+
+
+def allowed_prices(model: TaxiModel, state: State, prices: np.ndarray) -> np.ndarray:
+    """The nearest multipliers within the price range that the scenario's pricing rule allows."""
+    settings = model.settings
+    if settings.pricing == "static":
+        return np.full(prices.shape, settings.static_price, dtype=float)
+    prices = prices.clip(settings.min_price, settings.max_price)
+    if settings.pricing == "od":
+        # Within a zone the multiplier does not change the fare, and only turns customers away.
+        np.einsum("bii->bi", prices)[:] = settings.min_price
+        return prices
+    # A wrong price loses in proportion to the pair's demand and length.
+    weights = model.request_rates(state.step + 1, prices) * model.distances + 1e-12
+    axes = (2,) if settings.pricing == "origin" else (1, 2)
+    prices[:] = (weights * prices).sum(axes, keepdims=True) / weights.sum(axes, keepdims=True)
+    return prices.clip(settings.min_price, settings.max_price)
+
+
+@njit(cache=True, fastmath=True)
+def _ranked_prices(
+    ahead: NextStep,
+    base_rates: np.ndarray,
+    pairs: tuple[np.ndarray, np.ndarray],
+    tariff: Tariff,
+    table: np.ndarray,
+) -> np.ndarray:
+    (gains, idle, steps, levels), (order, distances) = ahead, pairs
+    episodes, zones = idle.shape
+    prices, quoted = np.empty((episodes, zones, zones)), np.empty((zones, 1))
+    rates, own_gains = np.empty(zones), np.empty(zones)
+    rides, charges = np.empty(zones), np.empty(zones)
+    for i in range(zones):
+        zone = Zone(distances[i], rates, own_gains)
+        for episode in range(episodes):
+            for k in range(zones):
+                rates[k] = levels[episode] * base_rates[steps[episode], i, order[i, k]]
+                own_gains[k] = gains[episode, i, order[i, k]]
+            taxis = float(idle[episode, i])
+            row = table[row_of(taxis)]
+            _, fullness = share_out(tariff, zone, taxis, row, 1.0, rides, charges)
+            spread_prices(tariff, zone, taxis, row, fullness, rides, charges, quoted)
+            for k in range(zones):
+                prices[episode, i, order[i, k]] = quoted[k, 0]
+    return prices
+
+
+@njit(cache=True, fastmath=True, inline="always")
+def _chance_below(taxis: int, rate: float) -> float:
+    """P(X < taxis) for X ~ Poisson(rate), by Wilson and Hilferty's cube root where it is large."""
+    if taxis > SUMMED_TAXIS:
+        normal = ((rate / taxis) ** (1 / 3) - 1 + 1 / (9 * taxis)) * 3 * math.sqrt(taxis)
+        return max(math.erfc(normal / math.sqrt(2)) / 2, 1e-30)
+    total = mass = math.exp(-min(rate, 500.0))
+    for count in range(1, taxis):
+        mass *= rate / count
+        total += mass
+    return max(min(total, 1.0), 1e-30)
+
+
+@njit(cache=True, fastmath=True, inline="always")
+def _charge_due(
+    charge: float, taxis: int, rates: np.ndarray, markups: np.ndarray, fare: float
+) -> float:
+    """What one more request costs the zone's other requests, if all are priced with `charge`.
+
+    rates, markups: by distance; the first is of the trips within the zone, which pay `fare`.
+    """
+    rate = margin = 1e-12
+    for steps in range(1, len(rates)):
+        if rates[steps]:
+            part = rates[steps] * math.exp(-charge / markups[steps])
+            rate += part
+            margin += part * markups[steps]
+    has_room = _chance_below(taxis, rate)
+    served_share = has_room + taxis * max(1 - _chance_below(taxis + 1, rate), 0.0) / rate
+    crowded_out = 1 - min(_chance_below(taxis, rate + rates[0]) / has_room, 1.0)
+    return margin / rate * (min(served_share, 1.0) / has_room - 1) + fare * crowded_out
+
+
+@njit(cache=True, fastmath=True)
+def _one_charge_prices(
+    ahead: NextStep,
+    base_rates: np.ndarray,
+    pairs: tuple[np.ndarray, np.ndarray],
+    tariff: tuple[float, float, float],
+    limits: tuple[float, float],
+) -> np.ndarray:
+    (gains, idle, steps, levels), (order, distances) = ahead, pairs
+    (fixed_fare, fare_per_step, elasticity), (episodes, zones) = tariff, idle.shape
+    prices, rates, markups = np.zeros((episodes, zones, zones)), np.empty(zones), np.empty(zones)
+    highest = 4 * fare_per_step * distances.max() * limits[1]
+    for episode in range(episodes):
+        for i in range(zones):
+            lengths = 0
+            for k, j in enumerate(order[i]):
+                fare, price = fare_per_step * distances[i, k], limits[0]
+                if k:
+                    price = 1 / elasticity - gains[episode, i, j] / fare
+                prices[episode, i, j] = price
+                if not k or distances[i, k] > distances[i, k - 1]:
+                    rates[lengths], markups[lengths] = 0.0, fare / elasticity
+                    lengths += 1
+                demand = levels[episode] * math.exp(min(elasticity * (1 - price), 50.0))
+                rates[lengths - 1] += base_rates[steps[episode], i, j] * demand
+            taxis, low = idle[episode, i], 0.0
+            high = min(_charge_due(low, taxis, rates[:lengths], markups, fixed_fare), highest)
+            while high - low > fare_per_step / (4 * math.sqrt(taxis)):
+                middle = (low + high) / 2
+                due = _charge_due(middle, taxis, rates[:lengths], markups, fixed_fare)
+                low, high = (middle, min(high, due)) if due > middle else (max(low, due), middle)
+            for k in range(1, zones):
+                prices[episode, i, order[i, k]] += (
+                    (low + high) / 2 / fare_per_step / distances[i, k]
+                )
+    return prices

@@ -1,0 +1,53 @@
+"""`mpc`: the planner, solved again in every step from the fleet, the riders and the forecast."""
+
+import numpy as np
+
+from envs.core.model import State
+from envs.scenarios.scenario import Scenario
+from policies.taxi.baselines.static import priced_model
+from policies.taxi.planners.plan_table import Rows, solve_plans
+from policies.taxi.planners.planner import Planner, planned_weights, tuned
+from policies.taxi.planners.settings import MpcSettings
+from policies.taxi.relaxation.chance.first_step import Requests
+from policies.taxi.relaxation.chance.zone_values import DUE, SPANS, SPARE, VALUE, Effort, replan
+from policies.taxi.relaxation.market import market_of
+
+
+class Mpc(Planner):
+    """Each search starts from the plan of `adaptive`, which also values the steps after the window.
+
+    So a decision depends on the state alone, and not on the decisions before it.
+    """
+
+    def __init__(self, scenario: Scenario, settings: MpcSettings) -> None:
+        model = priced_model(scenario)
+        plans = solve_plans(model, planned_weights(scenario), adapts=True)
+        usual, waiting = tuned(model)
+        constants = usual._replace(
+            premium_markups=settings.premium * usual.premium_markups,
+            premium_share=settings.premium * usual.premium_share,
+        )
+        super().__init__(model, plans, constants, waiting, adapts=True)
+        self._effort, self._trust = Effort(settings.window, settings.passes), settings.trust
+
+    def rows(self, state: State, levels: np.ndarray, steps: np.ndarray) -> Rows:
+        model, (episodes, ahead) = self.model, steps.shape
+        horizon, reach = model.settings.horizon, np.arange(self._effort.steps + ahead + 1)
+        forecasts = model.expected_levels(state, reach)
+        later = np.minimum(state.step[:, None] + reach, horizon)
+        starts, _, _ = self.plans.at(state.fleet / forecasts.mean(axis=1), later)
+        plans = np.zeros((episodes, len(reach), DUE + SPANS, model.n_rows))
+        plans[:, :, VALUE] = starts
+        for episode, step in enumerate(state.step):
+            if (left := min(horizon - step, len(reach))) < 2:
+                continue
+            market = market_of(model, max(int(state.fleet[episode]), model.n_types), self.weights)
+            market = market.from_step(step, state.counts[episode]).until(left)
+            known = Requests(state.major["requests"][episode], state.major["prices"][episode])
+            plan = plans[episode, :left]
+            plan[:] = replan(market.at_level(forecasts[episode, :left]), plan, known, self._effort)
+        spare, due = plans[:, 0, SPARE], plans[:, 0, DUE:]
+        due[:, 0] -= spare
+        old, new = super().rows(state, levels, steps), (plans[:, :ahead, VALUE], spare, due)
+        values, spare, due = (a + self._trust * (b - a) for a, b in zip(old, new, strict=True))
+        return values, spare, due

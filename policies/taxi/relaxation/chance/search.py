@@ -1,0 +1,162 @@
+"""The search for zone values that make the bound small, by L-BFGS on a smoothed estimate of it.
+
+The variables are rents: what an idle taxi is worth beyond one that gets no rider. Zone values
+follow from them backwards in time. The slope in a rent is the taxis that reach the zone, which
+follow forwards, less those that it would hire at that rent.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit
+
+from policies.taxi.relaxation.chance.certificate import drive_worths
+from policies.taxi.relaxation.chance.crowding import by_duration, crowding_table
+from policies.taxi.relaxation.chance.estimate import Flows, move, work_back
+from policies.taxi.relaxation.chance.first_step import Requests, known_opening, opening
+from policies.taxi.relaxation.market import Market
+
+#: A search covers the steps until this share of the weight is left.
+SEARCHED_WEIGHT = 0.01
+#: Rents fall no lower than exp of this. Their barrier goes on as the line that it has become.
+LOWEST = -40.0
+#: The taxis lent to a row in each step until any can reach it. They keep its rent finite.
+LENT = 0.3
+
+
+class Stage(NamedTuple):
+    """The temperatures of the maxima over taxis, empty drives and types, in typical fares."""
+
+    hiring: float
+    driving: float
+    sharing: float
+    evaluations: int
+
+
+def searched_steps(market: Market) -> int:
+    if market.discount == 1:
+        return len(market.base_rates)
+    steps = math.ceil(math.log(SEARCHED_WEIGHT, market.discount)) + 1
+    return min(steps, len(market.base_rates))
+
+
+def busy_taxis(market: Market) -> float:
+    """About how many taxis find a rider in one zone and step."""
+    zones = len(market.distances)
+    return min(market.base_rates[: searched_steps(market)].sum(axis=2).mean(), market.fleet / zones)
+
+
+class Search:
+    """Improves `values` [T, R] over a stretch of steps at a time. Later ones stay as they are.
+
+    known: the first step's requests, which are otherwise drawn from its rates.
+    """
+
+    def __init__(self, market: Market, values: np.ndarray, known: Requests | None = None) -> None:
+        self._market, self._known = market, known
+        rates = market.base_rates
+        self._pairs = *by_duration(market.distances), market.decay
+        demand = rates.sum(axis=2) * math.exp(market.elasticity * (1 - market.min_price) - 0.5)
+        most = np.minimum(demand + 3 * np.sqrt(demand) + 1, market.fleet)
+        self._last_rows = np.searchsorted(crowding_table()[0], most, side="right") - 1
+        # Where zones are large, listed sizes lie far apart and need more smoothing.
+        self._size = max(busy_taxis(market) / 20, 1.0)
+        self.flows = Flows(
+            values.copy(),
+            np.zeros(values.shape),
+            np.zeros(values.shape),
+            np.zeros((*values.shape, len(market.distances))),
+            np.zeros((*values.shape, len(market.distances))),
+            np.zeros(demand.shape, dtype=np.int64),
+            np.ones(demand.shape),
+        )
+        #: The mean idle taxis, [T, R].
+        self.idle = np.zeros(values.shape)
+
+    def improve(
+        self, first: int, stage: Stage, span: int | None = None, warm: bool = False
+    ) -> None:
+        """Search `span` steps from `first`, which is at least 1. Earlier flows stay as they are.
+
+        warm: whether the values come from a search at this stage, and so hold its smoothing.
+        """
+        market, flows, fare = self._market, self.flows, self._market.usual_fare
+        steps = np.arange(first, min(first + (span or searched_steps(market)), len(flows.values)))
+        if not len(steps):
+            return
+        hiring, driving = fare * stage.hiring * self._size, fare * stage.driving
+        temperatures = hiring, driving, fare * stage.sharing
+        weights = market.discount ** (steps - first)[:, None]
+        scale = weights**0.5 / fare
+        # Rents are positive. Small ones matter by their ratio, and large ones by their difference.
+        bend = fare * stage.hiring**0.5
+        drives = drive_worths(market, flows.values)[steps]
+        rents = flows.values[steps] - (_soft(drives, driving)[0] if warm else drives.max(axis=2))
+        least = hiring * len(market.distances) / market.fleet / (10 if warm else 1)
+        rents = np.maximum(rents, least) / bend
+        start = bend * (rents + np.log(-np.expm1(-rents)))
+        arriving = market.supply.copy()
+        if first > 1:
+            move(market, flows, arriving, 0, first)
+            # Earlier flows may overdraw a row, and a debt of taxis would make its rent endless.
+            arriving[first:] = arriving[first:].clip(0)
+        unit = fare * self._size
+        lent = LENT * (steps[:, None] < _first_arrivals(market))
+
+        def estimate(point: np.ndarray) -> tuple[float, np.ndarray]:
+            raw = point.reshape(start.shape) / scale / bend
+            beyond = np.maximum(LOWEST - raw, 0)
+            raw += beyond
+            # A taxi earns no rent where it may not serve.
+            rents = bend * np.logaddexp(raw, 0) * market.may_serve
+            crowding = *crowding_table(), self._last_rows
+            total = work_back(market, self._pairs, crowding, flows, rents, first, temperatures)
+            total += (weights * (arriving[steps] * flows.values[steps] + lent * rents)).sum()
+            if first == 1:
+                total += self._open(*temperatures[1:]) / market.discount
+            self.idle = arriving.copy()
+            move(market, flows, self.idle, first if first > 1 else 0, steps[-1] + 1)
+            excess = self.idle[steps] + lent - flows.hired[steps] - flows.spare[steps]
+            slopes = weights * excess * market.may_serve * expit(raw) / scale
+            return (total + hiring * (weights * beyond).sum()) / unit, slopes.ravel() / unit
+
+        options = {"maxfun": stage.evaluations, "maxcor": 20, "ftol": 1e-7, "gtol": 0}
+        point = (start * scale).ravel()
+        found = minimize(estimate, point, method="L-BFGS-B", jac=True, options=options)
+        estimate(found.x)  # The last point tried need not be the best.
+
+    def _open(self, driving: float, sharing: float) -> float:
+        """Fill in step 0, and give its part of the estimate."""
+        market, flows, zones = self._market, self.flows, len(self._market.distances)
+        near = market.travel[0].max() + 2
+        drives = drive_worths(market, flows.values[:near])[0]
+        spare, flows.shares[0] = _soft(drives, driving)
+        gains = drives + (market.row_weights * market.fixed_fare - spare)[:, None]
+        if self._known is not None:
+            gain, flows.rides[0] = known_opening(market, gains, self._known)
+            return gain + market.supply[0] @ spare
+        fares = market.fare_weights[:, None, None] * market.fare_per_step * market.distances
+        gains = gains.reshape(fares.shape) + fares
+        present = (market.supply[0] * market.may_serve).reshape(-1, zones, 1)
+        gains += sharing * np.log((present / present.sum(axis=0).clip(1e-300)).clip(1e-300))
+        pooled, takers = _soft(gains.transpose(1, 2, 0), sharing)
+        gain, rides = opening(market, pooled)
+        flows.rides[0] = (takers.transpose(2, 0, 1) * rides).reshape(-1, zones)
+        return gain + market.supply[0] @ spare
+
+
+def _first_arrivals(market: Market) -> np.ndarray:
+    """About the first step at which each row can have an idle taxi, [R]."""
+    due, zones = market.supply > 0, len(market.distances)
+    own = np.where(due.any(axis=0), due.argmax(axis=0), len(due)).reshape(-1, zones)
+    return np.minimum(own, (own[:, :, None] + market.travel[0] + 1).min(axis=1)).ravel()
+
+
+def _soft(worths: np.ndarray, temperature: float) -> tuple[np.ndarray, np.ndarray]:
+    """The soft maximum over the last axis, and each entry's share of it."""
+    best = worths.max(axis=-1, keepdims=True)
+    odds = np.exp((worths - best) / temperature)
+    total = odds.sum(axis=-1, keepdims=True)
+    return (best + temperature * np.log(total))[..., 0], odds / total

@@ -1,0 +1,121 @@
+"""The plan of the relaxation with chance: zone values, and the taxis that each zone expects."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from policies.core.cache import cached_arrays
+from policies.taxi.relaxation.chance.first_step import Requests
+from policies.taxi.relaxation.chance.search import Search, Stage, searched_steps
+from policies.taxi.relaxation.market import Market, market_key, steps_worth
+
+#: Warmer than the bound's: a real zone cannot choose its number of taxis, or their types.
+STAGE = Stage(0.09, 0.02, 0.05, evaluations=80)
+#: Each step of patience is planned as if it made the city this much larger.
+POOLING = 2.0
+#: With no discount, all steps pull on each other: evaluations for each step, and the most.
+PER_STEP, MOST_EVALUATIONS = 2, 400
+#: K: taxis are expected in each of the next K - 1 steps, or later.
+SPANS = 6
+#: The rows of a plan's step, before its K rows of taxis due.
+VALUE, SPARE, DUE = range(3)
+
+
+class Effort(NamedTuple):
+    """How many steps ahead `replan` searches, and about how often it works through them."""
+
+    steps: int = 20
+    evaluations: int = 10
+
+
+USUAL_EFFORT = Effort()
+
+
+def chance_plan(market: Market) -> np.ndarray:
+    """What each row looks ahead to after step t, float32 [T, 2 + K, R].
+
+    VALUE: v(t + 1, r), in the type's own fares. SPARE: the taxis idle at t + 1 that it has no use
+    for. Then the taxis due.
+    """
+    key = market_key(market, POOLING)
+    return cached_arrays("taxi-chance-plan", key, lambda: _solve(market))["plan"]
+
+
+def replan(
+    market: Market, start: np.ndarray, known: Requests | None = None, effort: Effort = USUAL_EFFORT
+) -> np.ndarray:
+    """`chance_plan` for the rest of a day, from `start`, an earlier plan for those same steps.
+
+    Only the first `effort.steps` are solved again, and the cost does not depend on those after.
+    known: the requests of the market's first step.
+    """
+    size, reach = _pooled_size(market), effort.steps + market.travel[: effort.steps + 1].max() + 2
+    near = _enlarged(market.until(reach), size)
+    values = np.zeros(near.supply.shape)
+    values[1:] = start[: len(values) - 1, VALUE] * market.row_weights
+    if known is not None:
+        known = Requests(size * known.counts, np.ascontiguousarray(known.prices))
+        near.base_rates[1:2] += _left_waiting(near, known)
+    search = Search(near, values, known)
+    search.improve(1, STAGE._replace(evaluations=effort.evaluations), effort.steps, warm=True)
+    plan = start.copy()
+    plan[: effort.steps] = _steps(near, search, size)[: effort.steps]
+    return plan
+
+
+def _left_waiting(market: Market, known: Requests) -> np.ndarray:
+    """Rates [M, M] that would bring, at their own prices, the riders who must wait for a taxi."""
+    zones = len(market.distances)
+    taxis = (market.supply[0] * market.may_serve).reshape(-1, zones).sum(axis=0)
+    unserved = (1 - taxis / known.counts.sum(axis=1).clip(1)).clip(0)
+    rates = known.counts * np.exp((market.elasticity * (known.prices - 1)).clip(max=5))
+    return unserved[:, None] * rates.reshape(zones, -1, zones)[:, :-1].sum(axis=1)
+
+
+def _solve(market: Market) -> dict[str, np.ndarray]:
+    size, horizon = _pooled_size(market), len(market.base_rates)
+    market = _enlarged(market, size)
+    # A first guess, from how scarce taxis are.
+    scarcity = min(market.base_rates.sum(axis=(1, 2)).mean() / market.fleet, 1.0)
+    rents = market.usual_fare / 2 * scarcity**2 * market.row_weights
+    search = Search(market, np.outer(steps_worth(market.discount, horizon), rents))
+    needed = min(PER_STEP * horizon, MOST_EVALUATIONS) if market.discount == 1 else 0
+    stage = STAGE._replace(evaluations=max(STAGE.evaluations, needed))
+    # A search hardly sees its last steps, for the discount, so the next one goes over them again.
+    span = searched_steps(market)
+    for first in range(1, horizon, max(2 * span // 3, 1)):
+        search.improve(first, stage)
+        if first + span >= horizon and market.discount ** (horizon - first) > 0.1:
+            break
+    return {"plan": _steps(market, search, size)}
+
+
+def _pooled_size(market: Market) -> float:
+    """A zone whose riders wait matches several steps' riders and taxis, as a larger zone would."""
+    return 1 + POOLING * market.patience
+
+
+def _enlarged(market: Market, size: float) -> Market:
+    return market.at_level(size)._replace(supply=size * market.supply, fleets=size * market.fleets)
+
+
+def _steps(market: Market, search: Search, size: float) -> np.ndarray:
+    """The plan that `search` has found, for a city `size` times smaller than its market."""
+    (horizon, rows), flows, zones = market.supply.shape, search.flows, len(market.distances)
+    plan = np.zeros((horizon, DUE + SPANS, rows), dtype=np.float32)
+    plan[:-1, VALUE] = flows.values[1:] / market.row_weights
+    plan[:-1, SPARE] = np.where(market.may_serve, flows.spare, search.idle)[1:] / size
+    waiting = np.maximum(search.idle - flows.rides.sum(axis=2), 0)
+    leaving = (flows.rides + waiting[..., None] * flows.shares).reshape(horizon, -1, zones, zones)
+    due = np.zeros((horizon, rows))
+    farthest = max(
+        market.travel.max(), np.flatnonzero(market.supply.any(axis=1)).max(initial=0) - 1
+    )
+    for steps in range(farthest, -1, -1):
+        earlier = due[:-1]
+        due = (leaving * (market.travel == steps)[:, None]).sum(axis=2).reshape(horizon, rows)
+        due[1:] += earlier
+        if steps + 1 < horizon:
+            due[0] += market.supply[steps + 1]
+        plan[:, DUE + min(steps, SPANS - 1)] += due / size
+    return plan

@@ -1,0 +1,44 @@
+"""`rl_platform.check`: the contract tests that our problems pass, on any problem."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from envs.errors import InputError
+from envs.scenarios import contract
+from envs.scenarios.scenario import Scenario, load_scenario
+from envs.user_code.problem_module import module_scenario_body
+from policies.sampler.parameters import RandomPolicy
+from rl_platform.inputs.arguments import with_fleet
+
+#: The comparison with labelled participants follows each one.
+MAX_CHECKED_FLEET = 50_000
+
+
+def check(
+    scenario: str | Path, *, fleet: int | None = None, settings: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """Test a scenario, or a problem's module as `FILE.py` or `FILE.py:NAME`, under random actions.
+
+    Returns what `rl-platform check --json` prints: `passed`, `checks`, and `failures`, each with
+    its `check` and its `message`.
+    """
+    body = module_scenario_body(str(scenario))
+    found = Scenario.from_json(body, str(scenario)) if body else load_scenario(scenario)
+    found = found.with_settings(with_fleet(settings, fleet))
+    if found.settings.fleet > MAX_CHECKED_FLEET:
+        raise InputError(f"{found.source}: fleet: check takes at most {MAX_CHECKED_FLEET:,}")
+    try:
+        policy = RandomPolicy(found)
+    except InputError as error:
+        failures = [contract.Failure("definition", str(error))]
+    else:
+        failures = contract.failures(found.model, policy.act)
+    stopped = [failure.check for failure in failures if failure.check not in contract.CHECKS]
+    checks = ["definition", "episodes", *contract.CHECKS]
+    return {
+        "scenario": found.name,
+        "passed": not failures,
+        "checks": checks[: checks.index(stopped[0]) + 1] if stopped else checks,
+        "failures": [failure._asdict() for failure in failures],
+    }

@@ -1,0 +1,90 @@
+"""Code and stored sweeps that name the modules of earlier releases keep working."""
+
+import shutil
+import subprocess
+import sys
+from importlib import import_module
+
+import pytest
+
+import rl_platform
+from envs.old_names import MOVED
+from envs.scenarios.scenario import load_scenario
+from policies.registry import find_method, problem_methods
+from tests.support.paths import ROOT
+from tests.support.tiny_sweeps import run_to_end
+from tuning.sweeps.planning.freezing import claimed, freeze
+from tuning.sweeps.planning.plan import plan_sweep
+from tuning.sweeps.running.worker import TrialWorker
+from tuning.sweeps.store.folder import SweepFolder
+
+STORED = ROOT / "tests" / "stored"
+#: What released versions took as `--method`, with the problem and the name of the same method.
+REFERENCES = {
+    "agents.paper:paper_agent": "tabular cp-drl",
+    "agents.paper:mlp_agent": "tabular mlp",
+    "parameters:RandomPolicy": "tabular random",
+    "simulator.direct:DirectPolicy": "simulator cp-direct",
+    "simulator.myopic:Myopic": "simulator myp",
+    "tabular.direct:DirectAgent": "tabular cp-direct",
+    "tabular.exact.optimal:optimal_policy": "tabular opt",
+    "tabular.fluid:FluidPolicy": "tabular fluid",
+    "tabular.fluid:fluid_policy": "tabular fluid",
+    "tabular.heuristics:EqualResources": "tabular eqr",
+    "tabular.heuristics:myopic": "tabular myp",
+    "tabular.heuristics:oldest_first": "tabular oft",
+    "tabular.vanilla:VanillaAgent": "tabular v-drl",
+    "tabular.whittle:WhittlePolicy": "tabular whittle",
+    "tabular.whittle:whittle_policy": "tabular whittle",
+    "taxi.agent.zones:ZoneAgent": "taxi cp-direct",
+    "taxi.alp:assignment_agent": "taxi cp-alp",
+    "taxi.fluid:FluidPolicy": "taxi fluid",
+    "taxi.greedy:lowest_income_first": "taxi lif",
+    "taxi.mpc:Mpc": "taxi mpc",
+    "taxi.planner:adaptive_policy": "taxi adaptive",
+    "taxi.planner:planner_policy": "taxi planner",
+    "taxi.static:static_policy": "taxi static",
+}
+#: What the release that froze the sweep gave for the trials that the fixture leaves waiting.
+WITH_16_TAXIS = {"fluid": 30.950607, "copied": 30.950607, "planner": 30.498259, "steady": 21.286605}
+
+
+def test_every_old_name_leads_somewhere():
+    for old, new in MOVED.items():
+        (module, _, name), (place, _, new_name) = old.partition(":"), new.partition(":")
+        source = ROOT / place.replace(".", "/")
+        assert source.with_suffix(".py").is_file() or (source / "__init__.py").is_file(), old
+        if name:
+            assert getattr(import_module(module), name) is getattr(import_module(place), new_name)
+
+
+@pytest.mark.parametrize("reference", REFERENCES)
+def test_a_method_is_found_by_its_old_module(reference):
+    problem, name = REFERENCES[reference].split()
+    found = find_method(f"policies.{reference}", load_scenario("mrp-exponential"))
+    assert found.load() is problem_methods(problem)[name].load()
+
+
+def test_an_old_module_can_be_a_scripts_first_import():
+    script = "from policies.base import Policy; import rl_platform as r; assert r.Policy is Policy"
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_misspelt_class_of_ours_is_refused(cli):
+    result = cli("evaluate", "nyc-midtown", "--method", "policies.taxi.fluid:FluidPolic")
+    assert result.code == 2 and "did you mean 'FluidPolicy'" in result.err
+
+
+@pytest.mark.parametrize("by_its_file", [False, True], ids=["as queued", "by its command"])
+def test_a_sweep_with_frozen_code_goes_on(tmp_path, by_its_file):
+    path = shutil.copytree(STORED / "sweep-3-frozen-code", tmp_path / "sweep")
+    folder = SweepFolder(path)
+    if by_its_file:
+        with claimed(path):
+            folder = freeze(plan_sweep(STORED / "sweep-3-frozen-code.sources/frozen.yaml"), path)
+    for trial in folder.trials:
+        run_to_end(TrialWorker(folder, trial))
+    assert len(rl_platform.load_results(path).groupby(["label", "fleet"])) == 8
+    for label, then in WITH_16_TAXIS.items():
+        now = rl_platform.evaluate(path / "trials" / f"{label}_n16_s0", episodes=4)
+        assert now["objective"]["mean"] == pytest.approx(then, rel=1e-4)

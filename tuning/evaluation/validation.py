@@ -1,0 +1,56 @@
+"""The few fixed episodes that learning curves are measured on, and what stands beside a curve."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from envs.core.model import CountModel
+from envs.fairness.welfare import Welfare
+from envs.files.formats import Format
+from envs.scenarios.scenario import Scenario
+from policies.core.policy import LabelledPolicy, Policy
+from policies.core.rollout import mean_objective
+from policies.problems import bounds_of
+
+VALIDATION_FORMAT = Format("rl-platform/validation", 1)
+FILE = "validation.json"
+#: Every run validates on the same episodes, which no evaluation uses.
+VALIDATION_SEED = (0, 1, 1)
+VALIDATION_PAIRS = 8000
+
+
+def validation_episodes(model: CountModel) -> int:
+    # Noise in the types' values pulls their welfare down, so they get more episodes.
+    fewest, most = (2, 64) if model.n_types == 1 else (8, 256)
+    return min(max(VALIDATION_PAIRS // math.prod(model.rules.shape), fewest), most)
+
+
+def validate(scenario: Scenario, policy: Policy | LabelledPolicy) -> float:
+    """The objective over the validation episodes, or by the problem's own measure of types."""
+    model = scenario.model
+    if isinstance(policy, Policy) and (known := bounds_of(scenario).type_values(policy)):
+        platform, values = known
+        return float(model.objective(np.array(platform), Welfare.of(model.settings).value(values)))
+    seed, episodes = np.random.SeedSequence(VALIDATION_SEED), validation_episodes(model)
+    return float(mean_objective(model, policy, episodes, seed).mean())
+
+
+def record_validation(
+    run: Path, scenario: Scenario, untrained: Policy | LabelledPolicy | None = None
+) -> None:
+    """Store the bound, and an untrained policy's objective, so that no reader computes them."""
+    bound = bounds_of(scenario).best()
+    body = {
+        "bound": bound and float(bound.value),
+        "bound_kind": bound and bound.kind,
+        "bound_name": bound and bound.name,
+        "objective": None if untrained is None else validate(scenario, untrained),
+    }
+    VALIDATION_FORMAT.write(run / FILE, body)
+
+
+def recorded_validation(run: Path) -> dict[str, Any]:
+    """Empty until the run has recorded it. Early releases did not."""
+    return VALIDATION_FORMAT.read(run / FILE) if (run / FILE).is_file() else {}

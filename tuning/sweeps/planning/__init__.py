@@ -1,0 +1,1 @@
+"""From a sweep file (`definition.py`) to trials (`plan.py`) in a folder (`freezing.py`)."""

@@ -1,0 +1,179 @@
+"""A sweep at a glance: its results over seeds, and the time that it still needs."""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+from envs.scenarios.scenario import Scenario
+from envs.user_code.code import Code
+from tuning.backtest.summary import day_warnings, means, over_seeds, values_and_intervals
+from tuning.evaluation.estimates import Estimate, headline, mean_estimate
+from tuning.sweeps.planning.plan import as_text
+from tuning.sweeps.results.pooling import pooled_estimate
+from tuning.sweeps.results.reference_values import (
+    ReferenceValue,
+    common_reference,
+    problem_settings,
+)
+from tuning.sweeps.store.backtests import stored_backtest
+from tuning.sweeps.store.folder import SETTLED, State, SweepFolder, TrialStatus
+from tuning.sweeps.store.searches import winning_settings
+from tuning.sweeps.store.trial import Trial
+
+
+def result_rows(folder: SweepFolder) -> list[dict[str, Any]]:
+    """A row for each arm, fleet and evaluation, over the finished seeds. Candidates are left out.
+
+    interval: Student's 95% interval of the objective over seeds, which is None with one seed;
+    for an untrained method, over all their episodes.
+    Rows of one problem and size give their shares of the same bound.
+    """
+    groups: dict[tuple[Any, ...], list[dict[str, Any]]] = defaultdict(list)
+    headings: dict[tuple[Any, ...], tuple[Any, dict[str, Any]]] = {}
+    bounds, scenarios = defaultdict(list), Scenarios(folder)
+    for status in folder.statuses():
+        trial = status.trial
+        if not status.run.finished or trial.candidate:
+            continue
+        chosen = winning_settings(folder, trial)
+        settings = trial.settings | chosen
+        problem = trial.scenario, as_text(problem_settings(scenarios.of(trial), settings))
+        for index, evaluation in enumerate(status.run.evaluations()):
+            key = trial.arm, trial.fleet, index, trial.steps > 0
+            groups[key].append(evaluation)
+            bounds[problem, evaluation["fleet"]].append((settings, ReferenceValue.of(evaluation)))
+            heading = {
+                "block": trial.block,
+                "label": trial.label,
+                "method": trial.method,
+                "varied": for_display({**trial.varied, **chosen}),
+                "fleet": trial.fleet,
+                "evaluated_fleet": evaluation["fleet"],
+                "disaggregation": evaluation["disaggregation"],
+            }
+            headings[key] = (problem, evaluation["fleet"]), heading
+    rows, common = [], {place: common_reference(own) for place, own in bounds.items()}
+    for key, evaluations in groups.items():
+        place, heading = headings[key]
+        objective = _objective(evaluations, trained=key[-1])
+        bound = common[place]
+        shares = [
+            bound and bound.share(e["share_of_bound"], ReferenceValue.of(e)) for e in evaluations
+        ]
+        rows.append(
+            {
+                **heading,
+                "seeds": len(evaluations),
+                "objective": objective.value,
+                "interval": objective.interval,
+                "share_of_bound": None if None in shares else float(np.mean(np.array(shares))),
+                "bound_kind": bound and bound.kind,
+                "bound_name": bound and bound.name,
+            }
+        )
+    blocks = list(dict.fromkeys(row["block"] for row in rows))
+    return sorted(rows, key=lambda r: (blocks.index(r["block"]), r["evaluated_fleet"]))
+
+
+def backtest_rows(folder: SweepFolder) -> list[dict[str, Any]]:
+    """A row for each arm and fleet that has replayed its days. Intervals are over the days."""
+    groups: dict[tuple[str, int], list[tuple[Trial, dict[str, Any]]]] = defaultdict(list)
+    for status in folder.statuses():
+        if result := stored_backtest(status.trial, status.run):
+            groups[status.trial.arm, status.trial.fleet].append((status.trial, result))
+    rows = []
+    for seeds in groups.values():
+        (trial, first), days = seeds[0], over_seeds([result["days"] for _, result in seeds])
+        rows.append(
+            {
+                **{key: getattr(trial, key) for key in ("block", "label", "method", "fleet")},
+                "varied": for_display({**trial.varied, **winning_settings(folder, trial)}),
+                "seeds": len(seeds),
+                "days": len(days),
+                **values_and_intervals(means(days)),
+                "warnings": [*first["warnings"], *day_warnings(days)],
+            }
+        )
+    return sorted(rows, key=lambda row: row["fleet"])
+
+
+def _objective(evaluations: Sequence[dict[str, Any]], trained: bool) -> Estimate:
+    values, intervals = zip(*map(headline, evaluations), strict=True)
+    means = np.array(values)
+    if trained or None in intervals:
+        return mean_estimate(means)
+    sizes = np.array([e["episodes"] for e in evaluations])
+    concave = values[0] != evaluations[0]["objective"]["mean"]
+    return pooled_estimate(means, np.array(intervals), sizes, concave)
+
+
+class Scenarios:
+    """A sweep's frozen scenarios, each read once. Reading one runs no code of a user's."""
+
+    def __init__(self, folder: SweepFolder) -> None:
+        self._folder = folder
+        self._read: dict[str, Scenario] = {}
+
+    def of(self, trial: Trial) -> Scenario:
+        if trial.scenario not in self._read:
+            self._read[trial.scenario] = self._folder.scenario(trial)
+        return self._read[trial.scenario]
+
+
+def for_display(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """With frozen code as its `FILE.py:NAME`, in place of its source."""
+
+    def shown(value: Any) -> Any:
+        frozen = isinstance(value, dict) and value.keys() == Code.model_fields.keys()
+        return f"{value['file']}:{value['name']}" if frozen else value
+
+    return {key: shown(value) for key, value in settings.items()}
+
+
+def count_states(statuses: Sequence[TrialStatus], finished: str = "finished") -> str:
+    """Such as "3 of 8 finished, 3 waiting, 2 running"."""
+    counts = Counter(status.state for status in statuses)
+    others = [f"{counts[s]} {s}" for s in State if counts[s] and s != State.FINISHED]
+    return ", ".join([f"{counts[State.FINISHED]} of {len(statuses)} {finished}", *others])
+
+
+def share_trained(statuses: Sequence[TrialStatus]) -> float | None:
+    """Of all the steps that the sweep asks for. None where it trains nothing."""
+    asked = sum(status.trial.steps for status in statuses)
+    done = sum(s.trial.steps if s.state in SETTLED else s.progress.steps for s in statuses)
+    return min(1, done / asked) if asked else None
+
+
+def seconds_remaining(statuses: Sequence[TrialStatus]) -> float | None:
+    """At the speeds seen so far, with as many trials at once as now. None until one is seen."""
+    running = sum(status.state == State.RUNNING for status in statuses)
+    paces: dict[tuple[str, str], list[float]] = defaultdict(list)
+    slowdowns = []
+    for status in statuses:
+        if (seconds := _whole_seconds(status)) is not None:
+            # Trials of one label differ in size, which the cost model knows.
+            slowdown = seconds / status.trial.cpu_seconds
+            paces[status.trial.block, status.trial.label].append(slowdown)
+            if status.trial.steps:
+                slowdowns.append(slowdown)
+    unsettled = [s for s in statuses if s.state in (State.WAITING, State.RUNNING, State.PAUSED)]
+    # Training takes most of the time, and untrained trials say nothing about its speed.
+    if not running or not (slowdowns if any(s.trial.steps for s in unsettled) else paces):
+        return None
+    left = []
+    for status in unsettled:
+        trial = status.trial
+        alike = paces.get((trial.block, trial.label), slowdowns or [1])
+        done = min(1, status.progress.steps / trial.steps) if trial.steps else 0
+        left.append((_whole_seconds(status) or trial.cpu_seconds * median(alike)) * (1 - done))
+    return max(sum(left) / running, *left)
+
+
+def _whole_seconds(status: TrialStatus) -> float | None:
+    if status.state == State.FINISHED and status.progress.seconds:
+        return status.progress.seconds
+    speed = status.progress.steps_per_second
+    return status.trial.steps / speed if speed else None

@@ -1,0 +1,1 @@
+"""Running trials: `worker.py` runs one, and `driver.py` runs them all through Tune."""

@@ -1,0 +1,61 @@
+"""A trial as a Tune Trainable. Its state is in its run folder, so Tune keeps no checkpoints."""
+
+import sys
+from typing import Any
+
+from ray import exceptions, tune
+
+from tuning.sweeps.running.gauges import FIGURES, Gauges
+from tuning.sweeps.running.worker import TrialWorker
+from tuning.sweeps.store.folder import State, SweepFolder
+
+#: How a trial hears that one of its other processes, or their node, has died.
+LOSSES = (
+    exceptions.RayActorError,
+    exceptions.LocalRayletDiedError,
+    exceptions.NodeDiedError,
+    exceptions.ObjectLostError,
+    exceptions.RpcError,
+    exceptions.WorkerCrashedError,
+)
+
+
+class SweepTrial(tune.Trainable):
+    """config: the sweep's `folder`, the `trial`'s name and its `bundles`. An actor serves many."""
+
+    @classmethod
+    def default_resource_request(cls, config: dict[str, Any]) -> tune.PlacementGroupFactory:
+        return tune.PlacementGroupFactory(config["bundles"])
+
+    def setup(self, config: dict[str, Any]) -> None:
+        self._folder = SweepFolder(config["folder"])
+        self._gauges = Gauges(self._folder.name)
+        self._worker: TrialWorker | None = None
+
+    def reset_config(self, new_config: dict[str, Any]) -> bool:
+        self.cleanup()
+        return True
+
+    def step(self) -> dict[str, Any]:
+        name = self.config["trial"]
+        if self._worker is None:
+            trial = next(trial for trial in self._folder.trials if trial.name == name)
+            if self._folder.progress(trial).state == State.FAILED:  # The driver has given it up.
+                return {"steps": 0, "done": True}
+            self._worker = TrialWorker(self._folder, trial, passing=LOSSES)
+        figures, done = self._worker.advance(), self._worker.done
+        shown = {key: figures[key] for key in FIGURES if key in figures}
+        self._gauges.show(name, shown)
+        # This is the trial's log in the dashboard, which opens on standard error.
+        line = " ".join(f"{key}={value:.7g}" for key, value in shown.items())
+        if done:
+            progress = self._folder.progress(self._worker.trial)
+            line = f"{progress.state}\n{progress.traceback or ''}".strip()
+            self.cleanup()
+        print(f"{name}: {line}", file=sys.stderr, flush=True)
+        return {**shown, "done": done}
+
+    def cleanup(self) -> None:
+        if self._worker is not None:
+            self._worker.close()
+            self._worker = None

@@ -1,0 +1,1 @@
+"""A sweep on disk, and the state of each trial. Start at `folder.py`."""

@@ -1,0 +1,117 @@
+"""A run's training, in reports: PPO iterations, then a validation and a row of metrics."""
+
+import math
+import shutil
+import time
+from typing import Any
+
+import numpy as np
+import torch
+from tensorboardX import SummaryWriter
+from threadpoolctl import threadpool_limits
+
+from policies.agents.base import AgentPolicy
+from policies.agents.storage import save_agent, under
+from policies.core.policy import Policy
+from tuning.evaluation.validation import record_validation, validate
+from tuning.ppo.algorithm import FIGURES, TIMES, build_algorithm
+from tuning.runs.checkpoints import Checkpoint, latest_checkpoint, write_checkpoint
+from tuning.runs.folder import RunFolder
+from tuning.runs.spec import RunSpec
+from tuning.welfare.snapshots import Snapshots, snapshots_for
+
+REPORTS = 20
+#: A long run reports more often, so that it can stop within seconds.
+MAX_REPORT_STEPS = 100_000
+MAX_REPORT_PAIRS = 25_000_000
+
+
+class Training:
+    def __init__(self, spec: RunSpec, folder: RunFolder) -> None:
+        assert spec.training is not None
+        torch.set_num_threads(1)
+        self._spec, self._folder, self._batch = spec, folder, spec.training.batch
+        with threadpool_limits(1):
+            record_validation(folder.path, spec.scenario)
+        self._algorithm = build_algorithm(spec)
+        self._pairs = math.prod(spec.scenario.model.rules.shape)
+        self._checkpoints = folder.path / "checkpoints"
+        self._rows: list[dict[str, Any]] = []
+        self._snapshots = snapshots_for(spec)
+        if (checkpoint := latest_checkpoint(self._checkpoints)) is not None:
+            self._algorithm.resume(checkpoint.iteration, checkpoint.arrays)
+            self._rows = checkpoint.metrics
+            if self._snapshots:
+                self._snapshots.resume(under("welfare/", checkpoint.arrays))
+        elif self._snapshots:
+            self._move_type_weights(self._snapshots)
+        # What was logged after the checkpoint is about to happen again.
+        folder.write_metrics(self._rows)
+        shutil.rmtree(folder.path / "tensorboard", ignore_errors=True)
+        self._board = SummaryWriter(str(folder.path / "tensorboard"), flush_secs=10)
+        for row in self._rows:
+            self._show(row)
+
+    @property
+    def steps_done(self) -> int:
+        return self._algorithm.iterations_done * self._batch
+
+    @property
+    def done(self) -> bool:
+        return self._algorithm.iterations_done >= self._algorithm.iterations
+
+    def step(self) -> dict[str, Any]:
+        algorithm, started = self._algorithm, time.perf_counter()
+        steps = min(self._spec.steps / REPORTS, MAX_REPORT_STEPS, MAX_REPORT_PAIRS / self._pairs)
+        left = algorithm.iterations - algorithm.iterations_done
+        results = [algorithm.train() for _ in range(min(math.ceil(steps / self._batch), left))]
+        speed = len(results) * self._batch / (time.perf_counter() - started)
+        before = self._rows[-1] if self._rows else dict.fromkeys(TIMES, 0.0)
+        row = {
+            "steps": self.steps_done,
+            "objective": self._validate(),
+            "steps_per_second": speed,
+            **{key: before[key] + sum(float(r[key]) for r in results) for key in TIMES},
+            **{key: float(np.mean([r[key] for r in results])) for key in FIGURES},
+        }
+        if self._snapshots:
+            self._move_type_weights(self._snapshots)
+        self._rows.append(row)
+        self._folder.write_metrics(self._rows)
+        self._show(row)
+        return row
+
+    def checkpoint(self) -> None:
+        if self._rows:
+            arrays = self._algorithm.snapshot()
+            if self._snapshots:
+                arrays |= {f"welfare/{k}": part for k, part in self._snapshots.to_arrays().items()}
+            state = Checkpoint(self._algorithm.iterations_done, arrays, self._rows)
+            write_checkpoint(self._checkpoints, state)
+
+    def save_policy(self) -> None:
+        assert self._spec.agent is not None
+        snapshots = self._snapshots
+        trained = snapshots.best_members(self.steps_done) if snapshots else self._algorithm.agent()
+        save_agent(trained, self._spec.reference, self._spec.agent, self._folder.path)
+
+    def close(self) -> None:
+        self._board.close()
+        self._algorithm.stop()
+
+    def _move_type_weights(self, snapshots: Snapshots) -> None:
+        algorithm = self._algorithm
+        progress = algorithm.iterations_done / algorithm.iterations
+        algorithm.set_type_weights(snapshots.next_weights(algorithm.agent(), progress))
+
+    def _validate(self) -> float:
+        agent = self._algorithm.agent()
+        policy = agent.policy()
+        return validate(
+            self._spec.scenario, policy if isinstance(policy, Policy) else AgentPolicy(agent)
+        )
+
+    def _show(self, row: dict[str, Any]) -> None:
+        for name, value in row.items():
+            if name != "steps":
+                self._board.add_scalar(name, value, row["steps"])
