@@ -111,6 +111,9 @@ class ProblemSettings(Settings):
     shared_tables: ClassVar[tuple[str, ...]] = ()
     #: Whether the problem can end at its horizon, and so take a discount of 1.
     finite_horizon: ClassVar[bool] = False
+    #: Settings that restrict what a policy may do, and leave the problem as it is. Runs that differ
+    #: only in these are compared with each other, against the bound that holds for them all.
+    policy_restrictions: ClassVar[tuple[str, ...]] = ()
 
     fleet: FleetSize = Field(10, description="N, the number of participants")
     train_fleets: tuple[FleetSize, ...] | None = Field(
