@@ -1,9 +1,4 @@
-"""The count-space model of a major-minor weakly coupled MDP.
-
-Every array has a leading axis over B episodes that run side by side. There are S minor states.
-Participants in the first R of them choose among A actions under K budgets; those in the others
-(a taxi on the road) earn nothing and move on by themselves.
-"""
+"""The count-space model of a major-minor weakly coupled MDP, with its states and actions."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -19,14 +14,16 @@ from envs.core.settings import ProblemSettings
 
 @dataclass(frozen=True)
 class State:
-    """counts: x, int64 [B, S]. major: the named parts of s0, each [B, ...]. step: t, int64 [B].
+    """The states of a batch of B episodes, which may differ in step and fleet size."""
 
-    hidden: further parts of s0 that the world needs and that no policy is given.
-    """
-
+    #: x, the number of participants in each of the S states, int64 [B, S].
     counts: np.ndarray
+    #: s0, the platform's state as named arrays [B, ...]. Tables have the index `state` [B]. Taxis
+    #: have `requests` and `prices`, [B, M, M] from zone to zone.
     major: dict[str, np.ndarray]
+    #: t, counted from 0, int64 [B].
     step: np.ndarray
+    #: The parts of s0 that policies are not given, such as the day's demand level.
     hidden: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -34,10 +31,11 @@ class State:
 
     @property
     def fleet(self) -> np.ndarray:
-        """N, [B]."""
+        """N, the number of participants, [B]."""
         return self.counts.sum(axis=1)
 
     def copy(self) -> "State":
+        """A copy that shares no array with this state."""
         major, hidden = (
             {name: part.copy() for name, part in parts.items()}
             for parts in (self.major, self.hidden)
@@ -45,7 +43,7 @@ class State:
         return State(self.counts.copy(), major, self.step.copy(), hidden)
 
     def visible(self) -> "State":
-        """What a policy may see."""
+        """The state without its `hidden` parts."""
         return State(self.counts, self.major, self.step) if self.hidden else self
 
     def of(self, episodes: np.ndarray) -> "State":
@@ -72,9 +70,14 @@ class State:
 
 
 class Action(NamedTuple):
-    """major: a0, [B, ...]. counts: u, int64 [B, R, A]."""
+    """The actions of a batch of B episodes: what a policy's `act` returns."""
 
+    #: a0, the platform's action: an index [B] for tables, price multipliers [B, M, M] for taxis,
+    #: and [B, ...] from `major_actions` for a simulator.
     major: np.ndarray
+    #: u, how many participants in each deciding state take each action, int64 [B, R, A]. A machine
+    #: operates (0) or is replaced (1). A taxi's action j < M serves a request to zone j, and
+    #: M + j drives there empty, or stays.
     counts: np.ndarray
 
 
@@ -87,10 +90,10 @@ class Outcome(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """The world's random streams.
+    """The environment's random streams.
 
     What a step takes from `major` does not depend on the action, so policies that start from the
-    same seed meet the same demand.
+    same seed meet the same demand (common random numbers).
     """
 
     major: np.random.Generator
@@ -110,10 +113,19 @@ class Graph(NamedTuple):
 
 
 class CountModel(ABC):
-    """A problem in count space. It holds no episode state, so one instance serves any batch."""
+    """A problem's dynamics, rewards and constraints, over counts of participants.
 
+    There are S participant states. Those in the first R, the deciding states, choose among A
+    actions under K budgets. Those in the others (a taxi on the road) earn nothing and move on by
+    themselves. Arrays have a leading axis over B episodes. The model keeps no episode's state, so
+    one instance serves any batch.
+    """
+
+    #: The scenario's settings, such as `fleet`, `discount` and `horizon`, as attributes.
     settings: ProblemSettings
+    #: Which count actions are feasible.
     rules: ActionRules
+    #: S.
     n_states: int
     #: Whether the problem ends at the horizon, rather than being cut off there.
     ends_at_horizon: bool
@@ -130,11 +142,11 @@ class CountModel(ABC):
 
     @abstractmethod
     def budgets(self, state: State) -> np.ndarray:
-        """b(s0), float64 [B, K]."""
+        """b(s0), how much of each resource this step may use, float64 [B, K]."""
 
     @abstractmethod
     def participant_rewards(self, state: State, major_action: np.ndarray) -> np.ndarray:
-        """r(s0, s, a0, a) for one participant, [B, R, A]."""
+        """r(s0, s, a0, a), what one participant earns by each action in each state, [B, R, A]."""
 
     @abstractmethod
     def rewards(self, state: State, action: Action) -> tuple[np.ndarray, np.ndarray]:
@@ -215,18 +227,18 @@ class CountModel(ABC):
         return np.eye(self.n_types, dtype=np.int64)[self.state_types]
 
     def type_counts(self, state: State) -> np.ndarray:
-        """The participants of each type, [B, K]."""
+        """The participants of each type, [B, types]."""
         return state.counts @ self._membership
 
     def type_rewards(self, state: State, action: Action) -> np.ndarray:
-        """The mean reward of each type's members, [B, K]."""
+        """The mean reward of each type's members, [B, types]."""
         rewards = self.participant_rewards(state, action.major)
         by_state = np.einsum("bra,bra->br", rewards, action.counts)
         earned = by_state @ self._membership[: by_state.shape[1]]
         return earned / np.maximum(self.type_counts(state), 1)
 
     def can_lose(self) -> np.ndarray:
-        """Whether a type's value may be negative, bool [K]. By default the first step decides."""
+        """Whether each type's value may be negative. By default the first step decides."""
         state = self.reset(np.array([self.settings.fleet]), Noise.from_seed(0))
         rewards = self.participant_rewards(
             state, self.major_action(self.major_parameter_start[None])
@@ -235,7 +247,7 @@ class CountModel(ABC):
         return losing @ self._membership[: len(losing)] > 0
 
     def deciding(self, state: State) -> np.ndarray:
-        """The counts of the deciding states, [B, R]."""
+        """How many participants are in each deciding state, and so need an action, [B, R]."""
         return state.counts[:, : self.rules.shape[0]]
 
     def check(self, state: State, action: Action) -> None:
@@ -244,6 +256,7 @@ class CountModel(ABC):
         self.rules.check(action.counts, self.deciding(state), self.budgets(state))
 
     def step(self, state: State, action: Action, noise: Noise) -> Outcome:
+        """Check the action, and draw the next state. It comes with both of the `rewards`."""
         self.check(state, action)
         following = self.advance(state, action, self.next_counts(state, action, noise), noise)
         return Outcome(following, *self.rewards(state, action))
@@ -254,5 +267,5 @@ class CountModel(ABC):
         return State(counts, major, state.step + 1, self.next_hidden(state, noise))
 
     def objective(self, platform: np.ndarray, participant: np.ndarray) -> np.ndarray:
-        """The platform's part plus lambda times the participants' part."""
+        """`platform + fairness_weight * participant`, for rewards or for values."""
         return platform + self.settings.fairness_weight * participant

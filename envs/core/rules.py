@@ -14,31 +14,34 @@ BUDGET_TOLERANCE = 1e-9
 
 @dataclass(frozen=True)
 class ActionRules:
-    """The constraints on the participants in the R deciding states, with A actions each.
+    """The constraints on count actions u, for R deciding states, A actions and K resources.
 
-    consumption: d_k(a | s) as a sparse [R * A, K] matrix; pair (s, a) is row s * A + a.
-    categories: [A], each action's category, numbered in the order that the sampler serves them.
-    fallback: [R], an action that consumes nothing and is allowed.
-    forbidden: bool [R, A], the pairs that no participant may ever take; None if there are none.
+    A feasible u gives every deciding participant one allowed action, and keeps each resource's
+    use, the sum of d_k(a | s) u(s, a), within its budget.
     """
 
+    #: d_k(a | s), what one participant uses, sparse [R * A, K]. Pair (s, a) is row s * A + a.
     consumption: sparse.csr_array
+    #: Each action's category, numbered in the order that the sampler serves them, [A].
     categories: np.ndarray
+    #: Each state's free action, which is allowed and uses no resource, [R].
     fallback: np.ndarray
+    #: The pairs that no participant may take, bool [R, A]; None if there are none.
     forbidden: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
-        """(R, A)."""
+        """(R, A), the numbers of deciding states and of actions."""
         return len(self.fallback), len(self.categories)
 
     @property
     def n_resources(self) -> int:
+        """K."""
         return self.consumption.shape[1]
 
     @cached_property
     def allowed(self) -> np.ndarray:
-        """bool [R, A]."""
+        """The pairs that are not forbidden, bool [R, A]."""
         return np.ones(self.shape, dtype=bool) if self.forbidden is None else ~self.forbidden
 
     @cached_property

@@ -25,17 +25,23 @@ BUNDLED = Path(__file__).parents[1] / "data"
 
 @dataclass(frozen=True)
 class Scenario:
-    """Everything that defines a problem instance; it refers to no other file.
+    """A problem with its settings and data. A method's constructor is given one.
 
-    provenance: where the data came from. source: the name or path to show in messages.
+    It is immutable, and refers to no other file.
     """
 
+    #: The file's `name`, by default its stem.
     name: str
     description: str
+    #: Where the data came from.
     provenance: Any
+    #: The kind of problem, as the file's `problem` names it: `taxi`, `tabular` and so on.
     problem: str
+    #: The validated settings, such as `fleet`, `discount` and `horizon`, as attributes.
     settings: ProblemSettings
+    #: The file's other keys: tables, a city or a module's source.
     data: Mapping[str, Any]
+    #: The name or path that messages show.
     source: str
 
     @property
@@ -44,6 +50,7 @@ class Scenario:
 
     @cached_property
     def model(self) -> CountModel:
+        """The dynamics, rewards and constraints. They are built and checked on first use."""
         try:
             model = self.kind.build(self.settings, self.data)
             check_domain(model)
@@ -52,6 +59,7 @@ class Scenario:
         return model
 
     def with_settings(self, changes: Mapping[str, Any]) -> Self:
+        """The scenario with some settings changed, as in `with_settings({"fleet": 20})`."""
         if not changes:
             return self
         values = {**self.settings.kept_under(changes), **changes}

@@ -11,31 +11,34 @@ from envs.core.model import Action, State
 class Simulator(ABC):
     """A problem of your own as code. A scenario names its module under `problem: simulator`.
 
-    Every method takes a batch of B episodes, which may be at different steps and fleet sizes, and
-    may return any shape that broadcasts to the one stated. It keeps nothing between calls, and
-    draws only from `rng`. The constructor receives the scenario's `parameters`. Each type
-    of participant gets its own instance, which sees the counts of all types together.
-
-    states, actions: the names of a participant's S states and A actions, or how many there are.
-    resources: for each of K names, what one participant uses of it: {action: amount}, or [S, A].
-        Each state needs an action that uses nothing; the first such is its free action.
-    initial: the chance of each state at the start, [S]; by default all are equal.
-    major_actions: what the platform chooses in a step: a Gymnasium `Discrete` or a bounded `Box`.
-    adjacency: [S, S], true where two states are neighbours, if they are the nodes of a graph.
-    ends_at_horizon: false if the problem goes on, and the horizon only cuts episodes off.
+    There are S states, A actions and K resources. Every method takes a batch of B episodes, which
+    may differ in step and fleet size, and may return any shape that broadcasts to the one stated.
+    It keeps nothing between calls, and draws only from `rng`. The constructor receives the
+    scenario's `parameters`. Each type of participant gets its own instance, which sees the counts
+    of all types together.
     """
 
+    #: Required: the names of a participant's states, or how many there are.
     states: Any = None
+    #: Required: the names of a participant's actions, or how many there are.
     actions: Any = None
+    #: Required: for each resource's name, what one participant uses, as `{action: amount}` or an
+    #: array [S, A]. Each state needs an action that uses nothing; the first is its free action.
     resources: Any = None
+    #: The distribution of a participant's first state, [S]; by default uniform.
     initial: Any = None
+    #: What the platform chooses in a step: Gymnasium's `Discrete(n)` or a bounded `Box`, with at
+    #: most 10,000 choices or entries.
     major_actions: Any = None
+    #: Which states are neighbours, [S, S], if they are a graph's nodes. `cp-drl` then uses the
+    #: graph network.
     adjacency: Any = None
+    #: False if the problem goes on, and the horizon only cuts episodes off.
     ends_at_horizon: bool = True
 
     @abstractmethod
     def budgets(self, state: State) -> Any:
-        """How much there is of each resource in this step, [B, K]."""
+        """Each resource's budget, [B, K]. It is rounded down if every use is a whole number."""
 
     @abstractmethod
     def rewards(self, state: State, major_action: np.ndarray) -> Any:
@@ -43,9 +46,10 @@ class Simulator(ABC):
 
     @abstractmethod
     def transitions(self, state: State, action: Action) -> Any:
-        """The chances of one participant's next state, [B, S, A, S]. Participants move alone.
+        """The distribution of one participant's next state, [B, S, A, S].
 
-        With few possible next states, return the pair (next states, chances), each [B, S, A, J].
+        It may depend on the counts; given those, participants move independently. With few
+        possible next states, return the pair (next states, probabilities), each [B, S, A, J].
         """
 
     def first_major(self, episodes: int, rng: np.random.Generator) -> dict[str, Any]:
@@ -53,15 +57,21 @@ class Simulator(ABC):
         return {}
 
     def next_major(self, state: State, action: Action, rng: np.random.Generator) -> dict[str, Any]:
-        """The platform's next state. Draw as much whatever the action, so that methods compare."""
+        """The platform's next state.
+
+        Draw equally many numbers whatever the action, so that all methods meet the same episodes.
+        """
         return state.major
 
     def platform_reward(self, state: State, action: Action) -> Any:
-        """What the platform earns, [B]."""
+        """The platform's reward, [B]. The objective adds `fairness_weight` x the mean `rewards`."""
         return 0.0
 
     def next_counts(self, state: State, action: Action, rng: np.random.Generator) -> Any:
-        """A faster way to draw the next counts [B, S]. `check` holds it against `transitions`."""
+        """A faster draw of the next counts [B, S], which `check` tests against `transitions`.
+
+        It is used in training only, and not with types.
+        """
         raise NotImplementedError
 
     def features(self, state: State) -> Any:

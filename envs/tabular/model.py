@@ -20,15 +20,7 @@ MAX_SWEEPS = 1000
 class Tables:
     """A finite problem with G major states, H major actions, S states, A actions and K resources.
 
-    transitions: p(s' | s0, s, a0, a), [G, H, S, A, S]. rewards: r, [G, H, S, A].
-    initial: mu, [S]. consumption: d_k(a | s), [K, S, A].
-    budgets, budgets_per_participant: [G, K]; b_k(s0) is the first plus N times the second.
-    major_transitions: [G, H, G]. major_initial: [G].
-    platform_rewards: [G, H]; the platform also earns platform_pair_rewards [G, H, S, A] from each
-    participant. categories: [A]. fallback: [S]. forbidden: bool [S, A]; the reward is 0 there.
-
-    With types, the S states are those of each type in turn. The last axis of `transitions` is then
-    over the type's own states, and each type's part of `initial` sums to 1.
+    The `_names` label those axes. With types, the S states are those of each type in turn.
     """
 
     state_names: tuple[str, ...]
@@ -36,18 +28,31 @@ class Tables:
     resource_names: tuple[str, ...]
     major_state_names: tuple[str, ...]
     major_action_names: tuple[str, ...]
+    #: p(s' | s0, s, a0, a), [G, H, S, A, S]. With types, the last axis has one type's states.
     transitions: np.ndarray
+    #: r, a participant's expected reward, [G, H, S, A]; 0 where the action is forbidden.
     rewards: np.ndarray
+    #: mu, the distribution of a participant's first state, [S]. Each type's part sums to 1.
     initial: np.ndarray
+    #: d_k(a | s), what one participant uses of each resource, [K, S, A].
     consumption: np.ndarray
+    #: The fixed part of the budgets, [G, K].
     budgets: np.ndarray
+    #: The part that grows with the fleet, [G, K]: b_k(s0) is `budgets` plus N times this.
     budgets_per_participant: np.ndarray
+    #: The distribution of the next major state, [G, H, G].
     major_transitions: np.ndarray
+    #: The distribution of the first major state, [G].
     major_initial: np.ndarray
+    #: The platform's own reward, [G, H].
     platform_rewards: np.ndarray
+    #: What the platform also earns from each participant, [G, H, S, A].
     platform_pair_rewards: np.ndarray
+    #: Each action's category in the sampler, [A].
     categories: np.ndarray
+    #: Each state's free action, [S].
     fallback: np.ndarray
+    #: The pairs that no participant may take, bool [S, A].
     forbidden: np.ndarray
 
     def digest(self) -> str:
@@ -63,10 +68,9 @@ def draw_categories(probabilities: np.ndarray, uniforms: np.ndarray) -> np.ndarr
 
 
 class TabularModel(CountModel):
-    """A finite problem over an endless horizon. Every minor state is a deciding state.
+    """The model of a problem in tables, over an infinite horizon. Every state is a deciding state.
 
-    State: the counts, and the index of the major state under the name `state`.
-    Action: the index of a major action, and the counts of each state-action pair.
+    The major state, `state.major["state"]`, and the major action are indices into the tables.
     """
 
     ends_at_horizon = False
@@ -76,7 +80,8 @@ class TabularModel(CountModel):
 
     def __init__(self, settings: ProblemSettings, tables: Tables) -> None:
         self.settings = settings
-        self.tables = tables
+        #: The problem as arrays, which `describe --json` prints.
+        self.tables: Tables = tables
         self.n_major_states, self.n_major_actions, self.n_states, n_actions = tables.rewards.shape
         #: The states of one type.
         self.n_own_states = tables.transitions.shape[-1]
@@ -89,8 +94,8 @@ class TabularModel(CountModel):
 
     def reset(self, fleets: np.ndarray, noise: Noise) -> State:
         major = draw_categories(self.tables.major_initial, noise.major.random(len(fleets)))
-        sizes, laws = self.settings.type_sizes(fleets), self.by_type(self.tables.initial)
-        counts = noise.minor.multinomial(sizes, laws).reshape(len(fleets), -1)
+        sizes, initial = self.settings.type_sizes(fleets), self.by_type(self.tables.initial)
+        counts = noise.minor.multinomial(sizes, initial).reshape(len(fleets), -1)
         return State(counts, {"state": major}, np.zeros(len(fleets), dtype=np.int64))
 
     def by_type(self, table: np.ndarray) -> np.ndarray:
@@ -98,13 +103,13 @@ class TabularModel(CountModel):
         return table.reshape(*table.shape[:-1], self.n_types, self.n_own_states)
 
     def arrivals(self, counts: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        """The mean next counts [B, S] of the pairs' `counts`, under B of the transition tables."""
+        """The expected next counts [B, S] of count actions, under the transitions `moves`."""
         blocks = len(counts) * self.n_types, self.n_own_states, -1
         own = counts.reshape(blocks), moves.reshape(*blocks, self.n_own_states)
         return np.einsum("bsa,bsat->bt", *own).reshape(len(counts), -1)
 
     def ahead(self, moves: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The mean of `values` [B, S] in the state after each pair, [B, S, A]."""
+        """The expected next value of each pair, [B, S, A], from the states' `values` [B, S]."""
         blocks = len(moves) * self.n_types, self.n_own_states
         own = moves.reshape(*blocks, -1, self.n_own_states), values.reshape(blocks)
         return np.einsum("bsat,bt->bsa", *own).reshape(moves.shape[:-1])
@@ -132,7 +137,7 @@ class TabularModel(CountModel):
         return negative if negative.any() else unsure
 
     def budget_table(self, fleets: np.ndarray | int) -> np.ndarray:
-        """b_k(s0) for each fleet size, [..., G, K]."""
+        """The budgets b_k(s0) in every major state, for each fleet size, [..., G, K]."""
         sizes = np.asarray(fleets)[..., None, None]
         budgets = self.tables.budgets + sizes * self.tables.budgets_per_participant
         # Where a resource is used in whole units, a fraction of one can never be spent.
@@ -146,7 +151,7 @@ class TabularModel(CountModel):
         return self.tables.rewards[state.major["state"], major_action]
 
     def platform_reward(self, state: State, action: Action) -> np.ndarray:
-        """r0, [B]."""
+        """r0, the platform's reward, [B]."""
         chosen = state.major["state"], action.major
         from_pairs = (self.tables.platform_pair_rewards[chosen] * action.counts).sum(axis=(1, 2))
         return self.tables.platform_rewards[chosen] + from_pairs
@@ -156,7 +161,7 @@ class TabularModel(CountModel):
         return 0.0
 
     def weighted_rewards(self, priorities: np.ndarray | None) -> np.ndarray:
-        """priorities: each type's weight over its share of the fleet; by default all are 1."""
+        """The rewards times `priorities`: each type's weight over its share of the fleet."""
         rewards = self.tables.rewards
         return rewards if priorities is None else rewards * priorities[self.state_types, None]
 
