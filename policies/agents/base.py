@@ -1,7 +1,8 @@
 """What PPO needs from a trainable policy."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -118,14 +119,24 @@ class Agent(nn.Module, ABC):
         """A critic's output [B, 1], which is of order 1, in objective units [B]."""
         return (self.value_offset + self.value_scale * raw[:, 0]) * weight_left
 
-    def calibrate(self, rng: np.random.Generator) -> None:
-        """Set the critic's units from a short run of the untrained policy."""
-        settings = self.model.settings
+    def short_run(
+        self,
+        rng: np.random.Generator,
+        look: Callable[[State], Any] = lambda state: None,
+        steps: int = CALIBRATION_STEPS,
+    ) -> tuple[list[Any], list[np.ndarray]]:
+        """Explore from the start. Returns what `look` gives for each state, and the rewards."""
         episodes = Episodes(self.model, Noise.from_seed(rng), CALIBRATION_EPISODES)
-        rewards = []
-        for _ in range(min(CALIBRATION_STEPS, settings.horizon)):
-            action, _ = self.explore(self.infer(episodes.visible, rng), episodes.visible, rng)
+        seen, rewards = [], []
+        for _ in range(min(steps, self.model.settings.horizon)):
+            seen.append(look(state := episodes.visible))
+            action, _ = self.explore(self.infer(state, rng), state, rng)
             rewards.append(episodes.step(action, self.type_weights.numpy(force=True)).objective)
+        return seen, rewards
+
+    def calibrate(self, rng: np.random.Generator) -> None:
+        """Scale the critic's output to the returns of the untrained policy."""
+        settings, (_, rewards) = self.model.settings, self.short_run(rng)
         # One over the sums of the steps' weights, and of their squares.
         first, second = (1 - settings.discount**power or 1 / settings.horizon for power in (1, 2))
         offset, spread = float(np.mean(rewards)) / first, float(np.std(rewards)) / second**0.5

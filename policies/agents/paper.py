@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from envs.core.episodes import Episodes
 from envs.core.model import Action, CountModel, Noise, State
 from envs.scenarios.scenario import Scenario
-from policies.agents.base import CALIBRATION_EPISODES, CALIBRATION_STEPS, Agent, Arrays, Tensors
+from policies.agents.base import Agent, Arrays, Tensors
 from policies.agents.box import ClippedBox, LogisticBox, box_for
 from policies.agents.laws import gaussian_log_prob, gaussian_sample
 from policies.agents.networks import FlatEncoder, GraphEncoder, head
@@ -54,17 +53,13 @@ class GaussianAgent(Agent):
         self.actor[-1].bias = nn.Parameter(torch.tensor(start, dtype=torch.float32))
 
     def calibrate(self, rng: np.random.Generator) -> None:
-        """Set the inputs' units too, from the same kind of run."""
+        def at_any_time(state: State) -> Arrays:
+            # The run is short, but the clock must be standardised over a whole episode.
+            steps = rng.integers(self.model.settings.horizon, size=len(state))
+            return self.model.observe(State(state.counts, state.major, steps))
+
         if self.scaling is not None:
-            episodes, seen = Episodes(self.model, Noise.from_seed(rng), CALIBRATION_EPISODES), []
-            horizon = self.model.settings.horizon
-            for _ in range(min(CALIBRATION_STEPS, horizon)):
-                state = episodes.visible
-                # The run is short, but the clock's units must suit a whole episode.
-                any_time = rng.integers(horizon, size=len(state))
-                seen.append(self.model.observe(State(state.counts, state.major, any_time)))
-                episodes.step(self.explore(self.infer(state, rng), state, rng)[0])
-            self.scaling.fit(seen)
+            self.scaling.fit(self.short_run(rng, at_any_time)[0])
         super().calibrate(rng)
 
     def observe(self, state: State, rng: np.random.Generator) -> Arrays:

@@ -9,12 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from envs.core.episodes import Episodes
 from envs.core.model import Action, Noise, State
 from envs.errors import InputError
 from envs.scenarios.scenario import Scenario
 from envs.user_code.code import Code
-from policies.agents.base import CALIBRATION_EPISODES, Agent, Arrays, Tensors
+from policies.agents.base import Agent, Arrays, Tensors
 from policies.agents.laws import draw_record, draws_log_prob, gaussian_log_prob, gaussian_sample
 from policies.agents.networks import head
 from policies.problems import prepared
@@ -133,13 +132,8 @@ class ScoreAgent(Agent):
         return torch.cat(parts, dim=1)
 
     def calibrate(self, rng: np.random.Generator) -> None:
-        """Set the features' units too, from a run of the untrained policy."""
-        episodes, seen = Episodes(self.model, Noise.from_seed(rng), CALIBRATION_EPISODES), []
-        for _ in range(min(STANDARDISING_STEPS, self.model.settings.horizon)):
-            state = episodes.visible
-            seen.append(self.observe(state)["features"].reshape(CALIBRATION_EPISODES, -1))
-            episodes.step(self.explore(self.infer(state, rng), state, rng)[0])
-        features = torch.from_numpy(np.concatenate(seen))
+        seen, _ = self.short_run(rng, self.observe, STANDARDISING_STEPS)
+        features = torch.from_numpy(np.concatenate([each["features"] for each in seen])).flatten(1)
         self.centre.copy_(features.mean(dim=0))
         self.spread.copy_(features.std(dim=0).clamp(min=LEAST_SPREAD))
         super().calibrate(rng)
