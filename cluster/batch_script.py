@@ -147,7 +147,7 @@ def batch_script(request: JobRequest, command: Sequence[str]) -> str:
         cancel_code=CANCEL_CODE,
         requeues=request.requeues,
         pauses=" ".join(map(str, PAUSES)),
-        # A task that is killed again and again is too large. A driver is light, so its node is ill.
+        # A task that is killed again and again is too large. A driver is light, so blame its node.
         when_killed="[[ -n $warned ]] && " if request.array else "",
         # The last task's own id is also the whole array's.
         job="${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID" if request.array else "$SLURM_JOB_ID",

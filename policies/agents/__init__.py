@@ -1,1 +1,4 @@
-"""The trainable policies: networks and the laws of their actions. Nothing here imports Ray."""
+"""Trainable policies, as plain torch modules that need no Ray.
+
+`base.py` says what PPO needs of one, `paper.py` is `cp-drl`, and `trainable.py` is for users' own.
+"""

@@ -39,9 +39,10 @@ def as_tensors(arrays: Arrays) -> Tensors:
 
 
 class Agent(nn.Module, ABC):
-    """An actor and a critic. The actor's law has G parts, each with its own clipped ratio.
+    """An actor and a critic. The action distribution has G independent parts, such as zones.
 
-    `forward` maps what `observe` gives to the law's parameters and the critic's `value`.
+    PPO clips a likelihood ratio for each part. `forward` maps what `observe` gives to the
+    distribution's parameters and the critic's `value`.
     Parameters under the attribute `critic` learn at the critic's rate.
 
     type_weights: w, [K]. The agent learns to maximise platform + lambda * sum of w_k V_k. They
@@ -75,7 +76,7 @@ class Agent(nn.Module, ABC):
 
     @abstractmethod
     def exploit(self, outputs: Tensors, state: State, rng: np.random.Generator) -> Action:
-        """The action of the trained policy, without the noise that only serves learning."""
+        """The trained policy's action, without exploration noise."""
 
     @abstractmethod
     def log_prob(self, outputs: Tensors, draws: Tensors) -> Tensor:
@@ -104,9 +105,9 @@ class Agent(nn.Module, ABC):
         }
 
     def weight_left(self, state: State) -> np.ndarray:
-        """The share of the whole future's discounted weight that the episode has left, [B].
+        """1 - gamma^(T - t), which scales the critic's value as the horizon T nears, [B].
 
-        That future is endless, unless there is no discount.
+        With no discount it is 1 - t / T, and with an infinite horizon 1.
         """
         settings = self.model.settings
         if not self.model.ends_at_horizon:

@@ -22,16 +22,16 @@ FIRST_PROPORTION = 0.99
 FIRST_CATEGORY_LOGIT, OTHER_CATEGORY_LOGIT, PRIORITY_LOGIT = -2.0, -3.7, -8.0
 #: A part's bias moves this many times as fast as a weight, as most is gained by the right mean.
 BIAS_PACE = 15.0
-#: Each pair has too little effect to learn how it should depend on the state as fast as a price.
+#: One pair's priority has little effect on the return, so its weights learn slower than a price's.
 PAIR_PACE = 0.15
-#: Larger parts move more slowly, so that an update changes the law no more than at this size.
+#: Larger parts move more slowly, so that an update's KL divergence is no more than at this size.
 FULL_PACE_SIZE = 450
 
 
 class ClippedBox:
-    """One draw for each parameter, with one spread for all. Whoever decodes the point clips it.
+    """One draw for each parameter, with one variance for all. The decoder clips it to the box.
 
-    start, std: the Gaussian's first mean [P] and spread.
+    start, std: the Gaussian's initial mean [P] and standard deviation.
     """
 
     def __init__(self, start: np.ndarray, settings: PaperSettings) -> None:
@@ -45,7 +45,7 @@ class ClippedBox:
 
 
 class Part(NamedTuple):
-    """first: logits. unit: the logits that a draw of 1 adds. pace: of the weights that feed it."""
+    """first: initial logits. unit: the logits that a draw of 1 adds. pace: relative step size."""
 
     first: np.ndarray
     unit: float

@@ -27,7 +27,7 @@ class GraphSettings(AgentSettings):
     uses_graph: ClassVar[bool] = True
 
     conv: str | None = Field(
-        None, description="the PyTorch Geometric layer that passes messages, such as GATv2Conv"
+        None, description=f"the PyTorch Geometric layer that passes messages: {', '.join(CONVS)}"
     )
     encoder: Code | None = Field(None, description="your own graph network, as FILE.py:NAME")
 

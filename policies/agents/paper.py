@@ -1,4 +1,4 @@
-"""CP-DRL as published: a Gaussian over a box of parameters, which a fixed rule makes an action."""
+"""`cp-drl` as published: a Gaussian over parameters in [0, 1], which are decoded to an action."""
 
 import math
 from collections.abc import Callable
@@ -24,7 +24,7 @@ Decoder = Callable[[np.ndarray, State, np.random.Generator], Action]
 class GaussianAgent(Agent):
     """`decode` has no weights, so the Gaussian's density is the exact likelihood for PPO.
 
-    It takes a point of the `box`. The trained policy decodes the mean's.
+    The `box` maps a draw into the unit box. The trained policy decodes the Gaussian's mean.
     """
 
     def __init__(

@@ -14,15 +14,21 @@ class PaperSettings(GraphSettings):
     )
     gnn_layers: int = Field(2, ge=0, le=16, description="L, the rounds of message passing")
     time_width: int = Field(32, ge=3, le=MAX_WIDTH, description="d_t, the size of Time2Vec")
-    features: int = Field(128, ge=1, le=MAX_WIDTH, description="what the encoder gives the heads")
+    features: int = Field(128, ge=1, le=MAX_WIDTH, description="the size of the encoder's output")
     initial_std: float = Field(
-        0.25, gt=0, le=10, description="the Gaussian's first spread, in a box of width 1"
+        0.25,
+        gt=0,
+        le=10,
+        description="the Gaussian's initial standard deviation, in a box of width 1",
     )
     box: Literal["clipped", "logistic"] = Field(
-        "clipped", description="how the Gaussian's draws are brought into the box"
+        "clipped", description="how the Gaussian's draws are mapped into the unit box"
     )
     price_noise: float = Field(
-        1.0, gt=0, le=10, description="multiplies the major action's spread in a logistic box"
+        1.0,
+        gt=0,
+        le=10,
+        description="multiplies the major action's standard deviation under box=logistic",
     )
     scale_inputs: bool = Field(False, description="whether the network's inputs are standardised")
 

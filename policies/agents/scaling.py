@@ -1,4 +1,4 @@
-"""Standard units for a network's inputs."""
+"""Standardising a network's inputs."""
 
 from collections.abc import Mapping, Sequence
 
@@ -13,7 +13,7 @@ LEAST_SPREAD = 1e-6
 
 
 class InputScaling(nn.Module):
-    """Centres each entry of an observation, and gives each of its parts a spread of 1.
+    """Centres each entry of an observation, and gives each of its parts a variance of 1.
 
     A pair's share of all requests is about 1 / M^2, which new weights would hardly notice.
     """

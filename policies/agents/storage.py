@@ -25,7 +25,7 @@ WEIGHTS, DESCRIPTION = "policy.safetensors", "policy.json"
 
 
 class Members(NamedTuple):
-    """The weights of the networks in a mixture, and the chance that each acts in a step."""
+    """The weights of the networks in a mixture, and the probability that each acts in a step."""
 
     weights: Sequence[Arrays]
     chances: Sequence[float]

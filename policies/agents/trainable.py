@@ -20,7 +20,7 @@ from policies.problems import prepared
 from policies.sampler.count_sampler import CountSampler
 
 HEAD_WIDTH = 64
-#: The first spread of the major action's parameters, in a box of width 1.
+#: The initial standard deviation of the major action's parameters, in a box of width 1.
 MAJOR_STD = 0.15
 STANDARDISING_STEPS = 200
 #: A feature that hardly moves at first must not be blown up once it does.
@@ -64,7 +64,7 @@ class TrainablePolicy(nn.Module, ABC):
 
 
 class ScoreAgent(Agent):
-    """The trained policy takes the mean major action, and apportions counts without chance."""
+    """The trained policy is deterministic: the mean major action, and apportioned counts."""
 
     centre: Tensor
     spread: Tensor

@@ -9,7 +9,7 @@ from policies.core.policy import Policy
 
 
 class DeterministicPolicy(Policy):
-    """A policy whose action follows from the state, so that its action law has one part."""
+    """A policy whose action follows from the state, so that its distribution is a point mass."""
 
     @abstractmethod
     def decide(self, state: State) -> Action: ...

@@ -1,4 +1,4 @@
-"""What a policy is."""
+"""A policy maps a batch of states to feasible actions, by counts or by labelled participants."""
 
 from abc import ABC, abstractmethod
 

@@ -1,4 +1,4 @@
-"""An agent's law as an RLlib action distribution, with the sampler inside."""
+"""An agent's action distribution in RLlib's form, with the sampler inside."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -25,13 +25,13 @@ class Taken(NamedTuple):
     then: Tensor
 
     def weights(self) -> Tensor:
-        """What turns a mean over these actions into one under the present law."""
+        """Importance weights, from the old policy to the present one."""
         return (self.now - self.then).clamp(max=MAX_LOG_RATIO).exp()
 
 
 @dataclass(eq=False)
 class CountDistribution(Distribution):
-    """The law of a batch of feasible count actions.
+    """The distribution of a batch of feasible count actions.
 
     Which pairs are open depends on the earlier draws, so `entropy` and `kl` have no closed form.
     Each is an estimate from one action for each state: the one `taken` in a training batch, or
@@ -55,7 +55,7 @@ class CountDistribution(Distribution):
         return self.agent.explore(self.outputs, state, rng)
 
     def log_parts(self, draws: Tensors) -> Tensor:
-        """One log-likelihood for each part of the law, [B, G]."""
+        """One log-likelihood for each independent part, [B, G]."""
         return self.agent.log_prob(self.outputs, self.observation["inputs"] | draws)
 
     def sample(self, *, sample_shape: Any = None, return_logp: bool = False, **kwargs: Any) -> Any:
@@ -99,8 +99,8 @@ class CountDistribution(Distribution):
     def kl(self, other: "CountDistribution", **kwargs: Any) -> Tensor:
         """KL(self || other), as r - 1 - log r of the likelihood ratio, which is never negative.
 
-        Set against a training batch's law, one without actions is the law that drew them. PPO
-        rebuilds it from stored outputs, which lack the spreads that the agent had at the time.
+        If only one side has actions, the other is the old policy, which drew them. PPO rebuilds
+        that from stored outputs, which lack its standard deviations, so `then` stands in for it.
         """
         if self.taken is None and other.taken is not None:
             taken = other.taken._replace(now=other.taken.then)

@@ -19,7 +19,7 @@ class AgentEnv(VectorWrapper):
     """The batched environment, as an agent sees it. `config` is an `agent_recipe` and `num_envs`.
 
     Rewards are in units of the agent's `value_scale`, because RLlib's settings suit values whose
-    spread is about 1. `info` holds the platform's and the participants' as they are.
+    scale is about 1. `info` holds the platform's and the participants' as they are.
     """
 
     env: CountVectorEnv

@@ -1,1 +1,1 @@
-"""Algorithm 1: feasible count actions from priorities."""
+"""The paper's Algorithm 1: feasible count actions from priorities. Start at `count_sampler.py`."""

@@ -18,7 +18,7 @@ def allocate(model: CountModel, state: State, scores: Any, major: Any = None) ->
     scores: [B, R, A], or any shape that broadcasts to it. A pair takes as many of its state's
     participants as the budgets allow. It counts by how far it beats its state's free action, which
     wins ties and takes whoever is left.
-    major: one major action for each episode, or one for all; by default where learning starts.
+    major: one major action for each episode, or one for all; by default an untrained network's.
     """
     shape = (len(state), *model.rules.shape)
     try:
@@ -40,7 +40,7 @@ def allocate(model: CountModel, state: State, scores: Any, major: Any = None) ->
 
 
 def starting_major_actions(model: CountModel, episodes: int) -> np.ndarray:
-    """The major action at which learning starts, for each episode."""
+    """An untrained network's major action, for each episode."""
     return model.major_action(np.tile(model.major_parameter_start, (episodes, 1)))
 
 

@@ -73,7 +73,7 @@ class CountSampler:
     def apportion(
         self, deciding: np.ndarray, budgets: np.ndarray, logits: np.ndarray
     ) -> np.ndarray:
-        """`sample_logits` without chance: the open pairs fill in proportion to their weights."""
+        """The deterministic `sample_logits`: open pairs fill in proportion to their weights."""
         flat = np.nan_to_num(logits.reshape(len(logits), -1).astype(float))
         counts = kernels.fill_in_proportion(self.layout, np.array(deciding), budgets, flat)
         return counts.reshape(-1, *self.rules.shape)

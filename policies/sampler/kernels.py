@@ -1,8 +1,9 @@
-"""Algorithm 1 in blocks, compiled. The law is that of drawing one participant at a time.
+"""Algorithm 1, compiled. It draws in blocks, with the distribution of one draw at a time.
 
-A pair closes as soon as it cannot take another participant. Besides the counts, the kernels record
-what the likelihood needs: `drawn`, how often each pair came up, and `closed_at`, the number of
-draws that its group had made when it closed.
+A pair of state and action is open until it cannot take another participant, and then closed. A
+group is a set of states that share resources. Besides the counts, the kernels record what the
+likelihood needs: `drawn`, how often each pair came up, and `closed_at`, the number of draws that
+its group had made when it closed.
 """
 
 import numpy as np

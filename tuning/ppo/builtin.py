@@ -1,4 +1,4 @@
-"""RLlib's own PPO and APPO on our module: setting up their config, and storing what they learn."""
+"""RLlib's built-in PPO and APPO on our module: their config, and storing what they learn."""
 
 import contextlib
 import logging

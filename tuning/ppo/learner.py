@@ -16,7 +16,7 @@ from tuning.runs.settings import TrainingSettings
 
 
 def clipped_objective(log_ratio: Tensor, advantages: Tensor, clip: float) -> Tensor:
-    """PPO's surrogate, with one ratio for each part of the law. All are [B, G] or broadcast."""
+    """PPO's surrogate, with one ratio for each part of the action. All broadcast to [B, G]."""
     ratio = log_ratio.clamp(max=MAX_LOG_RATIO).exp()
     return torch.minimum(ratio * advantages, ratio.clamp(1 - clip, 1 + clip) * advantages).mean()
 
@@ -90,9 +90,11 @@ class CountLearner(TorchLearner):
         self, *, batch: Tensors, fwd_out: dict[str, Any], **kwargs: Any
     ) -> Tensor:
         settings, module = self.settings, self._agent_module
-        law = module.distribution(fwd_out)
-        log_ratio = law.log_parts(batch) - batch["log_prob"]
-        value_loss = torch.nn.functional.mse_loss(law.outputs["value"], batch["value_targets"])
+        distribution = module.distribution(fwd_out)
+        log_ratio = distribution.log_parts(batch) - batch["log_prob"]
+        value_loss = torch.nn.functional.mse_loss(
+            distribution.outputs["value"], batch["value_targets"]
+        )
         value_loss = value_loss / module.agent.value_scale**2
         objective = clipped_objective(log_ratio, batch["advantages"], settings.clip)
         with torch.no_grad():

@@ -71,7 +71,7 @@ class CountEnvRunner(EnvRunner):
     def _restarts(self, iteration: int, slots: np.ndarray) -> np.ndarray:
         """Some episodes restart every time, because the objective weighs the first steps most.
 
-        The others run to the horizon. They set off in turns, so that a batch covers all of it.
+        The others run to the horizon. Their starts are staggered, so that a batch covers all of it.
         """
         settings = self.settings
         turns = math.ceil(self.module.agent.model.settings.horizon / settings.rollout_steps)
@@ -91,16 +91,16 @@ class CountEnvRunner(EnvRunner):
             forwarded = self.module.forward_exploration(
                 {Columns.OBS: {"inputs": as_tensors(inputs)}}
             )
-            law = self.module.distribution(forwarded)
+            distribution = self.module.distribution(forwarded)
             before = time.process_time()
-            action, draws = law.draw(episodes.visible, rng)
+            action, draws = distribution.draw(episodes.visible, rng)
             sampled = time.process_time()
             transition = episodes.step(action, agent.type_weights.numpy(force=True))
             sampling += sampled - before
             simulation += time.process_time() - sampled
             row = inputs | draws | {
-                "log_prob": law.log_parts(as_tensors(draws)).numpy(),
-                "values": law.outputs["value"].numpy(),
+                "log_prob": distribution.log_parts(as_tensors(draws)).numpy(),
+                "values": distribution.outputs["value"].numpy(),
                 "rewards": transition.objective,
                 "ended": transition.ended,
             }  # fmt: skip
