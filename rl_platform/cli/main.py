@@ -6,6 +6,7 @@ import sys
 import typer
 
 from envs.errors import InputError
+from rl_platform import __version__
 from rl_platform.cli.backtest import backtest
 from rl_platform.cli.calibrate import calibrate
 from rl_platform.cli.check import check
@@ -45,6 +46,20 @@ COMMANDS = (
 )
 for command in COMMANDS:
     app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"rl-platform {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: bool = typer.Option(
+        False, "--version", callback=_print_version, is_eager=True, help="Show the version."
+    ),
+) -> None: ...
 
 
 def main() -> None:

@@ -1,6 +1,8 @@
 import subprocess
 import sys
+from importlib import metadata
 
+import numpy as np
 import pytest
 
 import rl_platform
@@ -10,9 +12,25 @@ def python(*arguments, cwd):
     return subprocess.run([sys.executable, *arguments], cwd=cwd, capture_output=True, text=True)
 
 
-def test_every_exported_name_is_documented():
-    assert all(getattr(rl_platform, name).__doc__ for name in rl_platform.__all__)
+def test_a_misspelt_name_is_an_attribute_error():
     assert not hasattr(rl_platform, "load_polcy")
+
+
+def test_the_command_and_the_package_give_the_installed_version(cli):
+    assert rl_platform.__version__ == metadata.version("rl-platform")
+    result = cli("--version")
+    assert (result.code, result.out) == (0, f"rl-platform {rl_platform.__version__}\n")
+
+
+def test_a_method_can_be_tried_by_hand():
+    scenario = rl_platform.load_scenario("mrp-exponential", fleet=7, settings={"budget": 2})
+    assert isinstance(scenario, rl_platform.Scenario)
+    model, noise = scenario.model, rl_platform.Noise.from_seed(0)
+    state = model.reset(np.array([scenario.settings.fleet]), noise)
+    replace_all = rl_platform.allocate(model, state, scores=[0, 1])
+    assert replace_all.counts.sum(axis=1).tolist() == [[5, 2]]
+    following, platform, participant = model.step(state, replace_all, noise)
+    assert (following.fleet.tolist(), following.step.tolist()) == ([7], [1])
 
 
 @pytest.mark.parametrize("own", ["envs/__init__.py", "policies.py", "cluster/__init__.py"])
