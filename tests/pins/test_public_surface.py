@@ -13,6 +13,7 @@ import typer.main
 import rl_platform
 import rl_platform.gym
 import rl_platform.rllib
+from docs.generate import MODEL_SURFACE, PARTLY_PUBLIC
 from envs.problems import PROBLEMS
 from policies.registry import problem_methods
 from rl_platform.cli.main import app
@@ -32,7 +33,16 @@ def parameters(function):
     return str(signature.replace(parameters=bare, return_annotation=signature.empty))
 
 
+def chosen_members(kind, names):
+    for name in names.split():
+        member = getattr(kind, name, None)
+        yield f".{name}{parameters(member) if callable(member) else ''}"
+
+
 def members(kind):
+    if kind in PARTLY_PUBLIC:
+        yield from chosen_members(kind, PARTLY_PUBLIC[kind])
+        return
     own = [base for base in kind.__mro__ if base.__module__.split(".")[0] in OURS]
     names = {name for base in own for name in (*vars(base), *inspect.get_annotations(base))}
     for name in sorted(names):
@@ -51,6 +61,8 @@ def python_names():
                 yield from (path + member for member in ("", *members(found)))
             else:
                 yield path + parameters(found)
+    for kind, names in MODEL_SURFACE.values():
+        yield from (f"model {kind.__name__}{member}" for member in chosen_members(kind, names))
     yield from (f"gymnasium {name}" for name in gymnasium.registry if "rl_platform" in name)
 
 
@@ -83,3 +95,16 @@ def test_the_public_surface_is_the_pinned_one(request):
     if request.config.getoption("repin"):
         PINNED.write_text("\n".join(lines) + "\n")
     assert lines == PINNED.read_text().splitlines()
+
+
+def test_real_models_have_the_promised_members():
+    """Attributes that a constructor sets are invisible on the class."""
+    taxis, machines = (rl_platform.load_scenario(name) for name in ("nyc-15", "mrp-exponential"))
+    parts = [taxis, taxis.model, taxis.model.rules, machines.model, machines.model.tables]
+    parts.append(rl_platform.Noise.from_seed(0))
+    for kind, names in [*MODEL_SURFACE.values(), *PARTLY_PUBLIC.items()]:
+        instances = [part for part in parts if isinstance(part, kind)]
+        assert instances, kind
+        assert [
+            name for name in names.split() for part in instances if not hasattr(part, name)
+        ] == []
