@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 OUT ?= runs/quickstart
 
-.PHONY: install run test test-slow test-slurm soak-slurm test-browser lint bench
+.PHONY: install run test test-slow test-slurm soak-slurm test-browser lint bench docs reference
 
 install: $(INSTALLED)
 
@@ -31,13 +31,22 @@ soak-slurm: $(INSTALLED)
 	$(BIN)/python -m tests.slurm.soak
 
 test-browser: $(INSTALLED)
-	$(BIN)/pytest -q -m browser tests/rl_platform
+	$(BIN)/pytest -q -m browser
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Any warning fails the build, a broken link or anchor included.
+docs: $(INSTALLED)
+	$(BIN)/python -m docs.generate --check
+	rm -rf build/docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
+
+reference: $(INSTALLED)
+	$(BIN)/python -m docs.generate
 
 bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks.speed
