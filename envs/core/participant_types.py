@@ -15,12 +15,17 @@ from pydantic import (
     model_validator,
 )
 
+from envs.core.definition import normalised
 from envs.errors import InputError
 
 MAX_TYPES = 20
 MAX_NAME = 60
-#: How far probabilities or shares may be from a sum of 1.
-SUM_TOLERANCE = 1e-6
+#: The parts of a definition in which types may differ, each with its axis over the states.
+STATE_AXES = {
+    **dict.fromkeys(("transitions", "rewards", "platform_pair_rewards"), 2),
+    "consumption": 1,
+    **dict.fromkeys(("initial", "fallback", "forbidden"), 0),
+}
 
 Part = TypeVar("Part")
 
@@ -91,10 +96,8 @@ def check_types(types: Sequence[ParticipantType]) -> None:
                 f"one of '{types[0].name}' and '{kind.name}' has a count and the other a share; "
                 "give every type a count, or every type a share"
             )
-    total = sum(kind.share or 0 for kind in types)
-    if total and abs(total - 1) > SUM_TOLERANCE:
-        hint = "; fractions such as 1/3 are allowed" if abs(total - 1) < 0.011 else ""
-        raise ValueError(f"the shares add up to {total:.7g}, not 1{hint}")
+    if types and types[0].share:
+        normalised(np.array([kind.share for kind in types]), lambda: "the shares add up")
 
 
 def counted_fleet(types: Any) -> int | None:
@@ -107,7 +110,7 @@ def counted_fleet(types: Any) -> int | None:
 
 
 def divide(fleets: np.ndarray, types: Sequence[ParticipantType]) -> np.ndarray:
-    """The members of each type, [..., K]: by largest remainder, but at least one."""
+    """The members of each type, [..., types]: by largest remainder, but at least one."""
     if fleets.min(initial=len(types)) < len(types):
         raise InputError(f"a fleet of {fleets.min()} is too small for {len(types)} types")
     parts = np.array([kind.count or kind.share for kind in types], dtype=float)
@@ -148,9 +151,19 @@ def require_shared(what: str, values: Sequence[Part], type_names: Sequence[str])
     return values[0]
 
 
-def typed_names(names: Sequence[str], type_names: Sequence[str]) -> tuple[str, ...]:
-    """The names of one type's states, for each type in turn."""
-    return tuple(f"{kind}: {name}" for kind in type_names for name in names) or tuple(names)
+def stacked(parts: Sequence[Part], type_names: Sequence[str]) -> Part:
+    """Each type's definition, a dataclass, as one whose states are those of each type in turn."""
+    if not type_names:
+        return parts[0]
+    joined: dict[str, Any] = {}
+    for key in vars(parts[0]):
+        values = [getattr(part, key) for part in parts]
+        if key in STATE_AXES:
+            joined[key] = np.concatenate(values, STATE_AXES[key])
+        else:
+            joined[key] = require_shared(key.replace("_", " "), values, type_names)
+    names = tuple(f"{kind}: {name}" for kind in type_names for name in joined["state_names"])
+    return type(parts[0])(**joined | {"state_names": names})
 
 
 def _same(first: Any, second: Any) -> bool:

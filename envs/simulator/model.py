@@ -8,14 +8,14 @@ from typing import Any, TypeVar
 import gymnasium
 import numpy as np
 
-from envs.core.model import Action, CountModel, Graph, Noise, State
-from envs.core.participant_types import for_each_type, require_shared, typed_names
-from envs.core.rules import BUDGET_TOLERANCE
-from envs.errors import InfeasibleActionError, InputError
+from envs.core.defined_model import DefinedModel
+from envs.core.definition import overrides, read_array, refuse_misspellings
+from envs.core.model import Action, Graph, Noise, State
+from envs.core.participant_types import for_each_type, require_shared, stacked
+from envs.errors import InputError
 from envs.fairness.disaggregation import count_values
 from envs.simulator import definition
 from envs.simulator.base import Simulator
-from envs.simulator.definition import read_array
 from envs.user_code.code import running
 from envs.user_code.problem_module import PythonSettings, instances, module_file, problem_class
 
@@ -28,17 +28,16 @@ class SimulatorSettings(PythonSettings):
     finite_horizon = True
 
 
-class SimulatorModel(CountModel):
-    """Every state is a deciding state. The user's methods get copies, so they can spoil nothing.
+class SimulatorModel(DefinedModel):
+    """The model of a user's `Simulator`, whose methods get copies and so can spoil nothing.
 
-    Each type has its own simulator, and the states run through the types in turn. Every simulator
-    sees the counts of all types together, and those of the platform's parts must agree.
+    Each type has its own simulator. All must agree on what belongs to the platform.
     """
 
     evaluation_episodes = 200
 
     def __init__(self, settings: PythonSettings, data: Mapping[str, Any]) -> None:
-        self.settings, self._data, self._file = settings, data, module_file(data)
+        self._data, self._file = data, module_file(data)
         names = settings.type_names
         with running(self._file):
             kind = problem_class(data, Simulator)  # type: ignore[type-abstract]
@@ -46,22 +45,22 @@ class SimulatorModel(CountModel):
                 raise InputError(f"{kind.__name__} needs the method {' and '.join(missing)}")
             self._simulators = instances(kind, settings, self._file)
             self.simulator = self._simulators[0]
-            definition.refuse_misspellings(self.simulator)
-            own = definition.read_attributes(self._simulators, names)
+            refuse_misspellings(self.simulator, Simulator)
+            each = for_each_type(
+                lambda kind: definition.read_attributes(self._simulators[kind], len(names) or 1),
+                names,
+            )
+            own = stacked(each, names)
             if settings.discount == 1 and not own.ends_at_horizon:
                 raise InputError("discount: should be less than 1, as ends_at_horizon is false")
             self._parts = definition.major_parts(
                 self.simulator.first_major(2, np.random.default_rng(0))
             )
-        self.state_names, self.action_names = typed_names(own.states, names), own.actions
-        self.rules, self.resource_names, self._initial = own.rules, own.resources, own.initial
-        self.n_states, self._n_own = len(self.state_names), len(own.states)
-        self.state_types = np.arange(self.n_states) // self._n_own
-        self.ends_at_horizon, self._major_actions = own.ends_at_horizon, own.major_actions
+        super().__init__(settings, own, own.major_actions)
+        self.state_names, self.action_names = own.state_names, own.action_names
+        self.resource_names, self.ends_at_horizon = own.resource_names, own.ends_at_horizon
         if own.adjacency is not None:
             self.graph = Graph(own.adjacency, ("nodes",), ())
-        uses = self.rules.consumption
-        self._whole_units = np.bincount(uses.indices, uses.data % 1, uses.shape[1]) == 0
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Another process cannot import the user's class, but it can run the source again.
@@ -74,8 +73,7 @@ class SimulatorModel(CountModel):
 
         with running(self._file):
             major = self._drawn_once("first_major", first, noise.major)
-        counts = noise.minor.multinomial(self.settings.type_sizes(fleets), self._initial)
-        return State(counts.reshape(len(fleets), -1), major, np.zeros(len(fleets), dtype=np.int64))
+        return self._first_state(fleets, major, noise)
 
     def budgets(self, state: State) -> np.ndarray:
         def read(simulator: Simulator) -> np.ndarray:
@@ -86,25 +84,25 @@ class SimulatorModel(CountModel):
             return read_array(given, "budgets", shape, lowest=0)
 
         with self._running(state):
-            budgets = self._shared("budgets", read)
-        return np.where(self._whole_units, np.floor(budgets + BUDGET_TOLERANCE), budgets)
+            return self._spendable(self._shared("budgets", read))
 
     def participant_rewards(self, state: State, major_action: np.ndarray) -> np.ndarray:
         def read(simulator: Simulator) -> np.ndarray:
             given = simulator.rewards(self._seen(state), major_action.copy())
-            return read_array(given, "rewards", (len(state), self._n_own, self.rules.shape[1]))
+            return read_array(
+                given, "rewards", (len(state), self.n_own_states, self.rules.shape[1])
+            )
 
         with self._running(state):
             return np.concatenate(self._of_each(read), axis=1)
 
-    def rewards(self, state: State, action: Action) -> tuple[np.ndarray, np.ndarray]:
+    def platform_reward(self, state: State, action: Action) -> np.ndarray:
         def read(simulator: Simulator) -> np.ndarray:
             given = simulator.platform_reward(*self._step_seen(state, action))
             return read_array(given, "platform_reward", (len(state),)).copy()
 
-        earned = (self.participant_rewards(state, action.major) * action.counts).sum(axis=(1, 2))
         with self._running(state):
-            return self._shared("platform_reward", read), earned / state.fleet
+            return self._shared("platform_reward", read)
 
     def next_major(self, state: State, action: Action, noise: Noise) -> dict[str, np.ndarray]:
         def draw(simulator: Simulator, rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -116,11 +114,11 @@ class SimulatorModel(CountModel):
 
     def next_counts(self, state: State, action: Action, noise: Noise) -> np.ndarray:
         # The user's own draw would not say which type went where.
-        if self.n_types == 1 and definition.overrides(self.simulator, "next_counts"):
+        if self.n_types == 1 and overrides(self.simulator, Simulator, "next_counts"):
             return self._own_next_counts(state, action, noise)
-        targets, chances = self._transitions(state, action)
+        targets, probabilities = self._transitions(state, action)
         used = np.nonzero(action.counts)
-        moved = noise.minor.multinomial(action.counts[used], chances[used])
+        moved = noise.minor.multinomial(action.counts[used], probabilities[used])
         cells = used[0][:, None] * self.n_states + targets[used]
         counts = np.bincount(cells.ravel(), moved.ravel(), state.counts.size)
         return counts.astype(np.int64).reshape(state.counts.shape)
@@ -136,11 +134,11 @@ class SimulatorModel(CountModel):
         n_states, n_actions = self.rules.shape
         pairs = count_values(participants * n_actions + actions, n_states * n_actions)
         action = Action(major_action, pairs.reshape(-1, n_states, n_actions))
-        targets, chances = self._transitions(state, action)
+        targets, probabilities = self._transitions(state, action)
         own = np.arange(len(state))[:, None], participants, actions
         uniforms, picks = noise.minor.random(actions.shape), np.zeros_like(actions)
         # One next state at a time, so that memory does not grow with their number.
-        cumulative = chances.cumsum(axis=3)
+        cumulative = probabilities.cumsum(axis=3)
         for below in np.moveaxis(cumulative[..., :-1] / cumulative[..., -1:], 3, 0):
             picks += below[own] <= uniforms
         return targets[*own, picks]
@@ -150,7 +148,7 @@ class SimulatorModel(CountModel):
 
         def read(simulator: Simulator) -> np.ndarray:
             given = simulator.features(self._seen(state))
-            inner = {2: (), 3: (self._n_own,)}.get(np.ndim(given))
+            inner = {2: (), 3: (self.n_own_states,)}.get(np.ndim(given))
             if inner is None:
                 raise InputError(f"features: expected [B, F] or [B, S, F], found {np.shape(given)}")
             return read_array(given, "features", (size, *inner, np.shape(given)[-1]))
@@ -164,7 +162,7 @@ class SimulatorModel(CountModel):
             by_node = [parts.pop("proportions").reshape(size, self.n_types, -1).swapaxes(1, 2)]
             for part in parts.values():
                 part = part if part.ndim == 3 else part[:, None]
-                by_node.append(np.broadcast_to(part, (size, self._n_own, part.shape[2])))
+                by_node.append(np.broadcast_to(part, (size, self.n_own_states, part.shape[2])))
             parts = {"nodes": np.concatenate(by_node, axis=2)}
         parts["time"] = state.step[:, None] / self.settings.horizon * self.ends_at_horizon
         return {name: part.astype(np.float32) for name, part in parts.items()}
@@ -176,39 +174,7 @@ class SimulatorModel(CountModel):
             for name, (shape, kind) in self._parts.items()
         }
 
-    @property
-    def major_action_space(self) -> gymnasium.Space:
-        return self._major_actions
-
-    @property
-    def major_parameter_start(self) -> np.ndarray:
-        space = self._major_actions
-        if isinstance(space, gymnasium.spaces.Box):
-            return np.full(space.low.size, 0.5)
-        return np.full(space.n if space.n > 1 else 0, 0.5)
-
-    def major_action(self, parameters: np.ndarray) -> np.ndarray:
-        space = self._major_actions
-        if isinstance(space, gymnasium.spaces.Box):
-            shares = parameters.reshape(len(parameters), *space.shape)
-            return (space.low + shares * (space.high - space.low)).clip(space.low, space.high)
-        return parameters.argmax(axis=1) if space.n > 1 else np.zeros(len(parameters), np.int64)
-
-    def check_major_action(self, major_action: np.ndarray, episodes: int) -> None:
-        space = self._major_actions
-        box = isinstance(space, gymnasium.spaces.Box)
-        low, high = (space.low, space.high) if box else (0, space.n - 1)
-        if (
-            major_action.shape != (episodes, *(space.shape or ()))
-            or major_action.dtype.kind not in ("iuf" if box else "iu")
-            or not ((low <= major_action) & (major_action <= high)).all()
-        ):
-            raise InfeasibleActionError(f"each episode needs one major action from {space}")
-
     def operations(self, state: State, action: Action) -> dict[str, np.ndarray]:
-        used = self.rules.resource_use(action.counts)
-        figures = {f"{name}_used": used[:, k] for k, name in enumerate(self.resource_names)}
-
         def read(simulator: Simulator) -> dict[str, np.ndarray]:
             return {
                 str(name): read_array(given, f"operations: {name}", (len(state),))
@@ -216,14 +182,14 @@ class SimulatorModel(CountModel):
             }
 
         with self._running(state):
-            return figures | self._shared("operations", read)
+            return super().operations(state, action) | self._shared("operations", read)
 
     def describe(self) -> dict[str, Any]:
         return {
             "state_names": list(self.state_names),
             "action_names": list(self.action_names),
             "resource_names": list(self.resource_names),
-            "initial": self._initial.ravel().tolist(),
+            "initial": self._initial.tolist(),
         }
 
     def _running(self, state: State) -> AbstractContextManager[None]:
@@ -250,9 +216,6 @@ class SimulatorModel(CountModel):
 
         return self._shared(method, again)
 
-    def _pooled(self, counts: np.ndarray) -> np.ndarray:
-        return counts.reshape(len(counts), self.n_types, -1, *counts.shape[2:]).sum(axis=1)
-
     def _seen(self, state: State) -> State:
         return replace(state.copy(), counts=self._pooled(state.counts))
 
@@ -260,11 +223,11 @@ class SimulatorModel(CountModel):
         return self._seen(state), Action(action.major.copy(), self._pooled(action.counts))
 
     def _transitions(self, state: State, action: Action) -> tuple[np.ndarray, np.ndarray]:
-        """The next states and their chances, [B, S, A, J] each."""
+        """The next states and their probabilities, [B, S, A, J] each."""
 
         def read(simulator: Simulator) -> tuple[np.ndarray, np.ndarray]:
             given = simulator.transitions(*self._step_seen(state, action))
-            pairs = len(state), self._n_own, self.rules.shape[1]
+            pairs = len(state), self.n_own_states, self.rules.shape[1]
             return definition.read_moves(given, pairs, self.n_types)
 
         with self._running(state):

@@ -1,18 +1,18 @@
 """A user's problem, from the keys of a file or the attributes of a class, checked into tables."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
 from math import prod
 from typing import Any
 
 import numpy as np
 
-from envs.core.participant_types import for_each_type
+from envs.core.definition import free_actions, read_names, read_resources
+from envs.core.participant_types import for_each_type, stacked
 from envs.core.settings import ProblemSettings
 from envs.errors import InputError, unknown_name
 from envs.tabular.model import Tables
-from envs.tabular.reader import OTHERWISE, TableReader, read_number
+from envs.tabular.reader import OTHERWISE, TableReader
 from envs.tabular.shapes import Axis, fold
-from envs.tabular.stacking import stacked
 
 MOST_NAMES = {"state": 200, "action": 50, "major_state": 200, "major_action": 50}
 MAX_RESOURCES = 20
@@ -54,7 +54,7 @@ def read_tables(
 ) -> Tables:
     """The tables of docs/guides/own-problem.md, or an `InputError` that names the entry.
 
-    definition: from a type's position to the keys that its own tables are laid over.
+    definition: from a type's position to the keys, whose entries its own tables override.
     """
 
     def read(kind: int) -> Tables:
@@ -84,25 +84,33 @@ def _read_type(
         below = [given.get(key, default)] if key in given or key not in REQUIRED_KEYS else []
         return [*below, own[key]] if key in own else below
 
-    def laws(key: str, axes: tuple[Axis, ...], outcomes: Axis) -> np.ndarray:
+    def distributions(key: str, axes: tuple[Axis, ...], outcomes: Axis) -> np.ndarray:
         uniform = [1 / len(outcomes)] * len(outcomes)
-        return TableReader(outcomes).read_layers(layers(key, uniform), axes, key)
+        return TableReader(outcomes).read(key, axes, *layers(key, uniform))
 
     def earned(key: str, may_forbid: bool = False) -> np.ndarray:
         axes = (*everything, Axis("next_state", states.names, optional=True))
-        table = TableReader(may_forbid=may_forbid).read_layers(layers(key, 0), axes, key)
+        table = TableReader(may_forbid=may_forbid).read(key, axes, *layers(key, 0))
         return _expected(table, transitions, axes, key)
 
-    transitions = laws("transitions", everything, states)
-    major_transitions = laws("major_transitions", major, majors)
+    transitions = distributions("transitions", everything, states)
+    major_transitions = distributions("major_transitions", major, majors)
     following = len(majors) if counts_drive_major else np.count_nonzero(major_transitions, axis=2)
     moves = (np.count_nonzero(transitions, axis=(2, 3, 4)) * following).sum()
     _require_few(moves, "possible moves, counting each next major state", n_types)
-    names, use, budgets, per_participant = _resources(given["resources"], states, actions, majors)
-    _lay_own_use(own.get("resources", {}), use, names, states, actions)
-    free_action = own.get("free_action", given.get("free_action"))
+    resources = given["resources"]
+    names, use = read_resources(
+        resources,
+        MAX_RESOURCES,
+        lambda resource, path: _use(resource, path, (states, actions)),
+        "{crews: {use: {repair: 1}, budget: 1}}",
+    )
+    _override_use(own.get("resources", {}), use, names, (states, actions))
     rewards = earned("rewards", may_forbid=True)
     forbidden = _forbidden(rewards, states, actions)
+    fallback = free_actions(use, forbidden, states.names)
+    if (chosen := own.get("free_action", given.get("free_action"))) is not None:
+        fallback[:] = _chosen_free_action(chosen, use, forbidden, names, states, actions)
     return Tables(
         state_names=tuple(map(str, states.names)),
         action_names=tuple(map(str, actions.names)),
@@ -111,18 +119,18 @@ def _read_type(
         major_action_names=tuple(map(str, major_actions.names)),
         transitions=transitions,
         rewards=np.where(forbidden, 0.0, rewards),
-        initial=laws("initial", (), states),
+        initial=distributions("initial", (), states),
         consumption=use,
-        budgets=budgets,
-        budgets_per_participant=per_participant,
+        budgets=_budgets(resources, "budget", majors),
+        budgets_per_participant=_budgets(resources, "budget_per_participant", majors),
         major_transitions=major_transitions,
-        major_initial=laws("major_initial", (), majors),
+        major_initial=distributions("major_initial", (), majors),
         platform_rewards=TableReader().read(
-            given.get("platform_rewards", 0), major, "platform_rewards"
+            "platform_rewards", major, given.get("platform_rewards", 0)
         ),
         platform_pair_rewards=earned("platform_rewards_per_participant"),
         categories=_categories(given.get("categories"), actions),
-        fallback=_free_actions(free_action, use, forbidden, names, states, actions),
+        fallback=fallback,
         forbidden=forbidden,
     )
 
@@ -162,64 +170,47 @@ def _require_few(size: int, what: str, n_types: int) -> None:
 
 
 def _axis(kind: str, given: Mapping[str, Any]) -> Axis:
-    key, most = f"{kind}s", MOST_NAMES[kind]
+    key = f"{kind}s"
     names = given.get(key, ["none"])
-    if isinstance(names, np.ndarray):
-        names = names.tolist()
-    if isinstance(names, np.integer) or (isinstance(names, str) and names.strip().isdecimal()):
-        names = int(read_number(names, key))
-    if type(names) is int:
-        names = range(min(names, 10**18))
-    if not isinstance(names, list | tuple | range) or not names:
+    if isinstance(names, Mapping | Set):
         raise InputError(f"{key}: expected a list of names, or how many there are")
-    if len(names) > most:
-        raise InputError(f"{key}: {len(names):,} names; the limit is {most}")
-    seen = set()
+    names = names.tolist() if isinstance(names, np.ndarray) else names
+    names = read_names(names, key, MOST_NAMES[kind], fold)
     for name in names:
         if name is None or isinstance(name, list | dict) or not fold(name):
             raise InputError(f"{key}: {name!r:.60} is not a name")
         if fold(name) == OTHERWISE:
             raise InputError(f"{key}: '{OTHERWISE}' is a reserved word")
-        if fold(name) in seen:
-            raise InputError(f"{key}: '{name}' is given twice")
-        seen.add(fold(name))
-    return Axis(kind, tuple(names))
+    return Axis(kind, names)
 
 
-def _resources(
-    resources: Any, states: Axis, actions: Axis, majors: Axis
-) -> tuple[tuple[str, ...], np.ndarray, np.ndarray, np.ndarray]:
-    """The names, the use [K, S, A], and both parts of the budgets, [G, K] each."""
-    if not isinstance(resources, Mapping) or not resources:
-        raise InputError("resources: expected one or more names, each with a use and a budget")
-    if len(resources) > MAX_RESOURCES:
-        raise InputError(f"resources: {len(resources):,} names; the limit is {MAX_RESOURCES}")
-    use = []
-    fixed: list[np.ndarray] = []
-    scaled: list[np.ndarray] = []
+def _use(resource: Any, path: str, pairs: tuple[Axis, Axis]) -> np.ndarray:
+    """Check one resource's keys, and read its use, [S, A]."""
+    if not isinstance(resource, Mapping):
+        raise InputError(f"{path}: expected the keys use and budget")
+    for key in resource:
+        if key not in RESOURCE_KEYS:
+            raise InputError(f"{path}: {unknown_name('key', key, RESOURCE_KEYS)}")
+    if "use" not in resource:
+        raise InputError(f"{path}: use is missing")
+    if len(resource) == 1:
+        raise InputError(f"{path}: budget or budget_per_participant is missing")
+    return TableReader(amounts=True).read(f"{path}.use", pairs, resource["use"])
+
+
+def _budgets(resources: Mapping[Any, Any], key: str, majors: Axis) -> np.ndarray:
+    """The part `key` of every budget, [G, K]."""
+    budgets = []
     for name, resource in resources.items():
-        path = f"resources[{name}]"
-        if not isinstance(resource, Mapping):
-            raise InputError(f"{path}: expected the keys use and budget")
-        for key in resource:
-            if key not in RESOURCE_KEYS:
-                raise InputError(f"{path}: {unknown_name('key', key, RESOURCE_KEYS)}")
-        if "use" not in resource:
-            raise InputError(f"{path}: use is missing")
-        if len(resource) == 1:
-            raise InputError(f"{path}: budget or budget_per_participant is missing")
-        amounts = TableReader(amounts=True)
-        use.append(amounts.read(resource["use"], (states, actions), f"{path}.use"))
-        for key, parts in (("budget", fixed), ("budget_per_participant", scaled)):
-            budget = TableReader().read(resource.get(key, 0), (majors,), f"{path}.{key}")
-            if budget.min() < 0:
-                raise InputError(f"{path}.{key}: must not be negative, found {budget.min():g}")
-            parts.append(budget)
-    return tuple(map(str, resources)), np.stack(use), np.stack(fixed, 1), np.stack(scaled, 1)
+        path = f"resources[{name}].{key}"
+        budgets.append(budget := TableReader().read(path, (majors,), resource.get(key, 0)))
+        if budget.min() < 0:
+            raise InputError(f"{path}: must not be negative, found {budget.min():g}")
+    return np.stack(budgets, axis=1)
 
 
-def _lay_own_use(
-    resources: Any, use: np.ndarray, names: tuple[str, ...], states: Axis, actions: Axis
+def _override_use(
+    resources: Any, use: np.ndarray, names: tuple[str, ...], pairs: tuple[Axis, Axis]
 ) -> None:
     """Change `use` [K, S, A] to what a type's `resources` say."""
     if not isinstance(resources, Mapping):
@@ -233,10 +224,8 @@ def _lay_own_use(
                 raise InputError(f"{path}: {unknown_name('key', key, ['use'])}")
             if fold(key) != "use":
                 raise InputError(f"{path}: {key} is shared by all types; a type may override use")
-            layers = use[position], amounts
-            use[position] = TableReader(amounts=True).read_layers(
-                layers, (states, actions), f"{path}.use"
-            )
+            reader = TableReader(amounts=True)
+            use[position] = reader.read(f"{path}.use", pairs, use[position], amounts)
 
 
 def _categories(groups: Any, actions: Axis) -> np.ndarray:
@@ -259,23 +248,14 @@ def _categories(groups: Any, actions: Axis) -> np.ndarray:
     return categories
 
 
-def _free_actions(
+def _chosen_free_action(
     chosen: Any,
     use: np.ndarray,
     forbidden: np.ndarray,
     resources: tuple[str, ...],
     states: Axis,
     actions: Axis,
-) -> np.ndarray:
-    free = (use.sum(axis=0) == 0) & ~forbidden
-    for state in np.flatnonzero(~free.any(axis=1)):
-        also = " and is not forbidden" if forbidden[state].any() else ""
-        raise InputError(
-            f"resources: the state '{states.names[state]}' has no free action; each state needs "
-            f"one action that uses no resource{also}"
-        )
-    if chosen is None:
-        return free.argmax(axis=1)
+) -> int:
     action = actions.position(chosen, "free_action")
     for resource, state in np.argwhere(use[:, :, action]):
         raise InputError(
@@ -286,4 +266,4 @@ def _free_actions(
         raise InputError(
             f"free_action: '{chosen}' is forbidden in the state '{states.names[state]}'"
         )
-    return np.full(len(states), action)
+    return action

@@ -5,9 +5,9 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
+from envs.core.participant_types import stacked
 from envs.core.settings import MAX_FLEET, ProblemSettings
 from envs.tabular.model import Tables, TabularModel
-from envs.tabular.stacking import stacked
 
 OPERATE, REPLACE = 0, 1
 MAX_STATES = 200
@@ -26,21 +26,29 @@ class MachineSettings(ProblemSettings):
     )
 
     fleet: int = Field(5, ge=1, le=MAX_FLEET, description="N, the number of machines")
-    states: int = Field(3, ge=2, le=MAX_STATES, description="S, the levels of wear")
+    states: int = Field(
+        3, ge=2, le=MAX_STATES, description="S, the number of levels of wear, from 0 (new) to S - 1"
+    )
     budget: int = Field(1, ge=0, le=MAX_FLEET, description="b, the replacements allowed in a step")
     budget_share: float | None = Field(
-        None, ge=0, le=1, description="b / N, rounded down; takes the place of budget"
+        None, ge=0, le=1, description="b / N, in place of budget; b is rounded down"
     )
-    operating_cost: CostFunction = Field("exponential", description="the cost of running")
-    replacement_cost: CostFunction = Field("rccc", description="the cost of replacing")
+    operating_cost: CostFunction = Field(
+        "exponential",
+        description="the cost of running at wear s: linear is s, quadratic s^2, exponential e^s, "
+        "and rccc a constant; costs are divided by the largest",
+    )
+    replacement_cost: CostFunction = Field(
+        "rccc", description="the cost of replacing at wear s, with the choices of operating_cost"
+    )
     rccc_ratio: float = Field(
         1.5, gt=0, description="the rccc cost as a multiple of the largest quadratic cost"
     )
     stay_probability: float = Field(
-        0.8, ge=0, le=1, description="p_m, the chance that a machine does not age in a step"
+        0.8, ge=0, le=1, description="p_m, the probability that a machine does not age in a step"
     )
     repair_probability: float = Field(
-        1.0, ge=0, le=1, description="p_s, the chance that a replacement succeeds"
+        1.0, ge=0, le=1, description="p_s, the probability that a replacement succeeds"
     )
     ages_after_replacement: bool = Field(
         True, description="whether a new machine can age in the step that installs it"

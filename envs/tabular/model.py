@@ -6,14 +6,12 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-from scipy import sparse
 
-from envs.core.model import Action, CountModel, Noise, State
-from envs.core.rules import BUDGET_TOLERANCE, ActionRules
+from envs.core.defined_model import DefinedModel
+from envs.core.model import Action, Noise, State
 from envs.core.settings import ProblemSettings
-from envs.errors import InfeasibleActionError
 
-MAX_SWEEPS = 1000
+MAX_VALUE_ITERATIONS = 1000
 
 
 @dataclass(frozen=True)
@@ -62,12 +60,12 @@ class Tables:
 
 
 def draw_categories(probabilities: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-    """Invert the distributions [..., C] at the uniforms [...]."""
+    """Inverse-transform samples of the distributions [..., C], from the uniforms [...]."""
     cumulative = probabilities.cumsum(axis=-1)
     return (cumulative <= (uniforms * cumulative[..., -1])[..., None]).sum(axis=-1)
 
 
-class TabularModel(CountModel):
+class TabularModel(DefinedModel):
     """The model of a problem in tables, over an infinite horizon. Every state is a deciding state.
 
     The major state, `state.major["state"]`, and the major action are indices into the tables.
@@ -79,28 +77,14 @@ class TabularModel(CountModel):
     counts_drive_major = False
 
     def __init__(self, settings: ProblemSettings, tables: Tables) -> None:
-        self.settings = settings
         #: The problem as arrays, which `describe --json` prints.
         self.tables: Tables = tables
-        self.n_major_states, self.n_major_actions, self.n_states, n_actions = tables.rewards.shape
-        #: The states of one type.
-        self.n_own_states = tables.transitions.shape[-1]
-        self.state_types = np.arange(self.n_states) // self.n_own_states
-        by_pair = tables.consumption.reshape(-1, self.n_states * n_actions).T
-        forbidden = tables.forbidden if tables.forbidden.any() else None
-        self.rules = ActionRules(
-            sparse.csr_array(by_pair), tables.categories, tables.fallback, forbidden
-        )
+        self.n_major_states, self.n_major_actions = tables.rewards.shape[:2]
+        super().__init__(settings, tables, gymnasium.spaces.Discrete(self.n_major_actions))
 
     def reset(self, fleets: np.ndarray, noise: Noise) -> State:
         major = draw_categories(self.tables.major_initial, noise.major.random(len(fleets)))
-        sizes, initial = self.settings.type_sizes(fleets), self.by_type(self.tables.initial)
-        counts = noise.minor.multinomial(sizes, initial).reshape(len(fleets), -1)
-        return State(counts, {"state": major}, np.zeros(len(fleets), dtype=np.int64))
-
-    def by_type(self, table: np.ndarray) -> np.ndarray:
-        """From [..., S] to [..., types, own states]."""
-        return table.reshape(*table.shape[:-1], self.n_types, self.n_own_states)
+        return self._first_state(fleets, {"state": major}, noise)
 
     def arrivals(self, counts: np.ndarray, moves: np.ndarray) -> np.ndarray:
         """The expected next counts [B, S] of count actions, under the transitions `moves`."""
@@ -120,7 +104,7 @@ class TabularModel(CountModel):
         rewards = np.where(tables.forbidden, np.inf, tables.rewards)
         moves = tables.transitions.reshape(-1, *tables.transitions.shape[2:])
         values = np.zeros((self.n_major_states, self.n_states))
-        for _ in range(MAX_SWEEPS):
+        for _ in range(MAX_VALUE_ITERATIONS):
             later = tables.major_transitions @ values
             if self.counts_drive_major:
                 later[:] = values.min(axis=0)
@@ -128,7 +112,7 @@ class TabularModel(CountModel):
             gains = (rewards + discount * ahead).min(axis=(1, 3)) - values
             values += gains
             start = self.by_type(tables.major_initial @ values * tables.initial).sum(axis=1)
-            # What further sweeps can add lies between these.
+            # MacQueen's bounds: what further iterations add lies between the extremes of this.
             rest = self.by_type(gains) * discount / (1 - discount)
             unsure = start + rest.min(axis=(0, 2)) < -1e-12 * np.abs(values).max()
             negative = start + rest.max(axis=(0, 2)) < 0
@@ -139,10 +123,7 @@ class TabularModel(CountModel):
     def budget_table(self, fleets: np.ndarray | int) -> np.ndarray:
         """The budgets b_k(s0) in every major state, for each fleet size, [..., G, K]."""
         sizes = np.asarray(fleets)[..., None, None]
-        budgets = self.tables.budgets + sizes * self.tables.budgets_per_participant
-        # Where a resource is used in whole units, a fraction of one can never be spent.
-        whole_units = (self.tables.consumption % 1 == 0).all(axis=(1, 2))
-        return np.where(whole_units, np.floor(budgets + BUDGET_TOLERANCE), budgets)
+        return self._spendable(self.tables.budgets + sizes * self.tables.budgets_per_participant)
 
     def budgets(self, state: State) -> np.ndarray:
         return self.budget_table(state.fleet)[np.arange(len(state)), state.major["state"]]
@@ -151,7 +132,6 @@ class TabularModel(CountModel):
         return self.tables.rewards[state.major["state"], major_action]
 
     def platform_reward(self, state: State, action: Action) -> np.ndarray:
-        """r0, the platform's reward, [B]."""
         chosen = state.major["state"], action.major
         from_pairs = (self.tables.platform_pair_rewards[chosen] * action.counts).sum(axis=(1, 2))
         return self.tables.platform_rewards[chosen] + from_pairs
@@ -178,10 +158,6 @@ class TabularModel(CountModel):
         own = self.weighted_rewards(priorities)[chosen] / state.fleet[:, None, None]
         scores = self.objective(self.tables.platform_pair_rewards[chosen], own)
         return np.where(self.tables.forbidden, -np.inf, scores)
-
-    def rewards(self, state: State, action: Action) -> tuple[np.ndarray, np.ndarray]:
-        earned = (self.participant_rewards(state, action.major) * action.counts).sum(axis=(1, 2))
-        return self.platform_reward(state, action), earned / state.fleet
 
     def major_probabilities(self, state: State, action: Action) -> np.ndarray:
         """The distribution of the next major state, [B, G]."""
@@ -219,33 +195,6 @@ class TabularModel(CountModel):
     @property
     def major_state_space(self) -> dict[str, gymnasium.Space]:
         return {"state": gymnasium.spaces.Discrete(self.n_major_states)}
-
-    @property
-    def major_action_space(self) -> gymnasium.Space:
-        return gymnasium.spaces.Discrete(self.n_major_actions)
-
-    @property
-    def major_parameter_start(self) -> np.ndarray:
-        return np.full(self.n_major_actions if self.n_major_actions > 1 else 0, 0.5)
-
-    def major_action(self, parameters: np.ndarray) -> np.ndarray:
-        if self.n_major_actions == 1:
-            return np.zeros(len(parameters), dtype=np.int64)
-        return parameters.argmax(axis=1)
-
-    def check_major_action(self, major_action: np.ndarray, episodes: int) -> None:
-        if (
-            major_action.shape != (episodes,)
-            or major_action.dtype.kind not in "iu"
-            or not 0 <= major_action.min() <= major_action.max() < self.n_major_actions
-        ):
-            raise InfeasibleActionError(
-                f"the major action must be an integer from 0 to {self.n_major_actions - 1}"
-            )
-
-    def operations(self, state: State, action: Action) -> dict[str, np.ndarray]:
-        used = self.rules.resource_use(action.counts)
-        return {f"{name}_used": used[:, k] for k, name in enumerate(self.tables.resource_names)}
 
     def describe(self) -> dict[str, Any]:
         return {name: np.asarray(table).tolist() for name, table in vars(self.tables).items()}

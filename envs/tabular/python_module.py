@@ -1,13 +1,13 @@
 """`problem: python`: a user's module, carried inside the scenario and run where it is needed."""
 
 from collections.abc import Mapping
-from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 
+from envs.core.definition import overrides, read_array, read_distributions, refuse_misspellings
 from envs.core.model import Action, State
-from envs.core.participant_types import SUM_TOLERANCE, require_shared
+from envs.core.participant_types import require_shared
 from envs.errors import InputError
 from envs.tabular.definition import KEYS, TabularSettings, read_tables
 from envs.tabular.model import TabularModel
@@ -15,8 +15,6 @@ from envs.tabular.problem import Problem
 from envs.tabular.reader import read_number
 from envs.user_code.code import running
 from envs.user_code.problem_module import PythonSettings, instances, module_file, problem_class
-
-HOOKS = ("count_reward", "count_reward_limit", "count_major_transitions")
 
 
 class ModuleSettings(PythonSettings):
@@ -36,11 +34,9 @@ class PythonModel(TabularModel):
             kind = problem_class(data, Problem)
             self._problems = instances(kind, settings, self._file)
             self.problem = self._problems[0]
-            _refuse_misspellings(self.problem)
-            self.counts_drive_major = kind.count_major_transitions is not (
-                Problem.count_major_transitions
-            )
-            self._rewards_counts = kind.count_reward is not Problem.count_reward
+            refuse_misspellings(self.problem, Problem)
+            self.counts_drive_major = overrides(self.problem, Problem, "count_major_transitions")
+            self._rewards_counts = overrides(self.problem, Problem, "count_reward")
             definitions = [{key: getattr(own, key) for key in KEYS} for own in self._problems]
             tables = read_tables(settings, definitions.__getitem__, self.counts_drive_major)
         super().__init__(settings, tables)
@@ -72,28 +68,21 @@ class PythonModel(TabularModel):
     def major_probabilities(self, state: State, action: Action) -> np.ndarray:
         if not self.counts_drive_major:
             return super().major_probabilities(state, action)
-        shape = len(state), self.n_major_states
-        laws = self._call("count_major_transitions", state, action, shape)
-        totals = laws.sum(axis=1)
-        for row in np.flatnonzero((abs(totals - 1) > SUM_TOLERANCE) | (laws.min(axis=1) < -1e-12)):
-            raise InputError(
-                f"{self._file}: count_major_transitions gave {laws[row].round(7).tolist()} for the "
-                f"counts {action.counts[row].tolist()}; probabilities must be at least 0 and sum "
-                "to 1"
-            )
-        return laws.clip(min=0) / totals[:, None]
+        hook, shape = "count_major_transitions", (len(state), self.n_major_states)
+        given = self._call(hook, state, action, shape)
+        with running(self._file):
+            return read_distributions(
+                given, hook, shape, lambda row: f" for the counts {action.counts[row].tolist()}"
+            ).copy()
 
     def _call(self, hook: str, state: State, action: Action, shape: tuple[int, ...]) -> np.ndarray:
-        pooled = action.counts.reshape(len(state), self.n_types, self.n_own_states, -1).sum(axis=1)
-        arguments, results = (pooled, state.major["state"], action.major), []
+        arguments, results = (self._pooled(action.counts), state.major["state"], action.major), []
         with running(self._file):
             for problem in self._problems:
                 given = getattr(problem, hook)(*(argument.copy() for argument in arguments))
-                results.append(result := np.asarray(given, dtype=float))
-                if result.shape != shape:
-                    raise InputError(f"{hook}: wrong shape: expected {shape}, found {result.shape}")
-                if not np.isfinite(result).all():
-                    raise InputError(f"{hook} gave NaN or infinity, or returned nothing")
+                if (found := np.shape(given)) != shape:
+                    raise InputError(f"{hook}: wrong shape: expected {shape}, found {found}")
+                results.append(read_array(given, hook, shape))
             return require_shared(f"results of {hook}", results, self.settings.type_names)
 
     def _try_hooks(self) -> None:
@@ -105,14 +94,3 @@ class PythonModel(TabularModel):
         step = State(counts.sum(axis=2), {"state": first}, first), Action(first, counts)
         self.platform_reward(*step)
         self.major_probabilities(*step)
-
-
-def _refuse_misspellings(problem: Problem) -> None:
-    """A misspelt optional table or hook would silently have no effect."""
-    kind = type(problem)
-    unset = [key for key in KEYS if getattr(problem, key) is None]
-    unset += [hook for hook in HOOKS if getattr(kind, hook) is getattr(Problem, hook)]
-    for name in set(dir(problem)) - {*KEYS, *HOOKS}:
-        close = get_close_matches(name, unset, n=1, cutoff=0.92)
-        if close and not name.startswith("_"):
-            raise InputError(f"'{name}' has no effect; did you mean '{close[0]}'?")

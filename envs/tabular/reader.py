@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from envs.core.participant_types import SUM_TOLERANCE
+from envs.core.definition import ROUNDED_ZERO, normalised
 from envs.errors import InputError, unknown_name
 from envs.tabular.shapes import (
     Axis,
@@ -51,17 +51,12 @@ class TableReader:
     may_forbid: bool = False
     keeps: bool = False
 
-    def read_layers(self, layers: Sequence[Any], axes: Sequence[Axis], path: str) -> np.ndarray:
-        """The first of the `layers` in full, and over it the entries that the others give."""
-        table = self.read(layers[0], axes, path)
-        for layer in layers[1:]:
-            replace(self, keeps=True)._fill(table, layer, tuple(axes), path)
-        return table
-
-    def read(self, value: Any, axes: Sequence[Axis], path: str) -> np.ndarray:
-        shape = [len(axis) for axis in (*axes, self.outcomes) if axis is not None]
-        table = np.empty(shape)
+    def read(self, path: str, axes: Sequence[Axis], value: Any, *changes: Any) -> np.ndarray:
+        """The table `value` in full, and over it the entries that the `changes` give."""
+        table = np.empty([len(axis) for axis in (*axes, self.outcomes) if axis is not None])
         self._fill(table, value, tuple(axes), path)
+        for change in changes:
+            replace(self, keeps=True)._fill(table, change, tuple(axes), path)
         return table
 
     def _fill(self, table: np.ndarray, value: Any, axes: tuple[Axis, ...], path: str) -> None:
@@ -236,12 +231,9 @@ class TableReader:
                 f"{path}: expected the probability of each {outcomes.noun}, found {_shown(value)}"
             )
         row = np.zeros(len(outcomes))
-        for name, chance in _folded(value, path).items():
-            row[outcomes.position(name, path)] = read_number(chance, f"{path}[{name}]")
-        if abs(row.sum() - 1) > SUM_TOLERANCE:
-            hint = "; fractions such as 1/3 are allowed" if abs(row.sum() - 1) < 0.011 else ""
-            raise InputError(f"{path}: the probabilities sum to {row.sum():.7g}, not 1{hint}")
-        return row / row.sum()
+        for name, probability in _folded(value, path).items():
+            row[outcomes.position(name, path)] = read_number(probability, f"{path}[{name}]")
+        return normalised(row, lambda: f"{path}: the probabilities sum")
 
 
 def read_number(value: Any, path: str, negative: bool = False) -> float:
@@ -256,8 +248,7 @@ def read_number(value: Any, path: str, negative: bool = False) -> float:
         raise InputError(f"{path}: expected a number, found {_shown(value)}")
     if not abs(number) <= MAX_MAGNITUDE:  # type: ignore[operator]
         raise InputError(f"{path}: {_shown(value)} is past the limit of {MAX_MAGNITUDE:g}")
-    # 1 - 0.9 - 0.1 is a little below zero in floating point.
-    if not negative and float(number) < -1e-12:
+    if not negative and float(number) < ROUNDED_ZERO:
         raise InputError(f"{path}: must not be negative, found {_shown(value)}")
     return max(float(number), -math.inf if negative else 0.0)
 

@@ -92,7 +92,10 @@ def test_our_problems_keep_the_contract(scenario):
     ("check", "message", "lines"),
     [
         ("definition", "unknown action 'mend'", ['resources = {"crews": {"mend": 1}}']),
-        ("definition", "every action uses some", ['resources = {"crews": [1, 1]}']),
+        ("definition", "the state '0' has no free action", ['resources = {"crews": [1, 1]}']),
+        ("definition", "states: 'a' is given twice", ['states = ["a", "b", "a"]']),
+        ("definition", "initial: the probabilities sum to 1.5", ["initial = 0.5"]),
+        ("definition", "resources[crews]: must be at least 0", ['resources = {"crews": [0, -1]}']),
         ("definition", "did you mean 'next_major'", ["def next_majors(self): pass"]),
         ("episodes", r"line 23: step 0: ZeroDivision", ["\ndef budgets(self, state): 1 / 0"]),
         ("episodes", "rewards: expected the shape", ["def rewards(self, s, m): return [1, 2, 3]"]),
@@ -178,6 +181,14 @@ def test_the_users_methods_cannot_spoil_the_state(machines):
     state = model.reset(np.array([5]), Noise.from_seed(0))
     model.budgets(state)
     assert state.fleet == 5
+
+
+def test_names_differ_by_letter_case_and_arrays_broadcast_unlike_in_tables(machines):
+    lines = 'states = ["a", "A", "otherwise"]', 'resources = {"crews": [0, 2]}', "initial = 1 / 3"
+    model = load_scenario(machines(*lines)).model
+    assert model.describe()["state_names"] == ["a", "A", "otherwise"]
+    assert model.describe()["initial"] == pytest.approx([1 / 3] * 3)
+    assert model.rules.consumption.toarray().ravel().tolist() == [0, 2] * 3
 
 
 def test_there_is_no_bound_to_solve_for(machines):

@@ -119,7 +119,7 @@ def test_the_bound_covers_a_reward_on_counts(lamps):
         ),
         (
             f"    def count_major_transitions{HOOK} np.full((len(counts), 1), 0.5)",
-            "probabilities must be at least 0 and sum to 1",
+            "the probabilities for the counts [[10, 0], [0, 0]] sum to 0.5, not 1",
         ),
         (
             "class Other(Lamps): pass",

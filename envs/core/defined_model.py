@@ -1,0 +1,98 @@
+"""What the models of tables and of simulators have in common."""
+
+from abc import abstractmethod
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box, Discrete
+from scipy import sparse
+
+from envs.core.model import Action, CountModel, Noise, State
+from envs.core.rules import BUDGET_TOLERANCE, ActionRules
+from envs.core.settings import ProblemSettings
+from envs.errors import InfeasibleActionError
+
+
+class DefinedModel(CountModel):
+    """A model in which every state is a deciding state, and the states run through the types."""
+
+    def __init__(
+        self, settings: ProblemSettings, definition: Any, major_actions: Discrete | Box
+    ) -> None:
+        """definition: `Tables`, or a simulator's `Attributes`, which names its parts alike."""
+        self.settings, self._major_actions = settings, major_actions
+        self._resource_names, self._initial = definition.resource_names, definition.initial
+        self.n_states = len(definition.state_names)
+        #: The number of states that one type has.
+        self.n_own_states = self.n_states // (len(settings.types) or 1)
+        self.state_types = np.arange(self.n_states) // self.n_own_states
+        use, forbidden = definition.consumption, definition.forbidden
+        self.rules = ActionRules(
+            sparse.csr_array(use.reshape(len(use), -1).T),
+            definition.categories,
+            definition.fallback,
+            forbidden if forbidden.any() else None,
+        )
+        self._whole_units = (use % 1 == 0).all(axis=(1, 2))
+
+    @abstractmethod
+    def platform_reward(self, state: State, action: Action) -> np.ndarray:
+        """r0, the platform's reward, [B]."""
+
+    def rewards(self, state: State, action: Action) -> tuple[np.ndarray, np.ndarray]:
+        earned = (self.participant_rewards(state, action.major) * action.counts).sum(axis=(1, 2))
+        return self.platform_reward(state, action), earned / state.fleet
+
+    def by_type(self, table: np.ndarray) -> np.ndarray:
+        """From [..., S] to [..., types, own states]."""
+        return table.reshape(*table.shape[:-1], self.n_types, self.n_own_states)
+
+    def _pooled(self, counts: np.ndarray) -> np.ndarray:
+        """Counts [B, S, ...] summed over the types, as users' code sees them."""
+        return counts.reshape(len(counts), self.n_types, -1, *counts.shape[2:]).sum(axis=1)
+
+    def _first_state(self, fleets: np.ndarray, major: dict[str, np.ndarray], noise: Noise) -> State:
+        sizes = self.settings.type_sizes(fleets)
+        counts = noise.minor.multinomial(sizes, self.by_type(self._initial))
+        return State(counts.reshape(len(fleets), -1), major, np.zeros(len(fleets), dtype=np.int64))
+
+    def _spendable(self, budgets: np.ndarray) -> np.ndarray:
+        """Where a resource is used in whole units, a fraction of one can never be spent."""
+        return np.where(self._whole_units, np.floor(budgets + BUDGET_TOLERANCE), budgets)
+
+    def operations(self, state: State, action: Action) -> dict[str, np.ndarray]:
+        used = self.rules.resource_use(action.counts)
+        return {f"{name}_used": used[:, k] for k, name in enumerate(self._resource_names)}
+
+    @property
+    def major_action_space(self) -> Discrete | Box:
+        # A space holds a random generator, which environments must not share.
+        return deepcopy(self._major_actions)
+
+    @property
+    def major_parameter_start(self) -> np.ndarray:
+        space = self._major_actions
+        if isinstance(space, Box):
+            return np.full(space.low.size, 0.5)
+        return np.full(space.n if space.n > 1 else 0, 0.5)
+
+    def major_action(self, parameters: np.ndarray) -> np.ndarray:
+        space = self._major_actions
+        if isinstance(space, Box):
+            shares = parameters.reshape(len(parameters), *space.shape)
+            return (space.low + shares * (space.high - space.low)).clip(space.low, space.high)
+        return parameters.argmax(axis=1) if space.n > 1 else np.zeros(len(parameters), np.int64)
+
+    def check_major_action(self, major_action: np.ndarray, episodes: int) -> None:
+        space = self._major_actions
+        low, high, kinds = (
+            (space.low, space.high, "iuf") if isinstance(space, Box) else (0, space.n - 1, "iu")
+        )
+        if (
+            major_action.shape != (episodes, *(space.shape or ()))
+            or major_action.dtype.kind not in kinds
+            or not ((low <= major_action) & (major_action <= high)).all()
+        ):
+            one = f"in {space}" if isinstance(space, Box) else f"an integer from 0 to {high}"
+            raise InfeasibleActionError(f"the major action must be {one}")
