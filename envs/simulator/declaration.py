@@ -2,12 +2,12 @@
 
 from envs.problems import ProblemKind
 from envs.simulator.model import SimulatorModel, SimulatorSettings
-from envs.user_code.problem_module import embed_module
+from envs.user_code.problem_module import freeze_module
 
 SIMULATOR = ProblemKind(
     family="simulator",
     settings=SimulatorSettings,
     build=SimulatorModel,
     data_keys=("module", "class"),
-    embed=embed_module,
+    embed=freeze_module,
 )

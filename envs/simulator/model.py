@@ -1,7 +1,6 @@
 """`problem: simulator`: a user's `Simulator` as a count model, with all that it returns checked."""
 
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -9,15 +8,14 @@ import gymnasium
 import numpy as np
 
 from envs.core.defined_model import DefinedModel
-from envs.core.definition import overrides, read_array, refuse_misspellings
+from envs.core.definition import overrides, read_array
 from envs.core.model import Action, Graph, Noise, State
-from envs.core.participant_types import for_each_type, require_shared, stacked
+from envs.core.participant_types import stacked
 from envs.errors import InputError
 from envs.fairness.disaggregation import count_values
 from envs.simulator import definition
 from envs.simulator.base import Simulator
-from envs.user_code.code import running
-from envs.user_code.problem_module import PythonSettings, instances, module_file, problem_class
+from envs.user_code.problem_module import Instances, PythonSettings
 
 LARGEST_WHOLE = 2**53
 
@@ -37,20 +35,12 @@ class SimulatorModel(DefinedModel):
     evaluation_episodes = 200
 
     def __init__(self, settings: PythonSettings, data: Mapping[str, Any]) -> None:
-        self._data, self._file = data, module_file(data)
-        names = settings.type_names
-        with running(self._file):
-            kind = problem_class(data, Simulator)  # type: ignore[type-abstract]
-            if missing := sorted(kind.__abstractmethods__):
-                raise InputError(f"{kind.__name__} needs the method {' and '.join(missing)}")
-            self._simulators = instances(kind, settings, self._file)
-            self.simulator = self._simulators[0]
-            refuse_misspellings(self.simulator, Simulator)
-            each = for_each_type(
-                lambda kind: definition.read_attributes(self._simulators[kind], len(names) or 1),
-                names,
-            )
-            own = stacked(each, names)
+        self._simulators = Instances(Simulator, settings, data)  # type: ignore[type-abstract]
+        self._data, self.simulator = data, self._simulators.by_type[0]
+        n_types = len(self._simulators.by_type)
+        each = self._simulators.each(lambda own: definition.read_attributes(own, n_types))
+        with self._simulators.code.running():
+            own = stacked(each, settings.type_names)
             if settings.discount == 1 and not own.ends_at_horizon:
                 raise InputError("discount: should be less than 1, as ends_at_horizon is false")
             self._parts = definition.major_parts(
@@ -71,9 +61,7 @@ class SimulatorModel(DefinedModel):
             given = simulator.first_major(len(fleets), rng)
             return self._read_major(given, "first_major", len(fleets))
 
-        with running(self._file):
-            major = self._drawn_once("first_major", first, noise.major)
-        return self._first_state(fleets, major, noise)
+        return self._first_state(fleets, self._drawn_once("first_major", first, noise.major), noise)
 
     def budgets(self, state: State) -> np.ndarray:
         def read(simulator: Simulator) -> np.ndarray:
@@ -83,8 +71,7 @@ class SimulatorModel(DefinedModel):
                 given = np.asarray(given)[:, None]
             return read_array(given, "budgets", shape, lowest=0)
 
-        with self._running(state):
-            return self._spendable(self._shared("budgets", read))
+        return self._spendable(self._simulators.shared("budgets", read, _when(state)))
 
     def participant_rewards(self, state: State, major_action: np.ndarray) -> np.ndarray:
         def read(simulator: Simulator) -> np.ndarray:
@@ -93,24 +80,21 @@ class SimulatorModel(DefinedModel):
                 given, "rewards", (len(state), self.n_own_states, self.rules.shape[1])
             )
 
-        with self._running(state):
-            return np.concatenate(self._of_each(read), axis=1)
+        return np.concatenate(self._simulators.each(read, _when(state)), axis=1)
 
     def platform_reward(self, state: State, action: Action) -> np.ndarray:
         def read(simulator: Simulator) -> np.ndarray:
             given = simulator.platform_reward(*self._step_seen(state, action))
             return read_array(given, "platform_reward", (len(state),)).copy()
 
-        with self._running(state):
-            return self._shared("platform_reward", read)
+        return self._simulators.shared("platform_reward", read, _when(state))
 
     def next_major(self, state: State, action: Action, noise: Noise) -> dict[str, np.ndarray]:
         def draw(simulator: Simulator, rng: np.random.Generator) -> dict[str, np.ndarray]:
             given = simulator.next_major(*self._step_seen(state, action), rng)
             return self._read_major(given, "next_major", len(state))
 
-        with self._running(state):
-            return self._drawn_once("next_major", draw, noise.major)
+        return self._drawn_once("next_major", draw, noise.major, _when(state))
 
     def next_counts(self, state: State, action: Action, noise: Noise) -> np.ndarray:
         # The user's own draw would not say which type went where.
@@ -153,8 +137,7 @@ class SimulatorModel(DefinedModel):
                 raise InputError(f"features: expected [B, F] or [B, S, F], found {np.shape(given)}")
             return read_array(given, "features", (size, *inner, np.shape(given)[-1]))
 
-        with self._running(state):
-            own = np.concatenate(self._of_each(read), axis=-1)
+        own = np.concatenate(self._simulators.each(read, _when(state)), axis=-1)
         parts = {"proportions": state.counts / fleet, "budgets": self.budgets(state) / fleet}
         if own.size:
             parts["features"] = own
@@ -181,8 +164,9 @@ class SimulatorModel(DefinedModel):
                 for name, given in simulator.operations(*self._step_seen(state, action)).items()
             }
 
-        with self._running(state):
-            return super().operations(state, action) | self._shared("operations", read)
+        return super().operations(state, action) | self._simulators.shared(
+            "operations", read, _when(state)
+        )
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -192,20 +176,12 @@ class SimulatorModel(DefinedModel):
             "initial": self._initial.tolist(),
         }
 
-    def _running(self, state: State) -> AbstractContextManager[None]:
-        return running(self._file, f"step {state.step[0]}")
-
-    def _of_each(self, call: Callable[[Simulator], Result]) -> list[Result]:
-        return for_each_type(lambda kind: call(self._simulators[kind]), self.settings.type_names)
-
-    def _shared(self, method: str, call: Callable[[Simulator], Result]) -> Result:
-        return require_shared(f"results of {method}", self._of_each(call), self.settings.type_names)
-
     def _drawn_once(
         self,
         method: str,
         draw: Callable[[Simulator, np.random.Generator], Result],
         rng: np.random.Generator,
+        when: str = "",
     ) -> Result:
         """Each type's simulator draws the same numbers, which leave `rng` once."""
         start = rng.bit_generator.state
@@ -214,7 +190,7 @@ class SimulatorModel(DefinedModel):
             rng.bit_generator.state = start
             return draw(simulator, rng)
 
-        return self._shared(method, again)
+        return self._simulators.shared(method, again, when)
 
     def _seen(self, state: State) -> State:
         return replace(state.copy(), counts=self._pooled(state.counts))
@@ -230,11 +206,10 @@ class SimulatorModel(DefinedModel):
             pairs = len(state), self.n_own_states, self.rules.shape[1]
             return definition.read_moves(given, pairs, self.n_types)
 
-        with self._running(state):
-            return definition.stacked_moves(self._of_each(read))
+        return definition.stacked_moves(self._simulators.each(read, _when(state)))
 
     def _own_next_counts(self, state: State, action: Action, noise: Noise) -> np.ndarray:
-        with self._running(state):
+        with self._simulators.code.running(_when(state)):
             given = self.simulator.next_counts(*self._step_seen(state, action), noise.minor)
             counts = read_array(given, "next_counts", state.counts.shape, lowest=0)
             if (counts % 1).any():
@@ -258,3 +233,7 @@ class SimulatorModel(DefinedModel):
                 )
             major[name] = part.astype(kind)
         return major
+
+
+def _when(state: State) -> str:
+    return f"step {state.step[0]}"

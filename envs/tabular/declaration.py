@@ -9,7 +9,7 @@ from envs.tabular.definition import KEYS, TabularSettings, read_tables
 from envs.tabular.machine_replacement import MachineReplacement, MachineSettings
 from envs.tabular.model import TabularModel
 from envs.tabular.python_module import ModuleSettings, PythonModel
-from envs.user_code.problem_module import embed_module
+from envs.user_code.problem_module import freeze_module
 
 
 def _ranges(model: TabularModel) -> Ranges:
@@ -47,6 +47,6 @@ PYTHON_TABLES = ProblemKind(
     settings=ModuleSettings,
     build=PythonModel,
     data_keys=("module", "class"),
-    embed=embed_module,
+    embed=freeze_module,
     ranges=_ranges,
 )

@@ -5,16 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from envs.core.definition import overrides, read_array, read_distributions, refuse_misspellings
+from envs.core.definition import overrides, read_array, read_distributions
 from envs.core.model import Action, State
-from envs.core.participant_types import require_shared
 from envs.errors import InputError
 from envs.tabular.definition import KEYS, TabularSettings, read_tables
 from envs.tabular.model import TabularModel
 from envs.tabular.problem import Problem
 from envs.tabular.reader import read_number
-from envs.user_code.code import running
-from envs.user_code.problem_module import PythonSettings, instances, module_file, problem_class
+from envs.user_code.problem_module import Instances, PythonSettings
 
 
 class ModuleSettings(PythonSettings):
@@ -29,15 +27,12 @@ class PythonModel(TabularModel):
     """
 
     def __init__(self, settings: PythonSettings, data: Mapping[str, Any]) -> None:
-        self._data, self._file = data, module_file(data)
-        with running(self._file):
-            kind = problem_class(data, Problem)
-            self._problems = instances(kind, settings, self._file)
-            self.problem = self._problems[0]
-            refuse_misspellings(self.problem, Problem)
-            self.counts_drive_major = overrides(self.problem, Problem, "count_major_transitions")
-            self._rewards_counts = overrides(self.problem, Problem, "count_reward")
-            definitions = [{key: getattr(own, key) for key in KEYS} for own in self._problems]
+        self._data, self._problems = data, Instances(Problem, settings, data)
+        self.problem, self._code = self._problems.by_type[0], self._problems.code
+        self.counts_drive_major = overrides(self.problem, Problem, "count_major_transitions")
+        self._rewards_counts = overrides(self.problem, Problem, "count_reward")
+        definitions = self._problems.each(lambda own: {key: getattr(own, key) for key in KEYS})
+        with self._code.running():
             tables = read_tables(settings, definitions.__getitem__, self.counts_drive_major)
         super().__init__(settings, tables)
         self._try_hooks()
@@ -47,7 +42,7 @@ class PythonModel(TabularModel):
         return type(self), (self.settings, self._data)
 
     def untabled_reward_limit(self, fleet: int) -> float:
-        with running(self._file):
+        with self._code.running():
             limit = self.problem.count_reward_limit(fleet) if self._rewards_counts else 0
             return read_number(limit, "count_reward_limit", negative=True)
 
@@ -60,8 +55,8 @@ class PythonModel(TabularModel):
         limits = np.array([self.untabled_reward_limit(int(fleet)) for fleet in fleets])[episodes]
         for row in np.flatnonzero(extra > limits + 1e-9 * (1 + np.abs(limits))):
             raise InputError(
-                f"{self._file}: count_reward gave {extra[row]:g}, above the {limits[row]:g} of "
-                "count_reward_limit; define that method to return the most it can give"
+                f"{self._code.file}: count_reward gave {extra[row]:g}, above the {limits[row]:g} "
+                "of count_reward_limit; define that method to return the most it can give"
             )
         return tabled + extra
 
@@ -70,20 +65,21 @@ class PythonModel(TabularModel):
             return super().major_probabilities(state, action)
         hook, shape = "count_major_transitions", (len(state), self.n_major_states)
         given = self._call(hook, state, action, shape)
-        with running(self._file):
+        with self._code.running():
             return read_distributions(
                 given, hook, shape, lambda row: f" for the counts {action.counts[row].tolist()}"
             ).copy()
 
     def _call(self, hook: str, state: State, action: Action, shape: tuple[int, ...]) -> np.ndarray:
-        arguments, results = (self._pooled(action.counts), state.major["state"], action.major), []
-        with running(self._file):
-            for problem in self._problems:
-                given = getattr(problem, hook)(*(argument.copy() for argument in arguments))
-                if (found := np.shape(given)) != shape:
-                    raise InputError(f"{hook}: wrong shape: expected {shape}, found {found}")
-                results.append(read_array(given, hook, shape))
-            return require_shared(f"results of {hook}", results, self.settings.type_names)
+        arguments = self._pooled(action.counts), state.major["state"], action.major
+
+        def read(problem: Problem) -> np.ndarray:
+            given = getattr(problem, hook)(*(argument.copy() for argument in arguments))
+            if (found := np.shape(given)) != shape:
+                raise InputError(f"{hook}: wrong shape: expected {shape}, found {found}")
+            return read_array(given, hook, shape)
+
+        return self._problems.shared(hook, read)
 
     def _try_hooks(self) -> None:
         """Find a broken hook now, and not once a run has started."""

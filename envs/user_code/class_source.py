@@ -49,19 +49,18 @@ def _functions(target: Any) -> list[FunctionType]:
     return [
         function
         for function in bare
-        if isinstance(function, FunctionType) and _lines(function.__code__.co_filename)
+        if isinstance(function, FunctionType) and linecache.getlines(function.__code__.co_filename)
         if function.__module__ == target.__module__
     ]
-
-
-def _lines(file: str) -> list[str]:
-    return linecache.getlines(file)
 
 
 def _definition(target: Any) -> str:
     # Before Python 3.13 a class does not know its cell, but its methods do.
     for function in _functions(target):
-        lines, line = _lines(function.__code__.co_filename), function.__code__.co_firstlineno
+        lines, line = (
+            linecache.getlines(function.__code__.co_filename),
+            function.__code__.co_firstlineno,
+        )
         for node in _definitions(lines, target.__name__):
             first = min(part.lineno for part in (node, *node.decorator_list))
             if first <= line <= (node.end_lineno or 0):

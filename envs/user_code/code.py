@@ -30,7 +30,8 @@ class UserCodeError(InputError):
 class Code(Settings):
     """The class `name` in `source`. As a setting it also takes whatever `freeze` does.
 
-    file: what messages call the source. package: where its relative imports start.
+    file: what messages call the source. package: where its relative imports start. An empty `name`
+    stands for the source's only subclass of the base that `load` is given.
     """
 
     file: str
@@ -54,27 +55,27 @@ class Code(Settings):
         if not place or not name.isidentifier():
             raise InputError(f"'{reference}' names no class; write {FORMS}")
         if place.lower().endswith(".py"):
-            path = folder / Path(place).expanduser()
-            return cls(file=path.name, name=name, source=read_source(path))
+            return cls.of_file(folder / Path(place).expanduser(), name)
         return cls._of_module(place, name, folder)
+
+    @classmethod
+    def of_file(cls, path: Path, name: str = "", package: str = "", shown: str = "") -> Self:
+        """shown: what messages call it, if not by the file's name."""
+        return cls(file=shown or path.name, name=name, source=_read_source(path), package=package)
 
     @classmethod
     def _of_class(cls, kind: type) -> Self:
         from envs.user_code.class_source import standalone_source
 
-        file = getattr(sys.modules.get(kind.__module__), "__file__", None)
-        if kind.__module__ != "__main__" and kind.__qualname__ == kind.__name__ and file:
-            module = sys.modules[kind.__module__]
-            if _is_ours(kind.__module__):
-                return cls._of_ours(kind.__module__, kind.__name__)
+        module = sys.modules.get(kind.__module__)
+        file, name = getattr(module, "__file__", None), kind.__name__
+        if not (module and file) or kind.__module__ == "__main__" or kind.__qualname__ != name:
             return cls(
-                file=Path(file).name,
-                name=kind.__name__,
-                source=read_source(Path(file)),
-                package=module.__package__ or "",
+                file=Path(file or "notebook").name, name=name, source=standalone_source(kind)
             )
-        name = Path(file).name if file else "notebook"
-        return cls(file=name, name=kind.__name__, source=standalone_source(kind))
+        if _is_ours(kind.__module__):
+            return cls._of_ours(kind.__module__, name)
+        return cls.of_file(Path(file), name, module.__package__ or "")
 
     @classmethod
     def _of_module(cls, module: str, name: str, folder: Path) -> Self:
@@ -90,12 +91,11 @@ class Code(Settings):
         if spec is not None and _is_ours(module):
             return cls._of_ours(module, name)
         if spec is not None and spec.origin and spec.origin.endswith(".py"):
-            source = read_source(Path(spec.origin))
-            return cls(file=module, name=name, source=source, package=spec.parent or "")
+            return cls.of_file(Path(spec.origin), name, spec.parent or "", shown=module)
         beside = folder / f"{module.replace('.', '/')}.py"
         if not beside.is_file():
             raise InputError(f"{module}: no such Python module is installed, and no file {beside}")
-        return cls(file=module, name=name, source=read_source(beside))
+        return cls.of_file(beside, name, shown=module)
 
     @classmethod
     def _of_ours(cls, module: str, name: str) -> Self:
@@ -106,7 +106,7 @@ class Code(Settings):
         """The module's name, if it is one of ours.
 
         Such code is imported, as a method that is given by its name is. Earlier releases froze its
-        source too, but that source leans on internals which have changed since.
+        source too, but that source relies on internals which have changed since.
         """
         if not _is_ours(self.package):
             return None
@@ -120,24 +120,56 @@ class Code(Settings):
         text = self.our_module or self.source
         return hashlib.sha256(f"{self.name}\n{text}".encode()).hexdigest()[:16]
 
-    def load(self) -> Any:
-        """Run the source, once in each process, and return what `name` is there."""
+    def load(self, base: type | None = None) -> Any:
+        """Run the source, once in each process, and return `name`, which must extend any `base`."""
         with self.running():
             if self.our_module:
                 module = importlib.import_module(self.our_module)
             else:
-                module = run_source(self.source, self.file, self.package)
-            if not callable(found := getattr(module, self.name, None)):
-                home = MOVED.get(module.__name__, module.__name__)
-                defined = vars(sys.modules[home])
-                own = [k for k, v in defined.items() if getattr(v, "__module__", None) == home]
+                module = _run_source(self.source, self.file, self.package)
+            if base is None and callable(found := getattr(module, self.name, None)):
+                return found
+            choices = _choices(module, base)
+            if not choices:
+                wanted = f"subclass of rl_platform.{base.__name__}" if base else "class"
+                raise InputError(f"defines no {wanted}")
+            if not self.name and len(choices) > 1:
                 raise InputError(
-                    unknown_name("class", self.name, own) if own else "defines no class"
+                    f"defines {', '.join(choices)}; name one under the scenario's key class"
                 )
-            return found
+            name = self.name or next(iter(choices))
+            if base is None or name not in choices:
+                raise InputError(unknown_name("class", name, choices))
+            return choices[name]
 
-    def running(self, when: str = "") -> contextlib.AbstractContextManager[None]:
-        return running(self.file, when)
+    @contextlib.contextmanager
+    def running(self, when: str = "") -> Iterator[None]:
+        """Name the line that fails, and keep the code's prints out of `--json` output."""
+        try:
+            with contextlib.redirect_stdout(sys.stderr):
+                yield
+        except UserCodeError:
+            raise
+        except (Exception, SystemExit) as error:
+            frames = traceback.extract_tb(error.__traceback__)
+            lines = [frame.lineno for frame in frames if frame.filename == self.file]
+            kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+            cause = f"{kind}{error}"
+            if isinstance(error, SyntaxError) and error.lineno and not lines:
+                lines, cause = [error.lineno], f"SyntaxError: {error.msg}"
+            if isinstance(error, ModuleNotFoundError):
+                cause += "; the module is one file, and can import only installed packages"
+            place = [self.file, f"line {lines[-1]}" if lines else "", when]
+            raise UserCodeError(": ".join(filter(None, [*place, cause]))) from error
+
+
+def _choices(module: ModuleType, base: type | None) -> dict[str, Any]:
+    """The module's subclasses of `base` or, without one, all that it defines itself."""
+    home = MOVED.get(module.__name__, module.__name__)
+    members = vars(sys.modules[home]).items()
+    if base is None:
+        return {k: v for k, v in members if getattr(v, "__module__", None) == home}
+    return {k: v for k, v in members if isinstance(v, type) and base in v.__mro__[1:]}
 
 
 def _is_ours(module: str) -> bool:
@@ -151,7 +183,7 @@ def is_reference(value: object) -> bool:
     return isinstance(value, type | Code)
 
 
-def read_source(path: Path) -> str:
+def _read_source(path: Path) -> str:
     if not path.is_file():
         raise InputError(f"{path}: no such file; expected the path of a Python file")
     if path.stat().st_size > MAX_SOURCE_BYTES:
@@ -166,7 +198,7 @@ def read_source(path: Path) -> str:
 
 
 @cache
-def run_source(source: str, file: str, package: str = "") -> ModuleType:
+def _run_source(source: str, file: str, package: str) -> ModuleType:
     digest = hashlib.sha256(f"{file}\n{source}".encode()).hexdigest()[:16]
     module = ModuleType(f"rl_platform_user_{digest}")
     module.__package__ = package
@@ -174,23 +206,3 @@ def run_source(source: str, file: str, package: str = "") -> ModuleType:
     sys.modules[module.__name__] = module
     exec(compile(source, file, "exec"), vars(module))
     return module
-
-
-@contextlib.contextmanager
-def running(file: str, when: str = "") -> Iterator[None]:
-    """Name the line that fails, and keep the code's prints out of `--json` output."""
-    try:
-        with contextlib.redirect_stdout(sys.stderr):
-            yield
-    except UserCodeError:
-        raise
-    except (Exception, SystemExit) as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        lines = [frame.lineno for frame in frames if frame.filename == file]
-        cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-        if isinstance(error, SyntaxError) and error.lineno and not lines:
-            lines, cause = [error.lineno], f"SyntaxError: {error.msg}"
-        if isinstance(error, ModuleNotFoundError):
-            cause += "; the module is one file, and can import only installed packages"
-        place = [file, f"line {lines[-1]}" if lines else "", when]
-        raise UserCodeError(": ".join(filter(None, [*place, cause]))) from error

@@ -1,33 +1,38 @@
 """A problem that is a class in a user's module, whose source travels inside the scenario."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 from pydantic import Field, JsonValue
 
-from envs.core.participant_types import for_each_type
+from envs.core.definition import refuse_misspellings
+from envs.core.participant_types import for_each_type, require_shared
 from envs.core.settings import ProblemSettings
-from envs.errors import InputError, unknown_name
-from envs.user_code.code import read_source, run_source, running
+from envs.errors import InputError
+from envs.user_code.code import Code
 
 Base = TypeVar("Base")
+Result = TypeVar("Result")
 
 
 class PythonSettings(ProblemSettings):
     type_settings = ("parameters",)
     shared_tables: ClassVar[tuple[str, ...]] = ("module", "class")
 
-    parameters: dict[str, JsonValue] = Field({}, description="arguments of the class's constructor")
+    parameters: dict[str, JsonValue] = Field(
+        {},
+        description="keyword arguments of the class's constructor, which a type may override",
+    )
 
 
-def embed_module(data: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """Replace the module's path by its name and its source."""
+def freeze_module(data: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """A scenario's data, with its module's path replaced by the part of a `Code` that it stores."""
     if not isinstance(data.get("module"), str):
         return data
-    path = folder / Path(data["module"]).expanduser()
-    return {**data, "module": {"file": path.name, "source": read_source(path)}}
+    code = Code.of_file(folder / Path(data["module"]).expanduser())
+    return {**data, "module": code.model_dump(include={"file", "source"})}
 
 
 def module_scenario_body(reference: str) -> dict[str, Any] | None:
@@ -35,43 +40,42 @@ def module_scenario_body(reference: str) -> dict[str, Any] | None:
     found = re.fullmatch(r"(.+\.py)(?::(\w+))?", reference, re.IGNORECASE)
     if found is None:
         return None
-    data = embed_module({"module": found[1], "class": found[2]}, Path())
+    data = freeze_module({"module": found[1], "class": found[2]}, Path())
     # Only the text is read, so that a module that fails to run fails as a problem.
     tabular = re.search(r"(?m)^class .*\bProblem\s*[,)]", data["module"]["source"])
     return {"problem": "python" if tabular else "simulator", "name": Path(found[1]).stem, **data}
 
 
-def module_file(data: Mapping[str, Any]) -> str:
-    module = data.get("module")
-    if not isinstance(module, dict) or not all(
-        isinstance(module.get(key), str) for key in ("file", "source")
-    ):
-        raise InputError("module: expected the path of a Python file")
-    return module["file"]
+class Instances(Generic[Base]):
+    """A scenario's subclass of `base`, made once for each type, with that type's parameters."""
 
+    def __init__(self, base: type[Base], settings: PythonSettings, data: Mapping[str, Any]) -> None:
+        module, name = data.get("module"), data.get("class")
+        if not isinstance(module, dict) or not all(
+            isinstance(module.get(key), str) for key in ("file", "source")
+        ):
+            raise InputError("module: expected the path of a Python file")
+        self.code = Code(
+            file=module["file"], source=module["source"], name="" if name is None else str(name)
+        )
+        self._type_names, kind = settings.type_names, self.code.load(base)
 
-def instances(kind: type[Base], settings: PythonSettings, file: str) -> list[Base]:
-    """One for each type, made with that type's parameters."""
+        def make(position: int) -> Base:
+            with self.code.running():
+                return kind(**settings.of_type(position).parameters)
 
-    def make(position: int) -> Base:
-        with running(file):
-            return kind(**settings.of_type(position).parameters)
+        with self.code.running():
+            if missing := sorted(getattr(kind, "__abstractmethods__", ())):
+                raise InputError(f"{kind.__name__} needs the method {' and '.join(missing)}")
+            self.by_type = for_each_type(make, self._type_names)
+            refuse_misspellings(self.by_type[0], base)
 
-    return for_each_type(make, settings.type_names)
+    def each(self, call: Callable[[Base], Result], when: str = "") -> list[Result]:
+        """The result of `call` on each type's instance."""
+        with self.code.running(when):
+            return for_each_type(lambda kind: call(self.by_type[kind]), self._type_names)
 
-
-def problem_class(data: Mapping[str, Any], base: type[Base]) -> type[Base]:
-    """Run the module, and find its problem."""
-    module, name = run_source(data["module"]["source"], module_file(data)), data.get("class")
-    classes = {
-        key: value
-        for key, value in vars(module).items()
-        if isinstance(value, type) and issubclass(value, base) and value is not base
-    }
-    if not classes:
-        raise InputError(f"defines no subclass of rl_platform.{base.__name__}")
-    if name is None and len(classes) > 1:
-        raise InputError(f"defines {', '.join(classes)}; name one under the scenario's key class")
-    if name is not None and str(name) not in classes:
-        raise InputError(unknown_name("class", name, classes))
-    return classes[str(name)] if name is not None else next(iter(classes.values()))
+    def shared(self, method: str, call: Callable[[Base], Result], when: str = "") -> Result:
+        """The one result of a `method` that belongs to the platform, on which types must agree."""
+        with self.code.running(when):
+            return require_shared(f"results of {method}", self.each(call, when), self._type_names)

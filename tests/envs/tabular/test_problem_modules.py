@@ -136,6 +136,13 @@ def test_a_mistake_in_a_module_is_named(lamps, code, message):
     assert str(refusal.value).endswith(message) and "None" not in str(refusal.value)
 
 
+def test_the_key_class_chooses_among_several_problems(lamps):
+    other = "class Bright(Lamps): rewards = 7"
+    assert load_scenario(lamps(other, "class: Bright")).model.tables.rewards.min() == 7
+    with pytest.raises(InputError, match="unknown class 'np'; choose from Bright, Lamps"):
+        _ = load_scenario(lamps(other, "class: np")).model
+
+
 def test_a_missing_module_is_named(lamps):
     path = lamps()
     path.with_suffix(".py").unlink()
