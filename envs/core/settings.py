@@ -81,11 +81,16 @@ def _first_problem(error: ValidationError) -> str:
     return f"{field}: {cause}" if field else cause
 
 
-def covering_horizon(discount: float) -> int:
-    """The steps that hold all but a negligible part of the discounted weight, within the limit."""
-    if discount == 1:
-        return MAX_HORIZON
-    return min(math.ceil(math.log(NEGLIGIBLE_WEIGHT) / math.log(discount)), MAX_HORIZON)
+def covering_horizon(
+    discount: float, tail: float = NEGLIGIBLE_WEIGHT, limit: int = MAX_HORIZON
+) -> int:
+    """The fewest steps T with discount^T <= `tail`, or `limit` if that is less.
+
+    The steps after T then hold at most the share `tail` of the discounted weight.
+    """
+    if discount == 1 or tail == 0:
+        return limit
+    return min(math.ceil(math.log(tail, discount)), limit)
 
 
 def _default_horizon(earlier: dict[str, Any]) -> int:

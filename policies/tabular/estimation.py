@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from envs.core.model import Noise
+from envs.core.settings import covering_horizon
 from envs.tabular.model import TabularModel
 from policies.core.policy import Policy
 from policies.core.rollout import MAX_BATCH_ENTRIES, episode_values
@@ -35,7 +36,7 @@ def measure(model: TabularModel, policy: Policy) -> tuple[float, np.ndarray]:
     episodes = min(
         max(min(MEMBERS * model.n_types, MOST_MEMBERS) // settings.fleet, fewest), MOST_EPISODES
     )
-    steps = min(math.ceil(math.log(TAIL) / math.log(settings.discount)) + 1, MOST_STEPS)
+    steps = 1 + covering_horizon(settings.discount, TAIL, MOST_STEPS - 1)
     if model.counts_drive_major:
         found = episode_values(model, policy, episodes, np.random.SeedSequence(SEED), steps)
         return float(found.platform.mean()), found.types.mean(axis=0)

@@ -1,6 +1,5 @@
 """The best mixture of some policies for a welfare, from their exact or simulated values."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,6 +7,7 @@ import numpy as np
 from scipy.special import fdtri
 
 from envs.core.model import CountModel
+from envs.core.settings import covering_horizon
 from envs.fairness.welfare import Welfare
 from envs.scenarios.scenario import Scenario
 from policies.core.policy import LabelledPolicy, Policy
@@ -39,7 +39,7 @@ class Gauge:
     @property
     def steps(self) -> int:
         discount, horizon = self.model.settings.discount, self.model.settings.horizon
-        return horizon if discount == 1 else min(horizon, math.ceil(math.log(LEFT_OUT, discount)))
+        return covering_horizon(discount, LEFT_OUT, horizon)
 
     def values(self, policy: Policy | LabelledPolicy, episodes: int, draw: int) -> np.ndarray:
         """The platform's value and the types' in each episode, [episodes, 1 + K], or the one row

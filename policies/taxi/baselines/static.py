@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from envs.core.settings import MAX_FLEET
+from envs.core.settings import MAX_FLEET, covering_horizon
 from envs.scenarios.scenario import Scenario
 from envs.taxi.model import TaxiModel
 from envs.taxi.settings import TaxiSettings
@@ -18,8 +18,8 @@ from policies.taxi.baselines.greedy import ConstantPrice, Dispatch, greedy_dispa
 SEARCH_SEED = (0, 1)
 FIRST_GRID = 6
 PRICE_RESOLUTION = 0.05
-#: The search ends its episodes once the steps to come weigh less than this.
-NEGLIGIBLE_WEIGHT = 0.005
+#: The share of the discounted weight that the search's episodes leave out.
+SEARCH_TAIL = 0.005
 #: Away from the scenario's own fleet, prices are searched at sizes this factor apart.
 FLEET_SPACING = 1.25
 
@@ -71,15 +71,16 @@ def best_static_price(scenario: Scenario, dispatch: Dispatch = greedy_dispatch) 
     return float(found["price"][0])
 
 
-def shortened(scenario: Scenario, least_weight: float) -> Scenario:
-    """The scenario with only the steps that weigh more than `least_weight`."""
-    weights = scenario.settings.discount ** np.arange(scenario.settings.horizon)
-    return scenario.with_settings({"horizon": int((weights > least_weight).sum())})
+def shortened(scenario: Scenario, tail: float) -> Scenario:
+    """The scenario without the last steps, which hold the share `tail` of the discounted weight."""
+    settings = scenario.settings
+    horizon = covering_horizon(settings.discount, tail, settings.horizon)
+    return scenario.with_settings({"horizon": horizon})
 
 
 def _search(scenario: Scenario, dispatch: Dispatch) -> np.ndarray:
     """A grid over the whole range, then ever finer ones round the best price so far."""
-    model = cast(TaxiModel, shortened(scenario, NEGLIGIBLE_WEIGHT).model)
+    model = cast(TaxiModel, shortened(scenario, SEARCH_TAIL).model)
     # More pairs of zones cost more in each episode, and also average out more of the noise.
     episodes = min(max(10_000 // model.n_zones**2, 4), 256)
 

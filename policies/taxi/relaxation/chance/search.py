@@ -12,14 +12,15 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
 
+from envs.core.settings import covering_horizon
 from policies.taxi.relaxation.chance.certificate import drive_worths
 from policies.taxi.relaxation.chance.crowding import by_duration, crowding_table
 from policies.taxi.relaxation.chance.estimate import Flows, move, work_back
 from policies.taxi.relaxation.chance.first_step import Requests, known_opening, opening
 from policies.taxi.relaxation.market import Market
 
-#: A search covers the steps until this share of the weight is left.
-SEARCHED_WEIGHT = 0.01
+#: The share of the discounted weight that lies beyond the steps of one search.
+SEARCH_TAIL = 0.01
 #: Rents fall no lower than exp of this. Their barrier goes on as the line that it has become.
 LOWEST = -40.0
 #: The taxis lent to a row in each step until any can reach it. They keep its rent finite.
@@ -36,10 +37,8 @@ class Stage(NamedTuple):
 
 
 def searched_steps(market: Market) -> int:
-    if market.discount == 1:
-        return len(market.base_rates)
-    steps = math.ceil(math.log(SEARCHED_WEIGHT, market.discount)) + 1
-    return min(steps, len(market.base_rates))
+    """Step 0, whose zone values are not searched, and the steps that matter after it."""
+    return 1 + covering_horizon(market.discount, SEARCH_TAIL, len(market.base_rates) - 1)
 
 
 def busy_taxis(market: Market) -> float:
