@@ -1,4 +1,4 @@
-"""Numbers and zone ids from a column of any type, as spreadsheets and databases write them."""
+"""Numbers and ids from a column of any type, as spreadsheets and databases write them."""
 
 import re
 
@@ -68,30 +68,27 @@ def numbers(column: pa.Array, table: Table, role: str) -> np.ndarray:
     return values[index]
 
 
-def whole_numbers(values: np.ndarray, table: Table, role: str) -> np.ndarray:
-    """Zone ids as integers, with -1 for blanks."""
-    if values.dtype.kind != "f":
-        return values
-    values = np.where(np.isnan(values), -1, values)
-    wrong = (values != np.floor(values)) | (np.abs(values) > 2**53)
-    if wrong.any():
-        raise InputError(f"{table.label(role)}: {values[wrong][0]:g} is not a zone id")
-    return values.astype(np.int64)
+def ids(column: pa.Array, table: Table, role: str, noun: str, required: bool = False) -> np.ndarray:
+    """The column as integers, with -1 for blanks unless `required`. noun: such as `an id`."""
+    values = numbers(column, table, role)
+    if values.dtype.kind == "f":
+        values = np.where(np.isnan(values), -1, values)
+        wrong = (values != np.floor(values)) | (np.abs(values) > 2**53)
+        if wrong.any():
+            raise InputError(f"{table.label(role)}: {values[wrong][0]:g} is not {noun}")
+        values = values.astype(np.int64)
+    if required and (values < 0).any():
+        raise InputError(f"{table.label(role)}: {noun} is blank or negative")
+    return values
 
 
 def filled_rows(table: Table, max_rows: int) -> Batch:
+    """A small table's columns, without its blank rows."""
     rows = table.read(max_rows)
     filled = ~blank_rows(*rows.values())
     if not filled.any():
         raise InputError(f"{table.path}: has a header and no rows")
     return {role: column.filter(filled) for role, column in rows.items()}
-
-
-def zone_ids(table: Table, rows: Batch, role: str) -> list[int]:
-    ids = whole_numbers(numbers(rows[role], table, role), table, role)
-    if (ids < 0).any():
-        raise InputError(f"{table.label(role)}: a zone id is blank or negative")
-    return ids.tolist()
 
 
 def _bare_number(text: str) -> str:

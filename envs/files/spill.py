@@ -1,4 +1,4 @@
-"""Grouping any number of records by key in bounded memory, through temporary files."""
+"""Grouping records by key in bounded memory: hash partitioning into temporary files."""
 
 import tempfile
 from collections.abc import Iterator
@@ -23,12 +23,12 @@ class Spill(ExitStack):
     """Takes records with a well-mixed 64-bit `key`, and gives them back in bounded groups.
 
     All records of one key are in one group. The files have no names, so nothing is left behind
-    however the process ends.
+    however the process ends. noun: what messages call a record.
     """
 
-    def __init__(self, dtype: np.dtype, used_bits: int = 0) -> None:
+    def __init__(self, dtype: np.dtype, noun: str, used_bits: int = 0) -> None:
         super().__init__()
-        self.dtype = dtype
+        self.dtype, self.noun = dtype, noun
         # NumPy moves opaque records several times as fast as those with fields.
         self._opaque = np.dtype((np.void, dtype.itemsize))
         self._shift = 64 - used_bits - FAN_BITS
@@ -52,7 +52,7 @@ class Spill(ExitStack):
             if fits:
                 yield np.frombuffer(file.read(), self.dtype)
             else:
-                with Spill(self.dtype, 64 - self._shift) as finer:
+                with Spill(self.dtype, self.noun, 64 - self._shift) as finer:
                     while block := file.read(BUFFER_RECORDS * self.dtype.itemsize):
                         finer.add(np.frombuffer(block, self.dtype))
                     yield from finer.groups()
@@ -64,11 +64,13 @@ class Spill(ExitStack):
 
     def _flush(self) -> None:
         if self._shift < 0:
-            raise InputError(f"more than the limit of {MEMORY_RECORDS:,} rows are the same trip")
+            raise InputError(
+                f"more than the limit of {MEMORY_RECORDS:,} rows are the same {self.noun}"
+            )
         records = self._take_pending()
-        share = (records["key"] >> self._shift).astype(np.uint8) & (2**FAN_BITS - 1)
-        order = share.argsort(kind="stable")
-        ends = np.searchsorted(share[order], np.arange(1, 2**FAN_BITS, dtype=np.uint8))
+        partition = (records["key"] >> self._shift).astype(np.uint8) & (2**FAN_BITS - 1)
+        order = partition.argsort(kind="stable")
+        ends = np.searchsorted(partition[order], np.arange(1, 2**FAN_BITS, dtype=np.uint8))
         try:
             while len(self._files) < 2**FAN_BITS:
                 self._files.append(self.enter_context(tempfile.TemporaryFile()))  # noqa: SIM115
@@ -77,6 +79,6 @@ class Spill(ExitStack):
                 file.write(piece.view(np.uint8).data)
         except OSError as error:
             raise OSError(
-                f"cannot keep trips in {tempfile.gettempdir()} ({error.strerror}); "
+                f"cannot keep {self.noun}s in {tempfile.gettempdir()} ({error.strerror}); "
                 "set TMPDIR to a folder with more room"
             ) from None

@@ -162,8 +162,7 @@ class CsvTable(Table):
         header_line, self.delimiter = max(candidates, key=merit)
         super().__init__(path, _cells(lines[header_line], self.delimiter), roles)
         self.skipped_lines = header_line + 1
-        # Some of the TLC's files end each row, but not the header, with empty cells; others
-        # do the reverse.
+        # Some exports end each row, but not the header, with empty cells; others do the reverse.
         self.width = len(self.header)
         rows = (_cells(line, self.delimiter) for line in lines[self.skipped_lines :])
         first = next((row for row in rows if any(row)), self.header)

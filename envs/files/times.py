@@ -59,15 +59,20 @@ def hours_of_day(column: pa.Array, table: Table, role: str) -> np.ndarray:
 class TimeReader:
     """Reads one file's times as seconds since 1970 on the local clock.
 
-    date_order: `mdy` or `dmy`; found from the file if not given.
-    timezone: the city's, needed only for times that are marked as UTC.
+    date_order: `mdy` or `dmy`; if not given, it is found from the column of `main_role`.
+    timezone: the local one, needed only for times that are marked as UTC.
     earlier_order: that of earlier files, for one that does not show its own.
     """
 
     def __init__(
-        self, table: Table, date_order: str | None, timezone: str | None, earlier_order: str | None
+        self,
+        table: Table,
+        main_role: str,
+        date_order: str | None,
+        timezone: str | None,
+        earlier_order: str | None,
     ) -> None:
-        self.table, self.timezone = table, timezone
+        self.table, self.main_role, self.timezone = table, main_role, timezone
         self.order, self.earlier_order = date_order, earlier_order
 
     def seconds(self, column: pa.Array, role: str) -> np.ndarray:
@@ -86,7 +91,7 @@ class TimeReader:
             zone = self.timezone or column.type.tz
             if not self.timezone and zone.upper() in ("UTC", "ETC/UTC", "+00:00", "Z"):
                 raise InputError(
-                    f"{self.table.label(role)}: the times are marked as UTC; give the city's "
+                    f"{self.table.label(role)}: the times are marked as UTC; give the local "
                     "--timezone, such as America/New_York, or --timezone UTC to keep them"
                 )
             column = pc.local_timestamp(column.cast(pa.timestamp(column.type.unit, zone)))
@@ -154,8 +159,8 @@ class TimeReader:
     def _find_order(self) -> str:
         """Read on until a date settles whether days or months come first."""
         example, dotted = "", False
-        for batch in self.table.batches(["pickup_time"]):
-            for text in distinct(_split(batch["pickup_time"]).field("date"))[0]:
+        for batch in self.table.batches([self.main_role]):
+            for text in distinct(_split(batch[self.main_role]).field("date"))[0]:
                 if match := YEAR_LAST.fullmatch(text):
                     first, second = int(match[1]), int(match[3])
                     if (first > 12) != (second > 12):
@@ -165,7 +170,7 @@ class TimeReader:
         if dotted or self.earlier_order:
             return self.earlier_order or "dmy"
         raise InputError(
-            f"{self.table.label('pickup_time')}: dates such as '{example}' are ambiguous, as the "
+            f"{self.table.label(self.main_role)}: dates such as '{example}' are ambiguous, as the "
             "day or the month could come first; give --date-order mdy or --date-order dmy"
         )
 

@@ -1,7 +1,9 @@
 """The columns that calibration looks for, under the names that the TLC and others give them."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
+from envs.files.cells import ids
 from envs.files.tables import Roles, plain_name
 
 COLUMN_HINT = "; name it with --column {role}=NAME"
@@ -47,9 +49,11 @@ ZONE_ROLES: Roles = {
     "lat": ["lat", "latitude"],
 }
 
+zone_ids = partial(ids, noun="a zone id")
+
 
 def with_names(roles: Roles, names: Mapping[str, str], keep_usual: bool = False) -> Roles:
-    """`roles`, where a role in `names` answers to that name, and else to none or the usual ones.
+    """`roles`, with the user's `names` in place of the usual ones or, to `keep_usual`, first.
 
     A column that is named for one role is not guessed to have another.
     """

@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 
 from envs.errors import InputError
-from envs.files.cells import blank_rows, numbers, whole_numbers
+from envs.files.cells import blank_rows, numbers
 from envs.files.tables import Batch, Table
 from envs.files.times import hours_of_day
-from envs.taxi.calibration.columns import OD_ROLES
+from envs.taxi.calibration.columns import ENDS, OD_ROLES, zone_ids
 from envs.taxi.calibration.demand.estimate import Demand, list_reasons
 from envs.taxi.calibration.geography.zone_index import OUTSIDE, UNKNOWN, ZoneIndex
 from envs.taxi.calibration.selection import Selection
@@ -65,9 +65,7 @@ class _Grid:
 
     def _add(self, batch: Batch, table: Table) -> None:
         hours = hours_of_day(batch["hour"], table, "hour")
-        ids = [
-            whole_numbers(numbers(batch[role], table, role), table, role) for role in OD_ROLES[1:3]
-        ]
+        ids = [zone_ids(batch[end], table, end) for end in ENDS]
         trips = numbers(batch["trips"], table, "trips").astype(float)
 
         def refuse(rows: np.ndarray, cause: str) -> None:

@@ -44,16 +44,14 @@ def demand_from_trips(
 ) -> Demand:
     """The trips of a mean day or, `by_day`, those of each day in its place."""
     selection, size = reading.selection, len(reading.zones)
-    readers = [
-        TimeReader(table, reading.date_order, reading.timezone, reading.earlier.date_order)
-        for table in tables
-    ]
+    clock = reading.date_order, reading.timezone, reading.earlier.date_order
+    readers = [TimeReader(table, "pickup_time", *clock) for table in tables]
     roundings = [find_rounding(times, reading) for times in readers]
     for table, rounding in zip(tables, roundings, strict=True):
         reading.check_places(table)
         if with_durations:
             check_timed(table, rounding.unit, selection)
-    with Spill(TRIP) as spill:
+    with Spill(TRIP, "trip") as spill:
         scan = Scan(reading, spill)
         for number, (times, rounding) in enumerate(zip(readers, roundings, strict=True)):
             scan.read(times.table, times, rounding, partial(progress, number))

@@ -12,10 +12,10 @@ import pyproj
 import shapely
 
 from envs.errors import InputError
-from envs.files.cells import distinct, filled_rows, numbers, zone_ids
+from envs.files.cells import distinct, filled_rows, numbers
 from envs.files.encodings import GUESS_NOTE, GUESSED
 from envs.files.tables import Roles, Table, open_table
-from envs.taxi.calibration.columns import COLUMN_HINT, ZONE_ROLES, with_names
+from envs.taxi.calibration.columns import COLUMN_HINT, ZONE_ROLES, with_names, zone_ids
 from envs.taxi.calibration.geography.features import (
     DEGREES,
     Features,
@@ -171,7 +171,7 @@ def _read_table(path: Path, roles: Roles) -> _Zones:
     if table.encoding == GUESSED:
         log.warning(f"{path}: {GUESS_NOTE}")
     rows = filled_rows(table, 2 * MAX_CITY_ZONES)
-    ids = zone_ids(table, rows, "zone_id")
+    ids = zone_ids(rows["zone_id"], table, "zone_id", required=True).tolist()
     if len(ids) > MAX_CITY_ZONES:
         raise InputError(f"{path}: more than the limit of {MAX_CITY_ZONES:,} zones")
     _check_distinct(table, ids)
@@ -203,7 +203,8 @@ def _read_pairs(path: Path, ids: tuple[int, ...]) -> np.ndarray:
     rows = filled_rows(table, 200 * MAX_CITY_ZONES)
     position = {zone: index for index, zone in enumerate(ids)}
     adjacent = np.zeros((len(ids), len(ids)), dtype=bool)
-    for pair in zip(*(zone_ids(table, rows, role) for role in PAIR_ROLES), strict=True):
+    ends = (zone_ids(rows[role], table, role, required=True).tolist() for role in PAIR_ROLES)
+    for pair in zip(*ends, strict=True):
         for zone in set(pair) - position.keys():
             raise InputError(f"{path}: zone {zone} is not in the zone map")
         adjacent[position[pair[0]], position[pair[1]]] = True

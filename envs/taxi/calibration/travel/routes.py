@@ -9,10 +9,10 @@ import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
 from envs.errors import InputError
-from envs.files.cells import blank_rows, filled_rows, numbers, zone_ids
+from envs.files.cells import blank_rows, filled_rows, numbers
 from envs.files.tables import Batch, Roles, Table, open_table
 from envs.files.times import hours_of_day
-from envs.taxi.calibration.columns import COLUMN_HINT, DEMAND_ROLES, ENDS, with_names
+from envs.taxi.calibration.columns import COLUMN_HINT, DEMAND_ROLES, ENDS, with_names, zone_ids
 from envs.taxi.calibration.geography.zone_index import ZoneIndex
 
 MAX_ROUTES = 5_000_000
@@ -55,7 +55,7 @@ def read_routes(path: Path, zones: Sequence[int], names: Mapping[str, str]) -> R
             f"{', '.join(table.header):.400}; name one by its unit, as in --column minutes=NAME"
         )
     rows = filled_rows(table, MAX_ROUTES)
-    ids = np.array([zone_ids(table, rows, end) for end in ENDS])
+    ids = np.array([zone_ids(rows[end], table, end, required=True) for end in ENDS], dtype=np.int64)
     hours = _hours(table, rows)
     index = ZoneIndex(zones, zones)
     origins, destinations = index(ids[0]), index(ids[1])

@@ -7,13 +7,14 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
-from envs.files.cells import blank_rows, numbers, whole_numbers
+from envs.files.cells import blank_rows, numbers
 from envs.files.spill import Spill, kept_together
 from envs.files.tables import Batch, Part, Table
 from envs.files.times import DAY, MISSING, TimeReader
-from envs.taxi.calibration.columns import COORDINATE_ROLES, ENDS
+from envs.taxi.calibration.columns import COORDINATE_ROLES, ENDS, zone_ids
 from envs.taxi.calibration.geography.zone_index import UNKNOWN
 from envs.taxi.calibration.trips.coverage import CALENDAR_DAYS, covered_dates, wanted_hours
 from envs.taxi.calibration.trips.duplicates import TRIP, trip_keys
@@ -145,8 +146,11 @@ class Scan:
     ) -> np.ndarray:
         """Those of `rows`, which are in the chosen hours, that run between chosen zones."""
 
+        def cells(role: str) -> pa.Array:
+            return pc.take(batch[role], rows, boundscheck=False)
+
         def values(role: str) -> np.ndarray:
-            return numbers(pc.take(batch[role], rows, boundscheck=False), table, role)
+            return numbers(cells(role), table, role)
 
         def days_of(rows: np.ndarray) -> np.ndarray:
             return (hours.take(rows) - selection.start_hour) // 24
@@ -158,7 +162,7 @@ class Scan:
         def zones_at(end: str) -> np.ndarray:
             if has_coordinates(table):
                 return self.reading.locate(values(f"{end}_lon"), values(f"{end}_lat"))
-            return self.reading.index(whole_numbers(values(end), table, end))
+            return self.reading.index(zone_ids(cells(end), table, end))
 
         selection, size = self.selection, self.reading.index.size
         length = selection.steps * selection.step_seconds
@@ -183,8 +187,7 @@ class Scan:
         identity = [seconds * size**2 + pairs]
         lasted = np.zeros(len(rows))
         if "dropoff_time" in batch:
-            dropoffs = pc.take(batch["dropoff_time"], rows, boundscheck=False)
-            lasted = times.seconds(dropoffs, "dropoff_time") - seconds
+            lasted = times.seconds(cells("dropoff_time"), "dropoff_time") - seconds
             lasted *= lasted > MISSING // 2
             identity.append(lasted)
         if "trip_seconds" in batch:

@@ -42,7 +42,7 @@ def test_spilled_groups_are_bounded_and_keep_each_key_together(monkeypatch):
     records = np.zeros(20_000, TRIP)
     records["key"] = trip_keys(np.random.default_rng(0).integers(0, 3000, len(records)))
     records["pair"] = np.arange(len(records))
-    with spill.Spill(TRIP) as store:
+    with spill.Spill(TRIP, "trip") as store:
         for batch in np.split(records, 40):
             store.add(batch)
         groups = list(store.groups())
@@ -53,7 +53,7 @@ def test_spilled_groups_are_bounded_and_keep_each_key_together(monkeypatch):
 
 def test_endless_copies_of_one_row_are_refused(monkeypatch):
     monkeypatch.setattr(spill, "MEMORY_RECORDS", 10)
-    with spill.Spill(TRIP) as store, pytest.raises(InputError, match="the same trip"):
+    with spill.Spill(TRIP, "trip") as store, pytest.raises(InputError, match="the same trip"):
         store.add(np.zeros(11, TRIP))
         list(store.groups())
 
