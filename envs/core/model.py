@@ -1,6 +1,7 @@
 """The count-space model of a major-minor weakly coupled MDP, with its states and actions."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -36,11 +37,7 @@ class State:
 
     def copy(self) -> "State":
         """A copy that shares no array with this state."""
-        major, hidden = (
-            {name: part.copy() for name, part in parts.items()}
-            for parts in (self.major, self.hidden)
-        )
-        return State(self.counts.copy(), major, self.step.copy(), hidden)
+        return self._mapped(lambda part: part.copy())
 
     def visible(self) -> "State":
         """The state without its `hidden` parts."""
@@ -48,25 +45,23 @@ class State:
 
     def of(self, episodes: np.ndarray) -> "State":
         """The batch of just the `episodes` (indices or a mask)."""
-        major, hidden = (
-            {name: part[episodes] for name, part in parts.items()}
-            for parts in (self.major, self.hidden)
-        )
-        return State(self.counts[episodes], major, self.step[episodes], hidden)
+        return self._mapped(lambda part: part[episodes])
 
     def replaced(self, episodes: np.ndarray, fresh: "State") -> "State":
         """A copy in which the `episodes` (indices or a mask) come from `fresh`."""
+        merged = self.copy()
+        merged.counts[episodes], merged.step[episodes] = fresh.counts, fresh.step
+        for parts, new in ((merged.major, fresh.major), (merged.hidden, fresh.hidden)):
+            for name, part in parts.items():
+                part[episodes] = new[name]
+        return merged
 
-        def merge(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-            merged = old.copy()
-            merged[episodes] = new
-            return merged
-
+    def _mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "State":
         major, hidden = (
-            {name: merge(part, new[name]) for name, part in old.items()}
-            for old, new in ((self.major, fresh.major), (self.hidden, fresh.hidden))
+            {name: change(part) for name, part in parts.items()}
+            for parts in (self.major, self.hidden)
         )
-        return State(merge(self.counts, fresh.counts), major, merge(self.step, fresh.step), hidden)
+        return State(change(self.counts), major, change(self.step), hidden)
 
 
 class Action(NamedTuple):

@@ -56,6 +56,12 @@ class ActionRules:
         """What the count actions [B, R, A] consume, [B, K]."""
         return (self._use_by_resource @ counts.reshape(len(counts), -1).T).T
 
+    def all_free(self, deciding: np.ndarray) -> np.ndarray:
+        """The count actions [B, R, A] in which all of `deciding` [B, R] take their free action."""
+        counts = np.zeros((len(deciding), *self.shape), dtype=np.int64)
+        counts[:, np.arange(self.shape[0]), self.fallback] = deciding
+        return counts
+
     def check(self, counts: np.ndarray, deciding: np.ndarray, budgets: np.ndarray) -> None:
         """Raise unless `counts` [B, R, A] places `deciding` [B, R] within `budgets` [B, K]."""
         expected = (len(deciding), *self.shape)

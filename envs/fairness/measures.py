@@ -1,6 +1,6 @@
 """Welfare measures: each turns the participants' values [..., N] into one number [...].
 
-All are monotone, concave, blind to labels, and equal to c when everyone gets c. Those are the
+All are monotone, concave, symmetric, and equal to c when everyone gets c. Those are the
 paper's four axioms, under which the policy with the best mean is also the fairest.
 """
 
@@ -49,13 +49,19 @@ def alpha_fair(values: np.ndarray, alpha: float) -> np.ndarray:
         raise OutsideDomainError(
             f"alpha-fairness needs positive values, and the lowest is {np.min(values):.4g}"
         )
+    size = np.shape(values)[-1]
+    return power_mean(values, np.full(size, 1 / size), alpha)
+
+
+def power_mean(values: np.ndarray, shares: np.ndarray, alpha: float) -> np.ndarray:
+    """(sum of shares x values^(1 - alpha))^(1 / (1 - alpha)), for positive values."""
     logs = np.log(values)
-    centre = logs.mean(axis=-1)
+    centre = logs @ shares
+    spread, power = logs - centre[..., None], 1 - alpha
     # Close to 1, the general form divides its rounding errors by 1 - alpha.
-    if abs(1 - alpha) < 1e-6:
-        return np.exp(centre + (1 - alpha) * logs.var(axis=-1) / 2)
-    powers = (1 - alpha) * (logs - centre[..., None])
-    return np.exp(centre + logsumexp(powers, axis=-1, b=1 / logs.shape[-1]) / (1 - alpha))
+    if abs(power) < 1e-6:
+        return np.exp(centre + power * (spread**2 @ shares) / 2)
+    return np.exp(centre + logsumexp(power * spread, axis=-1, b=shares) / power)
 
 
 def gini_dispersion(values: np.ndarray) -> np.ndarray:

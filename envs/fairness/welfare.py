@@ -9,11 +9,10 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.special import logsumexp
 
 from envs.core.model import CountModel
 from envs.core.settings import ProblemSettings
-from envs.fairness.measures import OutsideDomainError
+from envs.fairness.measures import OutsideDomainError, power_mean
 
 #: Values this close, relative to the largest, count as equal; a value this small, as zero.
 TIE = 1e-12
@@ -116,13 +115,7 @@ class Welfare:
                 f"welfare: {self.name} needs values of at least 0, and a type's is "
                 f"{values.min():.4g}; choose maxmin or ggf, or add a constant to the rewards"
             )
-        logs = np.log(values.clip(min=np.finfo(float).tiny))
-        centre = logs @ self.shares
-        spread, power = logs - centre[..., None], 1 - self.alpha
-        # Close to 1, the general form divides its rounding errors by 1 - alpha.
-        if abs(power) < 1e-6:
-            return np.exp(centre + power * (spread**2 @ self.shares) / 2)
-        return np.exp(centre + logsumexp(power * spread, axis=-1, b=self.shares) / power)
+        return power_mean(values.clip(min=np.finfo(float).tiny), self.shares, self.alpha)
 
 
 def is_plain_sum(settings: ProblemSettings, fleet: int | None = None) -> bool:

@@ -1,6 +1,8 @@
 """The name and version that every stored file carries."""
 
+import gzip
 import json
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -44,9 +46,12 @@ class Format:
         write_json(path, self.stamp(body), indent)
 
     def read(self, path: Path) -> dict[str, Any]:
-        """Read a JSON file that `write` wrote."""
+        """Read one of our own JSON files, gzipped if its name ends in .gz."""
         try:
-            document = json.loads(path.read_bytes())
+            content = path.read_bytes()
+            document = json.loads(gzip.decompress(content) if path.suffix == ".gz" else content)
+        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+            raise InputError(f"{path}: damaged ({error})") from None
         except OSError as error:
             raise InputError(f"{path}: {error.strerror}") from None
         except (ValueError, RecursionError) as error:

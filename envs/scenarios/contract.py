@@ -1,4 +1,4 @@
-"""What every problem must do, as checks that say what is wrong. Ours and users' pass the same."""
+"""What every problem must do, ours or a user's, as checks that say what is wrong."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -20,7 +20,7 @@ PROBED_STEPS = 6
 DRAWS = 400
 #: The most entries of an array that the comparison with labelled participants makes.
 MOST_DRAWN_ENTRIES = 4_000_000
-#: The chance that a correct model fails that comparison, about.
+#: About the probability that a correct model fails that comparison.
 FALSE_ALARM = 1e-6
 
 
@@ -182,9 +182,7 @@ def _draws(model: CountModel, episodes: int) -> int:
 
 
 def _free(model: CountModel, state: State, action: Action) -> Action:
-    counts = np.zeros_like(action.counts)
-    counts[:, np.arange(counts.shape[1]), model.rules.fallback] = model.deciding(state)
-    return Action(action.major, counts)
+    return Action(action.major, model.rules.all_free(model.deciding(state)))
 
 
 def _rows(picked: list[tuple[Step, int]]) -> tuple[State, Action]:

@@ -3,7 +3,6 @@
 import gzip
 import hashlib
 import json
-import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -123,12 +122,7 @@ def store_scenario(path: Path, scenario: Scenario) -> None:
 
 def stored_scenario(path: Path) -> Scenario:
     """Read what `store_scenario` wrote, with none of the leniency that users' files get."""
-    try:
-        document = json.loads(gzip.decompress(path.read_bytes()))
-    except (OSError, EOFError, ValueError, zlib.error) as error:
-        cause = getattr(error, "strerror", None) or f"damaged ({error})"
-        raise InputError(f"{path}: {cause}") from None
-    return Scenario.from_json(SCENARIO_FORMAT.body(document, path), str(path))
+    return Scenario.from_json(SCENARIO_FORMAT.read(path), str(path))
 
 
 def _load(reference: str, folder: Path, extending: tuple[Path, ...]) -> Scenario:

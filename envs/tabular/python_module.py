@@ -83,10 +83,8 @@ class PythonModel(TabularModel):
 
     def _try_hooks(self) -> None:
         """Find a broken hook now, and not once a run has started."""
-        states = np.arange(self.n_states)
-        counts = np.zeros((self.n_states, *self.rules.shape), dtype=np.int64)
-        counts[states, states, self.rules.fallback] = self.settings.fleet
-        first = np.zeros_like(states)
-        step = State(counts.sum(axis=2), {"state": first}, first), Action(first, counts)
+        counts = self.settings.fleet * np.eye(self.n_states, dtype=np.int64)
+        first = np.zeros(self.n_states, dtype=np.int64)
+        step = State(counts, {"state": first}, first), Action(first, self.rules.all_free(counts))
         self.platform_reward(*step)
         self.major_probabilities(*step)

@@ -62,6 +62,11 @@ class Selection:
     def step_minutes(self) -> float:
         return self.step_seconds / 60
 
+    @property
+    def step_middles(self) -> np.ndarray:
+        """The middle of each step, in seconds after the first day's midnight."""
+        return self.start + (np.arange(self.steps) + 0.5) * self.step_seconds
+
     def within_dates(self, days: np.ndarray) -> np.ndarray:
         """`days` count from 1970-01-01."""
         return (days >= to_day(self.first_date)) & (days <= to_day(self.last_date))

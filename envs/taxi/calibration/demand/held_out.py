@@ -9,7 +9,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import gammaln, pdtr, softmax
 
-from envs.taxi.calibration.demand.variation import Variation, bin_edges, estimate_variation
+from envs.taxi.calibration.demand.variation import Variation, bin_edges, binned, estimate_variation
 
 FOLDS = 4
 LEAST_DAYS = 8
@@ -47,7 +47,7 @@ def held_out_fit(
         rates = gaussian_filter1d(rates, smoothing) if smoothing else rates
         # A trip in a period that had none is unlikely, not impossible.
         rates = np.maximum(rates, 0.5 / seen.size)
-        counts, means = (_binned(values, periods) for values in (daily_trips[held], rates))
+        counts, means = (binned(values, periods) for values in (daily_trips[held], rates))
         for name, variation in (
             ("model", estimate_variation(seen, shortest)),
             ("poisson", Variation()),
@@ -75,7 +75,7 @@ class _Totals:
         self.ranks: dict[str, list[np.ndarray]] = {"model": [], "poisson": []}
 
     def add(self, name: str, variation: Variation, days: np.ndarray, rates: np.ndarray) -> None:
-        counts, means = _binned(days, self.edges), _binned(rates, self.edges)
+        counts, means = binned(days, self.edges), binned(rates, self.edges)
         relative = np.diag(variation.covariance(self.edges))
         self.squares[name].append(np.tile(means + means**2 * relative, (len(days), 1)))
         self.ranks[name].append(_ranks(counts, means, relative))
@@ -130,10 +130,6 @@ def _ranks(counts: np.ndarray, means: np.ndarray, relative: np.ndarray) -> np.nd
         same = np.exp(counts * np.log(rates) - rates - factorials)
         ranks += weight * (pdtr(counts, rates) - same / 2)
     return ranks
-
-
-def _binned(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    return np.add.reduceat(values, edges[:-1], axis=-1)
 
 
 def _mean(parts: list[np.ndarray], power: float = 1) -> float:

@@ -58,6 +58,11 @@ def bin_edges(steps: int, width: float, shortest: float) -> np.ndarray:
     return np.append(starts.round().astype(int), steps)
 
 
+def binned(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The sums of [..., steps] between the `edges`, [..., bins]."""
+    return np.add.reduceat(values, edges[:-1], axis=-1)
+
+
 def estimate_variation(daily_trips: np.ndarray, shortest: float = 1) -> Variation:
     """The simplest variation that the counts [days, steps] call for.
 
@@ -81,7 +86,7 @@ class _Fit:
     """The days' counts in the bins between `edges`, but for bins that are always empty."""
 
     def __init__(self, daily_trips: np.ndarray, edges: np.ndarray) -> None:
-        counts = np.add.reduceat(daily_trips, edges[:-1], axis=1)
+        counts = binned(daily_trips, edges)
         self.edges, self.freedom = edges, len(counts) - 1
         self.busy = np.flatnonzero(counts.any(axis=0))
         self.means = counts[:, self.busy].mean(axis=0)

@@ -1,7 +1,5 @@
 """Where zones lie on the ground, in the form that a scenario stores."""
 
-import gzip
-import json
 from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
@@ -42,4 +40,4 @@ def cropped(ground: Footprints, zones: Sequence[int]) -> Footprints:
 
 @cache
 def tlc_footprints() -> Footprints:
-    return SHAPES_FORMAT.body(json.loads(gzip.decompress(TLC_SHAPES.read_bytes())), TLC_SHAPES)
+    return SHAPES_FORMAT.read(TLC_SHAPES)

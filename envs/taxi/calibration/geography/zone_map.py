@@ -4,7 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components, shortest_path
@@ -87,20 +87,6 @@ class ZoneMap:
         if np.isfinite(within).all():
             return within
         return shortest_path(lengths, directed=False, indices=chosen)[:, chosen]
-
-    def to_json(self) -> dict[str, Any]:
-        ids = np.array(self.ids)
-        zones = zip(
-            self.ids, self.names, self.boroughs, self.centroids_km, self.adjacency, strict=True
-        )
-        return {
-            "source": self.source,
-            "columns": ["id", "name", "borough", "x_km", "y_km", "neighbours"],
-            "zones": [
-                [zone, name, borough, *centroid.tolist(), ids[adjacent].tolist()]
-                for zone, name, borough, centroid, adjacent in zones
-            ],
-        }
 
     @classmethod
     def tlc(cls) -> Self:

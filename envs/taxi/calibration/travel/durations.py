@@ -52,9 +52,8 @@ class Roads:
             by_step = np.minimum(observed.by_step(usual), MAX_DURATION)
         elif self.timing == "routes":
             assert self.routes is not None and self.routes.minutes is not None
-            selection = self.selection
-            middles = selection.start + (np.arange(selection.steps) + 0.5) * selection.step_seconds
-            by_step = self.routes.minutes[middles.astype(int) // 3600 % 24] / selection.step_minutes
+            hours = self.selection.step_middles.astype(int) // 3600 % 24
+            by_step = self.routes.minutes[hours] / self.selection.step_minutes
             whole = self._whole_steps(np.median(by_step, axis=0))
         else:
             hint = (

@@ -39,9 +39,8 @@ class TravelTimes:
 
     def __init__(self, selection: Selection, zones: int) -> None:
         self.step_seconds, self.zones = selection.step_seconds, zones
-        middles = selection.start + (np.arange(selection.steps) + 0.5) * selection.step_seconds
         length = 900 if selection.length < SHORT_SECONDS else 3600
-        self.periods = np.unique(middles // length, return_inverse=True)[1]
+        self.periods = np.unique(selection.step_middles // length, return_inverse=True)[1]
         self._tally = Tally((self.periods[-1] + 1) * zones**2, len(ENDS))
         self._bins = np.searchsorted(ENDS[:-1], np.arange(2**16) / self.step_seconds)
 

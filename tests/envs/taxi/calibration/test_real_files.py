@@ -148,7 +148,8 @@ def test_bundled_scenarios_match_a_separate_implementations_figures():
 def test_the_built_in_map_is_the_shapefiles_and_matches_separate_tables():
     built_in = ZoneMap.tlc()
     computed = read_zone_map(NYC / "zones/taxi_zones_2026-02.zip", None, {})
-    assert computed.to_json()["zones"] == built_in.to_json()["zones"]
+    for part in ("ids", "names", "boroughs", "centroids_km", "adjacency"):
+        np.testing.assert_array_equal(getattr(computed, part), getattr(built_in, part))
     centroids = pd.read_csv(NYC / "zones/zone_centroids.csv", index_col=0).loc[list(built_in.ids)]
     feet = centroids[["x_ft", "y_ft"]].to_numpy()
     np.testing.assert_allclose(built_in.centroids_km, feet * 1.2 / 3937, atol=2e-4)
