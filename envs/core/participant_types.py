@@ -35,9 +35,11 @@ class ParticipantType(BaseModel):
 
     model_config = ConfigDict(extra="allow", frozen=True, allow_inf_nan=False)
 
-    name: str = Field(min_length=1, max_length=MAX_NAME)
-    count: int | None = Field(None, ge=1)
-    share: float | None = Field(None, gt=0, le=1)
+    name: str = Field(min_length=1, max_length=MAX_NAME, description="the name shown in results")
+    count: int | None = Field(None, ge=1, description="its members; the counts fix the fleet size")
+    share: float | None = Field(
+        None, gt=0, le=1, description="in place of count, its share of any fleet, such as 1/3"
+    )
 
     @property
     def overrides(self) -> dict[str, Any]:

@@ -17,7 +17,7 @@ def rounded(values: Any, digits: int = 4) -> Any:
 
 
 class Trace:
-    """Sees every step of every batch of episodes."""
+    """A recorder that sees every step of every batch of episodes. This one keeps nothing."""
 
     def __init__(self, model: CountModel) -> None:
         pass

@@ -1,7 +1,7 @@
 """From a count action to an action for each labelled participant, and back.
 
-A rule lines the participants up. Within each state, the action with the highest immediate reward
-goes to the first in line, so no rule changes the counts. Types share no state, so a rule compares a
+A rule orders the participants. Within each state, the action with the highest immediate reward
+goes to the first of them, so no rule changes the counts. Types share no state, so a rule compares a
 participant only with others of its type.
 """
 
@@ -18,8 +18,9 @@ NO_ACTION = -1
 
 @dataclass(frozen=True)
 class Rule:
-    """by_income: the lowest earners come first; `discounted` says which income counts.
+    """An order of choosing. by_income: the lowest earners come first.
 
+    discounted: whether that income is discounted.
     random_ties: otherwise the lower index comes first, which favours some labels.
     """
 

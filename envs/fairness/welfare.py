@@ -1,8 +1,8 @@
-"""W, the welfare of a fleet whose types have the expected values V [K].
+"""W, the welfare of a fleet whose K types have the expected values V [K].
 
 It is a measure of `measures.py` over the participants, so a type counts by its size. Every W is
-concave and scales with V. It is thus the least of w @ V over its supergradients w, and the best
-w-weighted value bounds the best welfare for each of them.
+concave and positively homogeneous, so W(V) = min w @ V over its supergradients w. For each such w,
+the best w-weighted value is an upper bound on the best welfare.
 """
 
 from dataclasses import dataclass
@@ -50,7 +50,7 @@ class Welfare:
 
     @classmethod
     def among(cls, settings: ProblemSettings, sizes: np.ndarray) -> Self:
-        """For types of any positive `sizes`. Whatever comes to the mean is named `mean`."""
+        """For types of any positive `sizes`. A measure that reduces to the mean is named `mean`."""
         name = settings.welfare
         alpha = settings.welfare_alpha if name == "alpha" else 1.0
         fall = -np.log(settings.ggf_decay) * (settings.ggf_ranks or sizes.sum())

@@ -99,7 +99,7 @@ def _parse(text: str, source: str) -> Any:
             problem += "; the file may be cut off"
         failure = InputError(f"{source}: {problem}")
     except ValueError:
-        # A repeated key or an endless number: the YAML parser can name the line.
+        # A repeated key or an overlong number: the YAML parser can name the line.
         return _parse_yaml(text, source)
     if source.lower().removesuffix(".gz").endswith((".json", ".geojson")):
         raise failure

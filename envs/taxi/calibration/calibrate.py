@@ -21,9 +21,9 @@ from envs.taxi.calibration.demand.variation import LEAST_DAYS, Variation, estima
 from envs.taxi.calibration.geography.footprints import cropped
 from envs.taxi.calibration.geography.zone_map import ZoneMap
 from envs.taxi.calibration.selection import Selection
-from envs.taxi.calibration.travel.durations import Roads
+from envs.taxi.calibration.travel.durations import TravelModel
 from envs.taxi.calibration.travel.routes import Routes
-from envs.taxi.calibration.trips.reading import Reading, StoredReading
+from envs.taxi.calibration.trips.reading import ReadingOptions, StoredReading
 from envs.taxi.calibration.trips.sources import has_coordinates, is_hourly, open_sources
 from envs.taxi.city import MAX_RATE_ENTRIES, MAX_ZONES, USUAL_SPEED, City
 from envs.taxi.settings import TaxiSettings
@@ -51,9 +51,9 @@ def check_size(zones: int, steps: int) -> None:
 class Recipe:
     """Every choice of a calibration, checked before any trips are read or fetched.
 
-    scale: multiplies the trips, for a sample. timing, speed, routes: as for `Roads`. columns,
-    date_order, timezone, rounding: as for `Reading`. same_days: leave variation out of the
-    scenario. settings: changes to the scenario's settings.
+    scale: multiplies the trips, for a sample. timing, speed, routes: as for `TravelModel`.
+    columns, date_order, timezone, rounding: as for `ReadingOptions`. same_days: leave variation
+    out of the scenario. settings: changes to the scenario's settings.
     """
 
     zone_map: ZoneMap
@@ -78,22 +78,22 @@ class Recipe:
         check_timezone(self.timezone)
         if (horizon := self.scenario_settings().horizon) > steps:
             raise InputError(f"--set horizon={horizon}: the hours hold only {steps} steps")
-        self.roads.distances()
+        self.travel.distances()
         if self.timing != "observed":
-            self.roads.durations(None)
+            self.travel.durations(None)
 
     @cached_property
-    def roads(self) -> Roads:
-        return Roads(
+    def travel(self) -> TravelModel:
+        return TravelModel(
             self.zone_map, self.zones, self.selection, self.timing, self.speed, self.routes
         )
 
     @cached_property
-    def reading(self) -> Reading:
+    def reading(self) -> ReadingOptions:
         city = self.zone_map
         columns = {role: name for role, name in self.columns.items() if role in DEMAND_ROLES}
-        return Reading(
-            *(self.selection, self.zones, city.ids, city.ground, city.numbered),
+        return ReadingOptions(
+            *(self.selection, self.zones, city.ids, city.footprints, city.numbered),
             *(columns, self.date_order, self.timezone, self.rounding),
         )
 
@@ -119,7 +119,7 @@ class Calibration:
 def calibrate(
     files: Sequence[Path], recipe: Recipe, progress: Progress = lambda number, share: None
 ) -> Calibration:
-    """The city stores the plain mean over days; its `base_rates` apply the Gaussian filter."""
+    """Estimate a city. It stores the plain mean over days, which its `base_rates` smooth."""
     tables = open_sources(files, recipe.reading.columns)
     demand = _read_demand(tables, recipe, progress)
     city = _city(recipe, demand)
@@ -128,7 +128,7 @@ def calibrate(
     if demand.daily_trips is not None:
         varying, report = _variation(demand, recipe, provenance["warnings"])
         measured |= {} if recipe.same_days else varying
-        provenance |= report | _days(demand, recipe, tables)
+        provenance |= report | _days_provenance(demand, recipe, tables)
     return Calibration(city, recipe.scenario_settings(**measured), provenance)
 
 
@@ -148,7 +148,7 @@ def _city(recipe: Recipe, demand: Demand) -> City:
     mean_trips = (demand.mean_trips * recipe.scale).round(DIGITS)
     if not 0 < mean_trips.max() <= 1e9:
         raise InputError(f"--scale {recipe.scale:g}: leaves no trips, or over a billion a step")
-    durations, by_step = recipe.roads.durations(demand.travel_times)
+    durations, by_step = recipe.travel.durations(demand.travel_times)
     middles = (np.arange(len(mean_trips)) + 0.5) * demand.period_minutes / selection.step_minutes
     return City(
         zones=tuple(recipe.zones),
@@ -160,7 +160,7 @@ def _city(recipe: Recipe, demand: Demand) -> City:
         step_minutes=selection.step_minutes,
         period_minutes=demand.period_minutes,
         mean_trips=mean_trips,
-        distances=recipe.roads.distances(),
+        distances=recipe.travel.distances(),
         durations_by_period=None
         if by_step is None
         else by_step.take(middles.astype(int), 0, mode="clip"),
@@ -177,7 +177,7 @@ def _busy_taxis(city: City) -> int:
 def _variation(
     demand: Demand, recipe: Recipe, warnings: list[str]
 ) -> tuple[dict[str, float], dict[str, Any]]:
-    """The settings for days that differ, and what the provenance says of them."""
+    """The settings of the demand level, and the provenance's report of their fit."""
     daily, selection = demand.daily_trips, recipe.selection
     if daily is None or len(daily) < LEAST_DAYS:
         return {}, {"variation": None, "held_out": None}
@@ -203,14 +203,14 @@ def _as_settings(variation: Variation, step_minutes: float) -> dict[str, float]:
     return settings
 
 
-def _days(demand: Demand, recipe: Recipe, tables: Sequence[Table]) -> dict[str, Any]:
+def _days_provenance(demand: Demand, recipe: Recipe, tables: Sequence[Table]) -> dict[str, Any]:
     """What the provenance says of the days, and of how to read others like them."""
     assert demand.daily_trips is not None
     levels = (np.percentile(demand.daily_trips, PERCENTS, axis=0) * recipe.scale).round(3)
-    reading, ground = recipe.reading, recipe.zone_map.ground or {}
-    own_map = "built_in" not in ground
+    reading, footprints = recipe.reading, recipe.zone_map.footprints or {}
+    own_map = "built_in" not in footprints
     # Shapes are large, and of no use with files that give zone ids.
-    needed = "centres" in ground or (own_map and any(map(has_coordinates, tables)))
+    needed = "centres" in footprints or (own_map and any(map(has_coordinates, tables)))
     stored = StoredReading.model_validate(
         {
             "columns": dict(reading.columns),
@@ -220,7 +220,7 @@ def _days(demand: Demand, recipe: Recipe, tables: Sequence[Table]) -> dict[str, 
             "rounded": demand.rounded,
             "map_ids": list(reading.map_ids) if own_map else None,
             "numbered": reading.numbered,
-            "ground": cropped(ground, reading.zones) if needed else None,
+            "ground": cropped(footprints, reading.zones) if needed else None,
         }
     )
     return {
@@ -235,7 +235,7 @@ def _days(demand: Demand, recipe: Recipe, tables: Sequence[Table]) -> dict[str, 
     }
 
 
-def _thin_data(demand: Demand, recipe: Recipe) -> list[str]:
+def _thin_data_warnings(demand: Demand, recipe: Recipe) -> list[str]:
     selection, days, warnings = recipe.selection, len(demand.dates), []
     enough = max(
         FEW_TRIPS_PER_STEP * selection.steps,
@@ -257,7 +257,7 @@ def _provenance(
     kind = "Trip records" if demand.dates else "An hourly origin-destination table"
     more = f" and {len(files) - 1} more" if len(files) > 1 else ""
     idle = np.array(city.zones)[city.mean_trips.sum(axis=(0, 2)) == 0]
-    warnings = _thin_data(demand, recipe) + demand.warnings
+    warnings = _thin_data_warnings(demand, recipe) + demand.warnings
     if len(idle):
         warnings.append(f"no trips start in these zones: {', '.join(map(str, idle))}")
     return {
@@ -269,7 +269,7 @@ def _provenance(
         "zone_map": recipe.zone_map.source,
         "hours": recipe.selection.clock_range,
         "scale": recipe.scale,
-        "durations": recipe.roads.description,
+        "durations": recipe.travel.description,
         "rows": sum(demand.file_rows),
         "trips_used": demand.used,
         "dropped": by_reason(demand.dropped),

@@ -21,14 +21,14 @@ from envs.taxi.calibration.demand.from_trips import Progress, demand_from_trips
 from envs.taxi.calibration.geography.locator import locator
 from envs.taxi.calibration.geography.zone_map import ZoneMap
 from envs.taxi.calibration.selection import Selection
-from envs.taxi.calibration.trips.reading import Reading, StoredReading
+from envs.taxi.calibration.trips.reading import ReadingOptions, StoredReading
 from envs.taxi.calibration.trips.sources import is_hourly, open_sources
 from envs.taxi.city import City
 
 
 @dataclass(frozen=True)
 class RecordedDays:
-    """calibrated: bool [days], whether the scenario was made from that date.
+    """Each recorded day's requests. calibrated: bool [days], whether calibration used that date.
 
     cells: [days, T x M x M], of the `shape` (T, M, M). These are the files' own counts, and `scale`
     is what calibration multiplied its own by.
@@ -54,7 +54,7 @@ class RecordedDays:
 
 
 class _Provenance(Settings):
-    """The part that matters here. Scenarios of hourly tables and of earlier releases have less."""
+    """What is needed of a provenance. Those of hourly tables and earlier releases have less."""
 
     weekdays: str = "all"
     scale: float = Field(1.0, gt=0)
@@ -119,22 +119,24 @@ def _window(scenario: Scenario, city: City, days: Selection) -> Selection:
     return replace(days, start=start, length=length, step_seconds=step)
 
 
-def _reading(source: str, city: City, selection: Selection, stored: StoredReading) -> Reading:
-    ids, ground = [*(stored.map_ids or ()), *city.zones], stored.ground
+def _reading(
+    source: str, city: City, selection: Selection, stored: StoredReading
+) -> ReadingOptions:
+    ids, footprints = [*(stored.map_ids or ()), *city.zones], stored.ground
     if stored.map_ids is None and (tlc := ZoneMap.tlc()).holds(city):
-        ids, ground = list(tlc.ids), tlc.ground
-    elif ground is not None:
+        ids, footprints = list(tlc.ids), tlc.footprints
+    elif footprints is not None:
         try:
-            locator(ground, city.zones)
+            locator(footprints, city.zones)
         except (LookupError, TypeError, ValueError, shapely.errors.ShapelyError):
             raise InputError(
                 f"{source}: provenance: reading: ground does not fit the zones; calibrate again"
             ) from None
-    return Reading(
+    return ReadingOptions(
         selection,
         city.zones,
         sorted(set(ids)),
-        ground,
+        footprints,
         stored.numbered,
         stored.columns,
         timezone=stored.timezone,

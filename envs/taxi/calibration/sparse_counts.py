@@ -1,4 +1,4 @@
-"""Counting in a table that is too large to hold but for its non-empty cells."""
+"""A sparse table of counts, built up in batches."""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -9,7 +9,7 @@ MAX_CELLS = 50_000_000
 LEAST_PENDING = 2**19
 
 
-class Tally:
+class SparseCounts:
     def __init__(self, rows: int, columns: int) -> None:
         self._table = csr_array((rows, columns), dtype=np.int32)
         self._pending: list[np.ndarray] = []

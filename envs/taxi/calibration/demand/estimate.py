@@ -1,4 +1,4 @@
-"""What calibration learns from its files, and the zones that it looks at."""
+"""The demand estimated from the files, and the reasons why rows were dropped."""
 
 from collections import Counter
 from collections.abc import Sequence

@@ -22,7 +22,7 @@ MAX_TRIPS = 1e9
 def demand_from_od_tables(
     tables: Sequence[Table], selection: Selection, zones: ZoneIndex
 ) -> Demand:
-    """A pair without a row has no trips. An hour without any is an error."""
+    """A pair without a row has no trips. A chosen hour without any row is an error."""
     grid = _Grid(selection, zones)
     for table in tables:
         grid.read(table)
@@ -47,7 +47,7 @@ def demand_from_od_tables(
 
 
 class _Grid:
-    """trips: [hours, M, M]. source: the number of the last file that gave each, from 1."""
+    """The trips [hours, M, M] read so far. source: the last file that gave each, from 1."""
 
     def __init__(self, selection: Selection, zones: ZoneIndex) -> None:
         self.selection, self.zones = selection, zones

@@ -13,13 +13,13 @@ from envs.files.spill import Spill
 from envs.files.tables import Table
 from envs.files.times import DAY, TimeReader, to_date
 from envs.taxi.calibration.demand.estimate import Demand, list_reasons
-from envs.taxi.calibration.sparse_counts import Tally
+from envs.taxi.calibration.sparse_counts import SparseCounts
 from envs.taxi.calibration.travel.travel_times import TravelTimes, check_timed
 from envs.taxi.calibration.trips.coverage import CALENDAR_DAYS, choose_days, describe_coverage
-from envs.taxi.calibration.trips.duplicates import TRIP, Fate, fates
-from envs.taxi.calibration.trips.reading import Reading
+from envs.taxi.calibration.trips.duplicates import TRIP, Status, statuses
+from envs.taxi.calibration.trips.reading import ReadingOptions
 from envs.taxi.calibration.trips.rounding import Rounding, find_rounding, spread
-from envs.taxi.calibration.trips.scan import Scan
+from envs.taxi.calibration.trips.scan import TripScan
 from envs.taxi.calibration.trips.sources import has_coordinates
 
 MAX_STORED_RATES = 4_000_000
@@ -28,7 +28,7 @@ QUIET_FROM_ROWS = 100
 UNKNOWN_SHARE = 0.1
 REPEATED_SHARE = 0.02
 
-#: Told a file's number and a further share of it that is done.
+#: Called with a file's number, and the share of it read since the last call.
 Progress = Callable[[int, float], None]
 
 log = logging.getLogger("rl_platform")
@@ -36,7 +36,7 @@ log = logging.getLogger("rl_platform")
 
 def demand_from_trips(
     tables: Sequence[Table],
-    reading: Reading,
+    reading: ReadingOptions,
     progress: Progress,
     *,
     with_durations: bool = False,
@@ -52,7 +52,7 @@ def demand_from_trips(
         if with_durations:
             check_timed(table, rounding.unit, selection)
     with Spill(TRIP, "trip") as spill:
-        scan = Scan(reading, spill)
+        scan = TripScan(reading, spill)
         for number, (times, rounding) in enumerate(zip(readers, roundings, strict=True)):
             scan.read(times.table, times, rounding, partial(progress, number))
         days, window_rows, dropped = choose_days(scan.hourly_rows, scan.covered, selection)
@@ -60,13 +60,13 @@ def demand_from_trips(
         for trips in spill.groups():
             counts.add(trips)
 
-    late = Counter({why: int(rows[days].sum()) for why, rows in scan.dropped_by_day.items()})
-    late["outside_hours"] += counts.spread_away
-    late["outside_zones"] = int(window_rows.sum() - late.total() - counts.fates.sum())
-    late.update({fate.name.lower(): int(counts.fates[fate]) for fate in Fate})
-    repeated = late.pop("repeated")
-    used = late.pop("used") + repeated
-    dropped += scan.dropped + late
+    in_window = Counter({why: int(rows[days].sum()) for why, rows in scan.dropped_by_day.items()})
+    in_window["outside_hours"] += counts.spread_outside
+    in_window["outside_zones"] = int(window_rows.sum() - in_window.total() - counts.statuses.sum())
+    in_window.update({status.name.lower(): int(counts.statuses[status]) for status in Status})
+    repeated = in_window.pop("repeated")
+    used = in_window.pop("used") + repeated
+    dropped += scan.dropped + in_window
     if not used:
         raise InputError(_why_no_trips(tables, scan, dropped))
     merged = 1 if by_day else _steps_per_period(selection.steps, size)
@@ -90,23 +90,23 @@ def demand_from_trips(
 class _Counts:
     """The trips on `days` in flat tables: `cells` by step and pair, `daily` by day and step.
 
-    spread_away: the rows with a rounded time that were spread to outside the chosen hours.
+    spread_outside: the rows with a rounded time that were spread to outside the chosen hours.
     """
 
     def __init__(
         self,
         days: np.ndarray,
-        reading: Reading,
+        reading: ReadingOptions,
         roundings: Sequence[Rounding],
         with_durations: bool,
         by_day: bool,
     ) -> None:
         self.selection, self.roundings = reading.selection, roundings
         steps, self.pairs = self.selection.steps, len(reading.zones) ** 2
-        self.fates, self.spread_away = np.zeros(len(Fate), dtype=np.int64), 0
+        self.statuses, self.spread_outside = np.zeros(len(Status), dtype=np.int64), 0
         self.cells = np.zeros(steps * self.pairs, dtype=np.int64)
         self.daily = np.zeros(len(days) * steps, dtype=np.int64)
-        self.daily_cells = Tally(len(days), len(self.cells)) if by_day else None
+        self.daily_cells = SparseCounts(len(days), len(self.cells)) if by_day else None
         self.travel_times = (
             TravelTimes(self.selection, len(reading.zones)) if with_durations else None
         )
@@ -114,22 +114,22 @@ class _Counts:
         self._day_numbers[days] = np.arange(len(days))
 
     def add(self, trips: np.ndarray) -> None:
-        fate, selection = fates(trips), self.selection
+        status, selection = statuses(trips), self.selection
         counted = self._day_numbers.take(trips["day"]) >= 0
-        used = counted & ((fate == Fate.USED.value) | (fate == Fate.REPEATED.value))
+        used = counted & ((status == Status.USED.value) | (status == Status.REPEATED.value))
         seconds = trips["second"].astype(np.int64)
         if any(rounding.unit for rounding in self.roundings):
             rounded = spread(seconds, trips, used, self.roundings)
             # Rounding makes different trips look the same.
-            fate[rounded] = Fate.USED
+            status[rounded] = Status.USED
         rows = np.flatnonzero(used)
         days, seconds = np.divmod(seconds.take(rows) - selection.start, DAY)
         days, steps = self._day_numbers.take(days), seconds // selection.step_seconds
         if not (inside := (days >= 0) & (steps < selection.steps)).all():
-            self.spread_away += int(np.count_nonzero(~inside))
+            self.spread_outside += int(np.count_nonzero(~inside))
             counted[rows[~inside]] = False
             rows, days, steps = rows[inside], days[inside], steps[inside]
-        self.fates += [np.count_nonzero(counted & (fate == kind.value)) for kind in Fate]
+        self.statuses += [np.count_nonzero(counted & (status == kind.value)) for kind in Status]
         pairs = trips["pair"].take(rows)
         cells = steps * self.pairs + pairs
         np.add.at(self.cells, cells, 1)
@@ -149,7 +149,7 @@ def _steps_per_period(steps: int, zones: int) -> int:
     return merged
 
 
-def _why_no_trips(tables: Sequence[Table], scan: Scan, dropped: Counter[str]) -> str:
+def _why_no_trips(tables: Sequence[Table], scan: TripScan, dropped: Counter[str]) -> str:
     files = f"{tables[0].path}" + (f" and {len(tables) - 1} more" if len(tables) > 1 else "")
     if not dropped:
         return f"{files}: has a header and no rows"
@@ -167,7 +167,7 @@ def _why_no_trips(tables: Sequence[Table], scan: Scan, dropped: Counter[str]) ->
 
 
 def _warnings(
-    scan: Scan,
+    scan: TripScan,
     days: np.ndarray,
     window_rows: np.ndarray,
     used: int,

@@ -30,9 +30,9 @@ def held_out_fit(
     smoothing: float,
     shortest: float,
 ) -> dict[str, Any] | None:
-    """Cut the days [days, steps] into runs, and predict each from the others.
+    """Cross-validate over contiguous blocks of the days [days, steps].
 
-    `model` has the variation that those others show, and `poisson` has none. The counts are the
+    `model` has the variation fitted to the other blocks, and `poisson` has none. The counts are the
     files' own, before any scale. shortest: as for `estimate_variation`.
     """
     if len(dates) < LEAST_DAYS:
@@ -67,7 +67,7 @@ def held_out_fit(
 
 
 class _Totals:
-    """The trips between `edges` on held-out days, against what each law expects of them."""
+    """The trips between `edges` on held-out days, against what each model predicts."""
 
     def __init__(self, edges: np.ndarray) -> None:
         self.edges = edges
@@ -93,9 +93,9 @@ class _Totals:
 
 
 def log_likelihood(counts: np.ndarray, means: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Of each day's `counts` [days, bins], if they are Poisson at `means` times a lognormal level.
+    """Each day's log-likelihood, if `counts` [days, bins] are Poisson at `means` x a level.
 
-    covariance: the level's. The integral over the level is by Laplace's method.
+    The level is lognormal, with this `covariance`. Laplace's method integrates over it.
     """
     of_logs = np.log1p(covariance)
     variances, axes = np.linalg.eigh(of_logs)
@@ -105,7 +105,7 @@ def log_likelihood(counts: np.ndarray, means: np.ndarray, covariance: np.ndarray
 
 
 def _laplace(counts: np.ndarray, offsets: np.ndarray, loadings: np.ndarray) -> float:
-    """The log rates are offsets + loadings @ z, for standard normal z."""
+    """One day's log-likelihood, if the log rates are offsets + loadings @ z for z ~ N(0, I)."""
     z = np.zeros(loadings.shape[1])
     for _ in range(NEWTON_STEPS):
         logs = offsets + loadings @ z
@@ -120,7 +120,7 @@ def _laplace(counts: np.ndarray, offsets: np.ndarray, loadings: np.ndarray) -> f
 
 
 def _ranks(counts: np.ndarray, means: np.ndarray, relative: np.ndarray) -> np.ndarray:
-    """The chance of a lower count, and half that of the same. relative: the level's variance."""
+    """P(X < count) + P(X = count) / 2, the mid-p value. relative: the level's variance."""
     spread, ranks = np.sqrt(np.log1p(relative)), np.zeros(counts.shape)
     points = NORMAL_POINTS if relative.any() else np.zeros(1)
     weights = softmax(-np.square(points) / 2)

@@ -1,4 +1,4 @@
-"""How far demand strays from its mean, between days and within them, beyond the noise of counting.
+"""The overdispersion of demand: its variation between and within days, beyond Poisson noise.
 
 The simulator multiplies every rate by a level exp(day + drift) over its mean. The fit matches the
 covariances of the level, by Gaussian quasi-likelihood, and not those of its logarithm: a few very
@@ -13,12 +13,12 @@ from scipy.linalg import cho_factor, cho_solve
 
 LEAST_DAYS = 5
 MOST_BINS = 30
-#: With fewer trips in a bin, chance passes for variation too often.
+#: With fewer trips in a bin, sampling noise passes for variation too often.
 LEAST_BIN_TRIPS = 8
-#: What a parameter must add to the log-likelihood. Chance adds it about one time in 200.
+#: What a parameter must add to the log-likelihood. Noise alone does so about one time in 200.
 PENALTY = 3.3
 LARGEST_SPREAD = 2.0
-#: That of a file of every 100th trip, and of every second.
+#: The `noise` of a file of every 100th trip, and of every second trip.
 LEAST_NOISE, MOST_NOISE = 0.01, 0.5
 
 
@@ -35,26 +35,26 @@ class Variation:
     noise: float = 1.0
 
     def covariance(self, edges: np.ndarray) -> np.ndarray:
-        """Of the mean level in each run of steps between `edges`, [bins, bins]."""
-        fading = np.exp(-np.arange(edges[-1]) / self.drift_steps)
-        by_lag = np.expm1(self.day**2 + self.drift**2 * fading)
+        """The covariance of the level's means over the bins between `edges`, [bins, bins]."""
+        correlation = np.exp(-np.arange(edges[-1]) / self.drift_steps)
+        by_lag = np.expm1(self.day**2 + self.drift**2 * correlation)
         # The variance of a sum over n steps, of which any two sums' covariance is a difference.
         of_sum = np.append(0, np.cumsum(2 * np.cumsum(by_lag) - by_lag[0]))
         sums = -np.diff(np.diff(of_sum[np.abs(edges[:, None] - edges)], axis=0), axis=1) / 2
         return sums / np.outer(np.diff(edges), np.diff(edges))
 
     def counting_noise(self, means: np.ndarray) -> np.ndarray:
-        """Of counts with these means. Keeping every k-th trip also rounds them at each edge."""
+        """The counts' own covariance. Keeping every k-th trip also rounds them at each edge."""
         edges = 2 * np.eye(len(means)) - np.eye(len(means), k=1) - np.eye(len(means), k=-1)
         return np.diag(self.noise * means) + (1 - self.noise**2) / 12 * edges
 
 
 def bin_edges(steps: int, width: float, shortest: float) -> np.ndarray:
-    """Nearly equal runs of at least about `width` steps, each a multiple of `shortest`."""
+    """Nearly equal bins of at least about `width` steps, each a multiple of `shortest`."""
     unit = max(shortest, 1)
     units = max(int(steps / unit), 1)
-    runs = min(max(int(steps / width), 1), units)
-    starts = np.arange(runs) * units // runs * unit
+    bins = min(max(int(steps / width), 1), units)
+    starts = np.arange(bins) * units // bins * unit
     return np.append(starts.round().astype(int), steps)
 
 
@@ -64,7 +64,7 @@ def binned(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
 
 
 def estimate_variation(daily_trips: np.ndarray, shortest: float = 1) -> Variation:
-    """The simplest variation that the counts [days, steps] call for.
+    """The variation with the best penalised quasi-likelihood, from the counts [days, steps].
 
     shortest: the steps within which the times of trips are not known.
     """
@@ -87,33 +87,34 @@ class _Fit:
 
     def __init__(self, daily_trips: np.ndarray, edges: np.ndarray) -> None:
         counts = binned(daily_trips, edges)
-        self.edges, self.freedom = edges, len(counts) - 1
+        self.edges, self.degrees_of_freedom = edges, len(counts) - 1
         self.busy = np.flatnonzero(counts.any(axis=0))
         self.means = counts[:, self.busy].mean(axis=0)
-        self.scatter = np.atleast_2d(np.cov(counts[:, self.busy], rowvar=False))
+        self.sample_covariance = np.atleast_2d(np.cov(counts[:, self.busy], rowvar=False))
 
     def loss(self, variation: Variation) -> float:
+        """The negative Gaussian log-likelihood, up to a constant."""
         levels = variation.covariance(self.edges)[np.ix_(self.busy, self.busy)]
         total = levels * np.outer(self.means, self.means) + variation.counting_noise(self.means)
         factor = cho_factor(total, check_finite=False)
-        misfit = np.trace(cho_solve(factor, self.scatter, check_finite=False))
-        return float(self.freedom * (np.log(np.diag(factor[0])).sum() + misfit / 2))
+        misfit = np.trace(cho_solve(factor, self.sample_covariance, check_finite=False))
+        return float(self.degrees_of_freedom * (np.log(np.diag(factor[0])).sum() + misfit / 2))
 
     def roughness(self) -> float:
         """How much the level seems to change from bin to bin, over what Poisson noise would do."""
         change = np.diff(np.diag(1 / self.means), axis=0)
-        seen = np.diag(change @ self.scatter @ change.T)
+        seen = np.diag(change @ self.sample_covariance @ change.T)
         return float(np.mean(seen / (change**2 @ self.means)))
 
     def best(self, free: tuple[str, ...]) -> Variation:
-        """The search is over logarithms, so that a spread of 0.01 is found as well as one of 1."""
+        """Fit the `free` parameters, on a log scale so that 0.01 is found as well as 1."""
         # Imported once the files are read, so as not to add to the peak of memory.
         from scipy.optimize import minimize
 
         if not free:
             return Variation()
         width, steps = self.edges[1], self.edges[-1]
-        spread = math.sqrt(math.log1p(max(self.scatter.sum(), 0) / self.means.sum() ** 2))
+        spread = math.sqrt(math.log1p(max(self.sample_covariance.sum(), 0) / self.means.sum() ** 2))
         # A slower drift could not be told from the day's level, nor a quicker one from noise.
         lowest_start_highest = {
             "day": (1e-4, max(spread, 0.01), LARGEST_SPREAD),
@@ -127,7 +128,7 @@ class _Fit:
             return Variation(**dict(zip(free, np.exp(logs).tolist(), strict=True)))
 
         found = minimize(
-            lambda logs: self.loss(of(logs)) / self.freedom,
+            lambda logs: self.loss(of(logs)) / self.degrees_of_freedom,
             start.clip(low, high),
             method="SLSQP",
             bounds=list(zip(low, high, strict=True)),

@@ -1,4 +1,4 @@
-"""Where zones lie on the ground, in the form that a scenario stores."""
+"""The areas that zones cover, as a scenario stores them under `reading.ground`."""
 
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -12,11 +12,11 @@ from envs.files.formats import Format
 SHAPES_FORMAT = Format("rl-platform/shapes", 1)
 #: The polygons of the TLC's shapefile of February 2026, in degrees, simplified to within 0.5 m.
 TLC_SHAPES = Path(__file__).with_name("tlc_shapes.json.gz")
-#: Of a degree: about 10 cm.
+#: The decimals of a degree that are stored: about 10 cm.
 DIGITS = 6
 
-#: As a scenario stores it, with one key. `shapes`: rows of a zone's id and its polygons as WKT.
-#: `centres`: rows of its id, longitude, latitude and reach in km. `built_in`: `tlc`.
+#: It has one of three keys. `shapes`: rows of a zone's id and its polygons as WKT.
+#: `centres`: rows of its id, longitude, latitude and radius in km. `built_in`: `tlc`.
 Footprints = dict[str, Any]
 #: From longitudes and latitudes to positions among the chosen zones, `OUTSIDE` or `UNKNOWN`.
 Locator = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -26,16 +26,16 @@ def within_shapes(ids: Sequence[int], texts: Sequence[str]) -> Footprints:
     return {"shapes": [[zone, text] for zone, text in zip(ids, texts, strict=True)]}
 
 
-def around_centres(ids: Sequence[int], centres: np.ndarray, reach_km: np.ndarray) -> Footprints:
-    rows = np.column_stack([centres, reach_km]).round(DIGITS).tolist()
+def around_centres(ids: Sequence[int], centres: np.ndarray, radius_km: np.ndarray) -> Footprints:
+    rows = np.column_stack([centres, radius_km]).round(DIGITS).tolist()
     return {"centres": [[zone, *row] for zone, row in zip(ids, rows, strict=True)]}
 
 
-def cropped(ground: Footprints, zones: Sequence[int]) -> Footprints:
+def cropped(footprints: Footprints, zones: Sequence[int]) -> Footprints:
     """Without the shapes of other zones. Their centres stay, as those bound the chosen ones."""
-    if "shapes" not in ground:
-        return ground
-    return {"shapes": [row for row in ground["shapes"] if row[0] in zones]}
+    if "shapes" not in footprints:
+        return footprints
+    return {"shapes": [row for row in footprints["shapes"] if row[0] in zones]}
 
 
 @cache

@@ -14,10 +14,10 @@ from envs.taxi.calibration.geography.zone_index import OUTSIDE, UNKNOWN
 EARTH_KM = 6371.0
 
 
-def locator(ground: Footprints, zones: Sequence[int]) -> Locator:
-    if "centres" in ground:
-        return partial(_locate, _Centres(ground["centres"], zones))
-    texts = dict((tlc_footprints() if "built_in" in ground else ground)["shapes"])
+def locator(footprints: Footprints, zones: Sequence[int]) -> Locator:
+    if "centres" in footprints:
+        return partial(_locate, _Centres(footprints["centres"], zones))
+    texts = dict((tlc_footprints() if "built_in" in footprints else footprints)["shapes"])
     return partial(_locate, _Shapes([texts[zone] for zone in zones]))
 
 
@@ -51,21 +51,21 @@ class _Shapes:
 
 
 class _Centres:
-    """A point is in the zone of the nearest centre, if that reaches it."""
+    """A point is in the zone of the nearest centre, if it is within that zone's radius."""
 
     def __init__(self, rows: Sequence[Sequence[float]], zones: Sequence[int]) -> None:
-        ids, east, north, reach = zip(*rows, strict=True)
+        ids, east, north, radii = zip(*rows, strict=True)
         position = {zone: index for index, zone in enumerate(zones)}
         self.positions = np.array([position.get(zone, OUTSIDE) for zone in ids])
-        self.reach_km = np.array(reach, dtype=float)
-        self.tree = KDTree(_in_space(np.array(east, dtype=float), np.array(north, dtype=float)))
+        self.radius_km = np.array(radii, dtype=float)
+        self.tree = KDTree(_cartesian_km(np.array(east, dtype=float), np.array(north, dtype=float)))
 
     def __call__(self, east: np.ndarray, north: np.ndarray) -> np.ndarray:
-        km, nearest = self.tree.query(_in_space(east, north))
-        return np.where(km <= self.reach_km[nearest], self.positions[nearest], OUTSIDE)
+        km, nearest = self.tree.query(_cartesian_km(east, north))
+        return np.where(km <= self.radius_km[nearest], self.positions[nearest], OUTSIDE)
 
 
-def _in_space(longitudes: np.ndarray, latitudes: np.ndarray) -> np.ndarray:
+def _cartesian_km(longitudes: np.ndarray, latitudes: np.ndarray) -> np.ndarray:
     east, north = np.radians(longitudes), np.radians(latitudes)
     level = np.cos(north)
     return EARTH_KM * np.column_stack([level * np.cos(east), level * np.sin(east), np.sin(north)])

@@ -32,8 +32,8 @@ from envs.taxi.calibration.geography.footprints import (
 from envs.taxi.calibration.geography.zone_map import MAX_CITY_ZONES, ZoneMap
 
 TOUCHING_KM = 0.001524  # 5 feet
-#: A zone's reach, over the distance to its farthest neighbour. A square's corner is at 0.71.
-REACH = 0.75
+#: A zone's radius over the distance to its farthest neighbour. A square's corner is at 0.71.
+RADIUS_RATIO = 0.75
 KM_PER_UNIT = {"km": 1.0, "m": 0.001, "ft": 0.0003048}
 POSITION_ROLES = {f"{axis}_{unit}": [f"{axis}_{unit}"] for axis in "xy" for unit in KM_PER_UNIT}
 PAIR_ROLES = {"zone_a": ["zone_a", "from", "a"], "zone_b": ["zone_b", "to", "b"]}
@@ -53,7 +53,7 @@ class _Zones:
     centroids_km: np.ndarray
     centres: np.ndarray | None = None
     adjacent: np.ndarray | None = None
-    ground: Footprints | None = None
+    footprints: Footprints | None = None
     numbered: bool = False
 
 
@@ -62,7 +62,7 @@ def read_zone_map(
 ) -> ZoneMap:
     """`names` gives the columns of some roles. An `adjacency` table lists the adjacent pairs.
 
-    radius: in km, how far a zone that is given as a centre reaches.
+    radius: that of the zones which are given as centres, in km.
     """
     roles = {**with_names(ZONE_ROLES, names), **POSITION_ROLES}
     if reader := READERS.get(Path(path.name.lower().removesuffix(".gz")).suffix):
@@ -72,7 +72,7 @@ def read_zone_map(
     if radius is not None and zones.centres is None:
         raise InputError(f"--zone-radius: {path} does not give zones as longitudes and latitudes")
     ids, km = tuple(zones.labels), zones.centroids_km
-    adjacent, ground = zones.adjacent, zones.ground
+    adjacent, footprints = zones.adjacent, zones.footprints
     if adjacent is None:
         adjacent = _gabriel_graph(km)
         if adjacency is None:
@@ -81,12 +81,16 @@ def read_zone_map(
             )
     if zones.centres is not None:
         farthest = (np.linalg.norm(km[:, None] - km, axis=-1) * adjacent).max(axis=1)
-        ground = around_centres(ids, zones.centres, np.full(len(ids), radius or REACH * farthest))
+        footprints = around_centres(
+            ids, zones.centres, np.full(len(ids), radius or RADIUS_RATIO * farthest)
+        )
     if adjacency is not None:
         adjacent = _read_pairs(adjacency, ids)
     np.fill_diagonal(adjacent, False)
     labels, boroughs = zip(*zones.labels.values(), strict=True)
-    return ZoneMap(path.name, ids, labels, boroughs, km.round(4), adjacent, ground, zones.numbered)
+    return ZoneMap(
+        path.name, ids, labels, boroughs, km.round(4), adjacent, footprints, zones.numbered
+    )
 
 
 def _from_features(path: Path, features: Features, roles: Roles, needs_ids: bool) -> _Zones:
@@ -127,8 +131,8 @@ def _from_features(path: Path, features: Features, roles: Roles, needs_ids: bool
     adjacent = np.zeros((len(labels), len(labels)), dtype=bool)
     adjacent[tuple(shapely.STRtree(merged).query(merged, "dwithin", TOUCHING_KM))] = True
     km = shapely.get_coordinates(shapely.centroid(merged))
-    ground = within_shapes(list(labels), shapely.to_wkt(areas, rounding_precision=DIGITS))
-    return _Zones(labels, km, None, adjacent, ground, numbered)
+    footprints = within_shapes(list(labels), shapely.to_wkt(areas, rounding_precision=DIGITS))
+    return _Zones(labels, km, None, adjacent, footprints, numbered)
 
 
 def _check_distinct(table: Table, ids: list[int]) -> None:

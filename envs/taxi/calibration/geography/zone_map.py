@@ -27,7 +27,7 @@ log = logging.getLogger("rl_platform")
 class ZoneMap:
     """Z zones. centroids_km: [Z, 2], east and north. adjacency: bool [Z, Z], no self-loops.
 
-    ground: where the zones lie, if the map says. numbered: its ids are made up here.
+    footprints: the zones' areas, if the map gives them. numbered: it had no ids, so we chose them.
     """
 
     source: str
@@ -36,7 +36,7 @@ class ZoneMap:
     boroughs: tuple[str, ...]
     centroids_km: np.ndarray
     adjacency: np.ndarray
-    ground: Footprints | None = None
+    footprints: Footprints | None = None
     numbered: bool = False
 
     def positions(self, ids: Sequence[int]) -> np.ndarray:

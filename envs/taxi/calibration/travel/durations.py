@@ -1,4 +1,4 @@
-"""The ways between zones: how long they take, in whole steps, and how far they are."""
+"""The durations, in whole steps, and the distances between zones."""
 
 import logging
 import math
@@ -22,8 +22,11 @@ log = logging.getLogger("rl_platform")
 
 
 @dataclass(frozen=True)
-class Roads:
-    """timing: `graph`, `routes` or `observed`. speed: in km/h, at which a step's driving goes."""
+class TravelModel:
+    """Durations from the zone `graph`, a table of `routes` or `observed` trips, as `timing` says.
+
+    speed: in km/h; it converts kilometres to steps.
+    """
 
     zone_map: ZoneMap
     zones: Sequence[int]
@@ -64,7 +67,7 @@ class Roads:
         return whole, by_step if (by_step != whole).any() else None
 
     def distances(self) -> np.ndarray | None:
-        """In steps of driving at `speed`, [M, M]. None if they are the durations."""
+        """The distances in steps of driving at `speed`, [M, M]; None if they are the durations."""
         steps = self._km() / self._km_per_step
         if self.routes is not None and self.routes.km is not None:
             steps = np.maximum(steps.round(DIGITS), 10.0**-DIGITS)
@@ -72,7 +75,7 @@ class Roads:
             return None
         else:
             # Rounded up as the graph's durations are, so that fares do not depend on the timing.
-            steps = np.maximum(np.ceil(self._across_water(steps) - 1e-9), 1)
+            steps = np.maximum(np.ceil(self._fill_unconnected(steps) - 1e-9), 1)
         if steps.max() > MAX_DISTANCE:
             raise InputError(
                 f"the longest distance is {steps.max():,.0f} steps of driving, over the limit of "
@@ -89,7 +92,7 @@ class Roads:
             return self.routes.km
         return self.zone_map.distances_km(self.zones)
 
-    def _across_water(self, steps: np.ndarray) -> np.ndarray:
+    def _fill_unconnected(self, steps: np.ndarray) -> np.ndarray:
         """Where there is no path, the straight line with the other pairs' median detour."""
         centroids = self.zone_map.centroids_km[self.zone_map.positions(self.zones)]
         straight = np.linalg.norm(centroids[:, None] - centroids, axis=-1) / self._km_per_step
@@ -102,9 +105,9 @@ class Roads:
         zones = self.zones
         steps = np.where(np.eye(len(zones)), 0, np.maximum(np.ceil(steps - 1e-9), 1))
         if (cut := np.isinf(steps)).any():
-            lonely = cut.sum(axis=1).argmax()
-            other = zones[cut[lonely].argmax()]
-            raise InputError(f"zone {zones[lonely]} is unreachable from zone {other}: {hint}")
+            isolated = cut.sum(axis=1).argmax()
+            other = zones[cut[isolated].argmax()]
+            raise InputError(f"zone {zones[isolated]} is unreachable from zone {other}: {hint}")
         for place in np.argwhere(steps > MAX_DURATION):
             raise InputError(
                 f"zone {zones[place[-2]]} to {zones[place[-1]]} takes {steps[tuple(place)]:,.0f} "
@@ -116,7 +119,7 @@ class Roads:
 def _observed(medians: np.ndarray, trips: np.ndarray, km: np.ndarray) -> np.ndarray:
     """Each pair's median in steps, not rounded.
 
-    A pair with few trips gets its distance at the other pairs' median pace or, across water, the
+    A pair with few trips gets its distance at the other pairs' median speed or, with no path, the
     quickest chain of pairs that have a duration.
     """
     between = ~np.eye(len(km), dtype=bool)
@@ -127,8 +130,8 @@ def _observed(medians: np.ndarray, trips: np.ndarray, km: np.ndarray) -> np.ndar
             f"--durations observed: no pair of zones has {LEAST_TRIPS} trips with a usable "
             "drop-off time; add files, or use --durations graph"
         )
-    if (paced := seen & np.isfinite(km)).any():
-        steps = np.where(seen, steps, km * np.median(steps[paced] / km[paced]))
+    if (measured := seen & np.isfinite(km)).any():
+        steps = np.where(seen, steps, km * np.median(steps[measured] / km[measured]))
     chains = shortest_path(np.ceil(steps), directed=False)
     if unseen := np.count_nonzero(between & ~seen):
         log.info(

@@ -9,14 +9,12 @@ from envs.errors import InputError
 from envs.files.tables import Table
 from envs.taxi.calibration.columns import COLUMN_HINT, DEMAND_ROLES
 from envs.taxi.calibration.selection import Selection
-from envs.taxi.calibration.sparse_counts import Tally
+from envs.taxi.calibration.sparse_counts import SparseCounts
 from envs.taxi.city import MAX_DURATION
 
-#: The finest bin of durations is this part of a step.
-PARTS = 8
 #: The bins' upper ends, in steps. Each whole step is one, so that a median is rounded up exactly.
-ENDS = np.r_[1 / PARTS : 5 : 1 / PARTS, 5:10:0.25, 10:20:0.5, 20 : MAX_DURATION + 2]
-MIDDLES = ENDS - np.diff(ENDS, prepend=0) / 2
+BIN_ENDS = np.r_[0.125:5:0.125, 5:10:0.25, 10:20:0.5, 20 : MAX_DURATION + 2]
+BIN_MIDDLES = BIN_ENDS - np.diff(BIN_ENDS, prepend=0) / 2
 #: A shorter window has its travel times by the quarter of an hour, and not by the hour.
 SHORT_SECONDS = 3 * 3600
 LEAST_IN_PERIOD = 30
@@ -35,19 +33,22 @@ def check_timed(table: Table, rounded: int, selection: Selection) -> None:
 
 
 class TravelTimes:
-    """periods: int [steps], the hour or the quarter that each step's middle is in, from 0."""
+    """A histogram of the trips' durations, for each period and pair of zones.
+
+    periods: int [steps], the hour or the quarter of an hour that each step's middle is in, from 0.
+    """
 
     def __init__(self, selection: Selection, zones: int) -> None:
         self.step_seconds, self.zones = selection.step_seconds, zones
         length = 900 if selection.length < SHORT_SECONDS else 3600
         self.periods = np.unique(selection.step_middles // length, return_inverse=True)[1]
-        self._tally = Tally((self.periods[-1] + 1) * zones**2, len(ENDS))
-        self._bins = np.searchsorted(ENDS[:-1], np.arange(2**16) / self.step_seconds)
+        self._histogram = SparseCounts((self.periods[-1] + 1) * zones**2, len(BIN_ENDS))
+        self._bins = np.searchsorted(BIN_ENDS[:-1], np.arange(2**16) / self.step_seconds)
 
     def add(self, steps: np.ndarray, pairs: np.ndarray, seconds: np.ndarray) -> None:
-        """seconds: uint16. Trips that took 0 are passed over."""
+        """seconds: uint16. Trips that took 0 are skipped."""
         rows, timed = self.periods.take(steps) * self.zones**2 + pairs, seconds > 0
-        self._tally.add(rows[timed], self._bins.take(seconds[timed]))
+        self._histogram.add(rows[timed], self._bins.take(seconds[timed]))
 
     def medians(self, period: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Each pair's median in steps, NaN if there is none, and its trips. Both are [M, M]."""
@@ -82,7 +83,7 @@ class TravelTimes:
 
     def _cells(self, period: int | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The pairs, the steps that they took and the trips that did, sorted in that order."""
-        table, pairs = self._tally.table(), self.zones**2
+        table, pairs = self._histogram.table(), self.zones**2
         chosen = range(self.periods[-1] + 1) if period is None else [period]
         cells = reduce(add, (table[at * pairs : (at + 1) * pairs] for at in chosen)).tocoo()
-        return cells.row, MIDDLES[cells.col], cells.data
+        return cells.row, BIN_MIDDLES[cells.col], cells.data

@@ -9,7 +9,7 @@ from envs.taxi.calibration.selection import Selection
 
 #: Days are counted from 1970 to the end of 2099. Rows on the first and the last are strays.
 CALENDAR_DAYS = 47_482
-SOLID_SHARE = 0.1
+COVERED_SHARE = 0.1
 LEAST_SHARE = 0.01
 FAR_DAYS = 31
 FAR_SHARE = 0.05
@@ -35,10 +35,12 @@ def covered_dates(rows: np.ndarray) -> np.ndarray:
     group = np.cumsum(np.diff(dates, prepend=dates[0]) > FAR_DAYS)
     group_rows = np.bincount(group, counts)
     far = group_rows[group] < FAR_SHARE * group_rows.max()
-    covered[dates] = counts >= np.where(far, max(typical / 2, 3), SOLID_SHARE * typical)
+    covered[dates] = counts >= np.where(far, max(typical / 2, 3), COVERED_SHARE * typical)
     for side in (-1, 1):
         for date in dates[counts >= LEAST_SHARE * typical][::-side]:
-            covered[date] |= covered[date + side] and rows[date] >= SOLID_SHARE * rows[date + side]
+            covered[date] |= (
+                covered[date + side] and rows[date] >= COVERED_SHARE * rows[date + side]
+            )
     return covered
 
 
@@ -94,7 +96,7 @@ def _is_chosen(selection: Selection, days: np.ndarray) -> np.ndarray:
 
 
 def _has_gap(rows: np.ndarray, window_hours: int) -> np.ndarray:
-    """Which days of `rows` [days, 24] have more empty hours in the window than chance explains."""
+    """Which days of `rows` [days, 24] have more empty hours in the window than noise explains."""
     if not len(rows):
         return np.zeros(0, dtype=bool)
     usual, empty = np.median(rows, axis=0), rows == 0

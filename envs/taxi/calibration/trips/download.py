@@ -33,7 +33,7 @@ LONGEST_WAIT_SECONDS = 300
 TIMEOUT_SECONDS = 60
 MAX_FILE_BYTES = 4 * 2**30
 # The TLC's server answers bulk requests with 403.
-PASSING_STATUSES = (403, 408, 425, 429)
+TRANSIENT_STATUSES = (403, 408, 425, 429)
 
 log = logging.getLogger("rl_platform")
 
@@ -73,7 +73,7 @@ def fetch(name: str, progress: Callable[[int, int | None], None]) -> Path:
         try:
             _download(url, path, progress)
             return path
-        except _PassingFailure as failure:
+        except _TransientError as failure:
             cause = str(failure)
             if wait is not None:
                 pause = min(max(wait, failure.retry_after), LONGEST_WAIT_SECONDS)
@@ -85,7 +85,7 @@ def fetch(name: str, progress: Callable[[int, int | None], None]) -> Path:
     )
 
 
-class _PassingFailure(Exception):
+class _TransientError(Exception):
     def __init__(self, cause: object, retry_after: int = 0) -> None:
         super().__init__(str(cause))
         self.retry_after = retry_after
@@ -106,14 +106,14 @@ def _download(url: str, path: Path, progress: Callable[[int, int | None], None])
                     file.write(block)
                     progress(file.tell(), size)
             if size not in (None, scratch.stat().st_size) or not _is_whole(scratch):
-                raise _PassingFailure("the answer is cut off, or not a Parquet file")
+                raise _TransientError("the answer is cut off, or not a Parquet file")
     except urllib.error.HTTPError as error:
         error.close()
-        if error.code < 500 and error.code not in PASSING_STATUSES:
+        if error.code < 500 and error.code not in TRANSIENT_STATUSES:
             raise InputError(f"{url}: HTTP {error.code}; is that month published?") from None
         hint = " (too many requests, or a month that is not published)" * (error.code == 403)
         wait = error.headers.get("Retry-After", "")
-        raise _PassingFailure(
+        raise _TransientError(
             f"HTTP {error.code}{hint}", int(wait) if wait.isdecimal() else 0
         ) from None
     except (
@@ -123,7 +123,7 @@ def _download(url: str, path: Path, progress: Callable[[int, int | None], None])
         TimeoutError,
         ssl.SSLError,
     ) as error:
-        raise _PassingFailure(getattr(error, "reason", error)) from None
+        raise _TransientError(getattr(error, "reason", error)) from None
 
 
 def _is_whole(path: Path) -> bool:

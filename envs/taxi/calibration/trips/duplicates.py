@@ -16,7 +16,9 @@ TRIP = np.dtype(
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
-class Fate(IntEnum):
+class Status(IntEnum):
+    """Whether a row counts as a trip, or else why it is dropped."""
+
     USED = 0
     DUPLICATE = 1
     NEGATIVE_FARE = 2
@@ -36,18 +38,18 @@ def trip_keys(*fields: np.ndarray) -> np.ndarray:
     return keys
 
 
-def fates(trips: np.ndarray) -> np.ndarray:
-    """What becomes of each of `trips`, which hold every row of their keys.
+def statuses(trips: np.ndarray) -> np.ndarray:
+    """The `Status` of each of `trips`, which must hold every row of their keys.
 
     Equal rows in one file are separate trips, as times may be rounded. So the n-th such row of a
     file is a duplicate if another file has an n-th too, and the n-th reversal cancels the n-th
     that was charged.
     """
     keys, sources = np.ascontiguousarray(trips["key"]), trips["source"]
-    fate = (sources & 1 == 0) * np.uint8(Fate.NEGATIVE_FARE)
+    status = (sources & 1 == 0) * np.uint8(Status.NEGATIVE_FARE)
     rows = _maybe_repeated(keys)
     if not len(rows):
-        return fate
+        return status
     rows = rows[keys[rows].argsort()]
     trip = np.cumsum(_starts(keys[rows]))
 
@@ -58,10 +60,10 @@ def fates(trips: np.ndarray) -> np.ndarray:
     copy = trip << 32 | nth << 1 | sources[rows] & 1
     order = copy.argsort(kind="stable")
     rows, copy = rows[order], copy[order]
-    fate[rows[(copy & 1 == 1) & (copy & (2**32 - 1) > 1)]] = Fate.REPEATED
-    fate[rows[~_starts(copy >> 1)]] = Fate.REVERSED
-    fate[rows[~_starts(copy)]] = Fate.DUPLICATE
-    return fate
+    status[rows[(copy & 1 == 1) & (copy & (2**32 - 1) > 1)]] = Status.REPEATED
+    status[rows[~_starts(copy >> 1)]] = Status.REVERSED
+    status[rows[~_starts(copy)]] = Status.DUPLICATE
+    return status
 
 
 def copy_numbers(ranked: np.ndarray) -> np.ndarray:

@@ -34,18 +34,18 @@ class StoredReading(Settings):
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadingOptions:
     """Which rows count, and how their cells are understood.
 
-    map_ids: every zone of the map, of which `zones` are chosen. numbered: no file has those ids.
+    map_ids: every zone of the map, of which `zones` are chosen. numbered: we chose those ids.
     columns: the files' own column for a role. rounding: which way a city rounds its times.
-    earlier: what the files of a calibration showed, for where later ones are too short to.
+    earlier: the date order and rounding found in calibration, for files too short to show them.
     """
 
     selection: Selection
     zones: Sequence[int]
     map_ids: Sequence[int]
-    ground: Footprints | None = None
+    footprints: Footprints | None = None
     numbered: bool = False
     columns: Mapping[str, str] = field(default_factory=dict)
     date_order: str | None = None
@@ -65,12 +65,12 @@ class Reading:
         # Files of zone ids are read without the time and memory that its libraries take.
         from envs.taxi.calibration.geography.locator import locator
 
-        assert self.ground is not None
-        return locator(self.ground, self.zones)
+        assert self.footprints is not None
+        return locator(self.footprints, self.zones)
 
     def check_places(self, table: Table) -> None:
-        """Refuse a file whose way of giving places the map cannot follow."""
-        if has_coordinates(table) and self.ground is None:
+        """Refuse coordinates if the map has no footprints, and zone ids if it has no ids."""
+        if has_coordinates(table) and self.footprints is None:
             raise InputError(
                 f"{table.label('origin_lon')}: coordinates need to know where the zones lie; "
                 "calibrate from such a file, with a --zone-map of shapes or of lon and lat"

@@ -8,7 +8,7 @@ import numpy as np
 
 from envs.files.times import DAY, MISSING, TimeReader
 from envs.taxi.calibration.trips.duplicates import copy_numbers, trip_keys
-from envs.taxi.calibration.trips.reading import Reading
+from envs.taxi.calibration.trips.reading import ReadingOptions
 
 #: What times may be rounded to, in seconds.
 UNITS = (3600, 1800, 900, 600, 300, 60)
@@ -28,7 +28,7 @@ class Rounding:
     lead: int = 0
 
 
-def find_rounding(times: TimeReader, reading: Reading) -> Rounding:
+def find_rounding(times: TimeReader, reading: ReadingOptions) -> Rounding:
     """The rounding of one file's pickups, unless it is too fine to move any to another step."""
     if reading.rounding == "off":
         return Rounding()

@@ -18,7 +18,7 @@ from envs.taxi.calibration.columns import COORDINATE_ROLES, ENDS, zone_ids
 from envs.taxi.calibration.geography.zone_index import UNKNOWN
 from envs.taxi.calibration.trips.coverage import CALENDAR_DAYS, covered_dates, wanted_hours
 from envs.taxi.calibration.trips.duplicates import TRIP, trip_keys
-from envs.taxi.calibration.trips.reading import Reading
+from envs.taxi.calibration.trips.reading import ReadingOptions
 from envs.taxi.calibration.trips.rounding import Rounding
 from envs.taxi.calibration.trips.sources import has_coordinates
 
@@ -32,12 +32,12 @@ TRIP_ROLES = (
     "total",
 )
 MAX_THREADS = 4
-# Longer trips are meters left running.
+#: Longer trips are meters left running.
 LONGEST_TRIP_SECONDS = 4 * 3600
 
 
-class Scan:
-    """Which days count is known only after the last file, so all that it keeps is by hour or day.
+class TripScan:
+    """The row counts so far, by hour or day, as only the last file settles which days are used.
 
     hourly_rows: the rows in each hour since 1970. covered: the dates that some file covers.
     dropped_by_day: rows in the chosen hours that did not go to `spill`, by reason, except
@@ -45,7 +45,7 @@ class Scan:
     roundings: that of each file's times.
     """
 
-    def __init__(self, reading: Reading, spill: Spill) -> None:
+    def __init__(self, reading: ReadingOptions, spill: Spill) -> None:
         self.reading, self.selection, self.spill = reading, reading.selection, spill
         self.roundings: list[Rounding] = []
         self.hourly_rows = np.zeros(CALENDAR_DAYS * 24, dtype=np.int64)
@@ -179,9 +179,8 @@ class Scan:
         if not len(rows):
             return trips
 
-        trips["pair"] = pairs = origins.take(inside).astype(np.int64) * size + destinations.take(
-            inside
-        )
+        pairs = origins.take(inside).astype(np.int64) * size + destinations.take(inside)
+        trips["pair"] = pairs
         trips["second"] = seconds = pickups.take(rows)
         trips["day"] = days = days_of(rows)
         identity = [seconds * size**2 + pairs]

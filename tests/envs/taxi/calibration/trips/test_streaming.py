@@ -13,7 +13,7 @@ from envs.taxi.calibration.calibrate import Recipe, calibrate
 from envs.taxi.calibration.geography.zone_map import ZoneMap
 from envs.taxi.calibration.selection import Selection
 from envs.taxi.calibration.trips import scan
-from envs.taxi.calibration.trips.duplicates import TRIP, Fate, fates, trip_keys
+from envs.taxi.calibration.trips.duplicates import TRIP, Status, statuses, trip_keys
 from tests.support.trip_files import MIDTOWN, make_trips, reversals, save
 
 
@@ -22,13 +22,13 @@ def test_fates_match_counting_by_hand(rows):
     trips = np.zeros(len(rows), TRIP)
     trips["key"] = trip_keys(np.array([trip for trip, _, _ in rows], dtype=np.int64))
     trips["source"] = [2 * file + charged for _, file, charged in rows]
-    found, copies = fates(trips), Counter(rows)
+    found, copies = statuses(trips), Counter(rows)
     for trip in range(5):
         own = found[[row[0] == trip for row in rows]]
         refunds, charges = (max(copies[trip, file, sign] for file in (1, 2, 3)) for sign in (0, 1))
-        assert np.isin(own, [Fate.USED, Fate.REPEATED]).sum() == max(charges - refunds, 0)
-        assert (own == Fate.REVERSED).sum() == min(charges, refunds)
-        assert (own == Fate.NEGATIVE_FARE).sum() == refunds
+        assert np.isin(own, [Status.USED, Status.REPEATED]).sum() == max(charges - refunds, 0)
+        assert (own == Status.REVERSED).sum() == min(charges, refunds)
+        assert (own == Status.NEGATIVE_FARE).sum() == refunds
 
 
 def test_nearby_trips_get_distinct_keys():
