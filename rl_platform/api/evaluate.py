@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from rl_platform.inputs.policy_source import find_policy
+from rl_platform.inputs.arguments import with_fleet
+from rl_platform.inputs.rivals import find_policy
 from tuning.evaluation import check_evaluation, evaluate_policy
 
 
@@ -20,13 +21,13 @@ def evaluate(
 ) -> dict[str, Any]:
     """Score a run folder's policy, or an untrained `method` on a scenario, on held-out episodes.
 
-    Returns what `rl-platform evaluate --json` prints. `settings` changes the scenario's, and an
-    untrained method's own.
+    Returns what `rl-platform evaluate --json` prints. `settings` changes those of the scenario and
+    of an untrained method.
     """
-    found = find_policy(source, method, fleet, settings)
-    check_evaluation(found.scenario, episodes, disaggregation)
+    scenario, name, build = find_policy(source, method, with_fleet(settings, fleet))
+    check_evaluation(scenario, episodes, disaggregation)
     result = evaluate_policy(
-        found.scenario, found.build(), episodes=episodes, seed=seed, disaggregation=disaggregation
+        scenario, build(), episodes=episodes, seed=seed, disaggregation=disaggregation
     )
     del result["trace"]
-    return {"method": found.method, **result}
+    return {"method": name, **result}

@@ -9,7 +9,8 @@ import numpy as np
 from envs.errors import InputError
 from envs.scenarios.scenario import Scenario
 from policies.core.policy import Policy
-from rl_platform.inputs.policy_source import find_policy
+from rl_platform.inputs.arguments import with_fleet
+from rl_platform.inputs.rivals import find_policy
 from rl_platform.problems import FAMILIES
 
 
@@ -52,11 +53,11 @@ def load_policy(
     `settings` changes the scenario's or the method's. Without a `seed` each load draws afresh,
     so that a program that restarts does not favour the same places in its list of taxis again.
     """
-    found = find_policy(source, method, fleet, settings)
-    policy = found.build()
+    scenario, name, build = find_policy(source, method, with_fleet(settings, fleet))
+    policy = build()
     if not isinstance(policy, Policy):
         raise InputError(
-            f"method '{found.method}' acts on labelled participants and cannot decide from counts; "
+            f"method '{name}' acts on labelled participants and cannot decide from counts; "
             "it is a baseline for `evaluate`"
         )
-    return Decider(found.scenario, policy, seed)
+    return Decider(scenario, policy, seed)

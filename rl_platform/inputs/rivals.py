@@ -1,4 +1,4 @@
-"""Several policies in one scenario, from run folders and untrained methods."""
+"""The policies that a command is given, as run folders and untrained methods, in one scenario."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,38 +11,47 @@ from envs.scenarios.scenario import Scenario, bundled_scenarios, load_scenario
 from policies.core.method import Method
 from policies.core.policy import LabelledPolicy, Policy
 from policies.registry import Reference, find_method, method_summaries
-from rl_platform.inputs.policy_source import find_policy
 from tuning.runs.folder import RunFolder
+from tuning.runs.spec import RunSpec, setting_names
 
 #: Building can take seconds, so it waits until all input has been checked.
 Builder = Callable[[], Policy | LabelledPolicy]
+
+
+def find_policy(
+    source: str | Path, method: Reference | None, changes: Mapping[str, Any]
+) -> tuple[Scenario, str, Builder]:
+    """The scenario, and the name and builder of a run's policy or of an untrained `method`."""
+    if method is not None and _is_run(source, [method]):
+        raise InputError(f"{source}: a run folder has its own method; leave out --method")
+    scenario, rivals = find_rivals(source, [] if method is None else [method], changes)
+    return scenario, *rivals.popitem()
 
 
 def find_rivals(
     source: str | Path, methods: Sequence[Any], changes: Mapping[str, Any]
 ) -> tuple[Scenario, dict[str, Builder]]:
     """The scenario, and each policy by name. A method's setting goes to those that take it."""
-    if Path(source).is_dir() and str(source).lower() not in bundled_scenarios():
+    if _is_run(source, methods):
         spec = RunFolder(source).spec()
         # To name the run's own trained method asks for nothing more than the run.
-        own = spec.method if spec.training is not None else None
-        base, methods = spec.scenario, [Path(source), *(m for m in methods if m != own)]
+        methods = [method for method in methods if spec.training is None or method != spec.method]
+        base, entries = spec.scenario, [_stored(source, spec)]
     elif methods:
-        base = load_scenario(source)
+        base, entries = load_scenario(source), []
+    elif str(source).lower() in bundled_scenarios() or Path(source).is_file():
+        raise InputError(f"{source}: a scenario needs --method; otherwise give a run folder")
     else:
-        base = find_policy(source, None, None, None).scenario  # It says what is missing.
-    entries = [_entry(method, base) for method in methods]
-    known, for_all = set(type(base.settings).model_fields), dict(changes)
+        raise InputError(f"{source}: no such run folder (for a scenario, add --method)")
+    entries += [_entry(method, base) for method in methods]
+    taken = {key for entry in entries for key in entry.takes}
     for key in changes:
-        if any(key in entry.takes for entry in entries):
-            del for_all[key]
-        elif key not in known:
-            known.update(*(entry.takes for entry in entries))
+        if key not in (known := {*type(base.settings).model_fields, *taken}):
             raise InputError(f"{base.source}: {unknown_name('key', key, known)}")
-    scenario = base.with_settings(for_all)
+    scenario = base.with_settings({key: changes[key] for key in changes if key not in taken})
     rivals: dict[str, Builder] = {}
-    for method, entry in zip(methods, entries, strict=True):
-        name = str(method) if entry.name in rivals and _is_folder(method) else entry.name
+    for entry in entries:
+        name = str(entry.folder) if entry.name in rivals and entry.folder else entry.name
         if name in rivals:
             raise InputError(f"method '{name}' is named twice")
         rivals[name] = entry.builder(scenario, changes)
@@ -50,45 +59,47 @@ def find_rivals(
 
 
 @dataclass(frozen=True)
-class _Trained:
-    name: str
-    run: RunFolder
-    takes: Collection[str] = ()
-
-    def builder(self, scenario: Scenario, changes: Mapping[str, Any]) -> Builder:
-        return partial(self.run.load_policy, scenario)
-
-
-@dataclass(frozen=True)
-class _Untrained:
-    """values: the method's settings in a run folder. takes: the names of all its settings."""
+class _Entry:
+    """method: None for a trained run. values: an untrained method's settings in its run folder."""
 
     name: str
-    method: Method
+    folder: str | Path | None
+    method: Method | None
     values: Mapping[str, Any]
-    takes: Collection[str]
+
+    @property
+    def takes(self) -> Collection[str]:
+        return self.method.settings.model_fields if self.method else ()
 
     def builder(self, scenario: Scenario, changes: Mapping[str, Any]) -> Builder:
+        if self.method is None:
+            return partial(RunFolder(str(self.folder)).load_policy, scenario)
         values = {**self.values, **{key: changes[key] for key in self.takes if key in changes}}
         return partial(self.method.build, scenario, self.method.settings.parse(values, self.name))
 
 
-def _entry(given: Any, scenario: Scenario) -> _Trained | _Untrained:
-    reference: Reference = given
-    values: dict[str, Any] = {}
+def _entry(given: Any, scenario: Scenario) -> _Entry:
     if _is_folder(given):
-        run = RunFolder(given)
-        spec = run.spec()
+        spec = RunFolder(given).spec()
         if (spec.scenario.problem, spec.scenario.data) != (scenario.problem, scenario.data):
             raise InputError(f"{given}: a run of another scenario than {scenario.name}")
-        if spec.training is not None:
-            return _Trained(spec.method, run)
-        reference, values = spec.reference, dict(spec.agent or ())
-    method = find_method(reference, scenario)
-    name = str(method.code or reference)
+        return _stored(given, spec)
+    method = find_method(given, scenario)
+    name = str(method.code or given)
     if method.trained:
         raise InputError(f"method '{name}' needs training: run `train`, then give its run folder")
-    return _Untrained(name, method, values, method.settings.model_fields.keys())
+    setting_names(scenario, method.code or name)  # Refuses names that the scenario has taken.
+    return _Entry(name, None, method, {})
+
+
+def _stored(folder: str | Path, spec: RunSpec) -> _Entry:
+    method = None if spec.training else find_method(spec.reference, spec.scenario)
+    return _Entry(spec.method, folder, method, dict(spec.agent or ()))
+
+
+def _is_run(source: str | Path, methods: Sequence[Any]) -> bool:
+    """With a method, a bundled name means the scenario, even beside a folder of that name."""
+    return Path(source).is_dir() and not (methods and str(source).lower() in bundled_scenarios())
 
 
 def _is_folder(entry: Any) -> bool:
