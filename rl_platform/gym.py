@@ -1,6 +1,7 @@
 """Importing this module registers the Gymnasium environments.
 
 `gymnasium.make` and `make_vec` take `scenario`, a bundled name or a path, and any of its settings.
+Both take `max_episode_steps` too.
 """
 
 from typing import Any

@@ -25,19 +25,20 @@ def configure(
     seed: int | None = None,
     **settings: Any,
 ) -> _Config:
-    """Set the environment and the module of a `PPOConfig` or `APPOConfig`, and return it.
+    """Set the environment and the module of a `PPOConfig` or `APPOConfig` in place, and return it.
 
-    scenario: a bundled name or a file. method: a trained one, ours or your own. settings: the
-    scenario's and the method's. seed: of the weights and the episodes; else the config's, or 0.
     Hyperparameters that are at RLlib's defaults get ours, so set yours after this call.
+
+    scenario: a bundled name or a file. method: a trained one, ours or your own. settings: those of
+    the scenario and the method. seed: of the weights and the episodes; else the config's, or 0.
     """
     configure_builtin(config, load_scenario(scenario), method, seed, settings)
     return config
 
 
 def export(algorithm: Algorithm, out: str | Path, *, episodes: int | None = None) -> dict[str, Any]:
-    """Store the learner's present weights as a finished run, and return the run's evaluation.
+    """Store the present weights as a finished run, and return its evaluation. Training can go on.
 
-    out: a new or empty folder. episodes: those of the evaluation. Training can go on afterwards.
+    out: a new or empty folder; no run is overwritten. episodes: those of the evaluation.
     """
     return export_run(algorithm, Path(out), episodes)

@@ -7,10 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from envs.errors import InputError, unknown_name
-from envs.scenarios.scenario import load_scenario
 from policies.core.bounds import tightest
 from policies.problems import bounds_of
-from rl_platform.inputs.arguments import with_fleet
+from rl_platform.api.scenario import load_scenario
 
 SOLVERS = ("auto", "gurobi", "highs", "dp")
 
@@ -25,13 +24,13 @@ def solve(
 ) -> dict[str, Any]:
     """The best possible objective, or an upper bound if that is too hard or `bound` is set.
 
-    Returns what `rl-platform solve --json` prints. `settings` changes the scenario's.
+    Returns what `rl-platform solve --json` prints. `settings` changes those of the scenario.
     """
     if solver not in SOLVERS:
         raise InputError(unknown_name("solver", solver, SOLVERS))
     if bound and solver != "auto":
         raise InputError(f"--bound and --solver {solver} ask for different things; give one")
-    resolved = load_scenario(scenario, with_fleet(settings, fleet))
+    resolved = load_scenario(scenario, fleet=fleet, settings=settings)
     started = time.perf_counter()
     known = bounds_of(resolved)
     exact = None if bound else known.optimum(solver)

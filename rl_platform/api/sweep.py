@@ -25,9 +25,10 @@ def sweep(
 ) -> "pd.DataFrame":
     """Run what is left of a sweep in the folder `out`, and return what `load_results` does.
 
+    If this process is connected to Ray, the trials run there. Failures are named on standard error.
+
     definition: a bundled name, a sweep file, or such a file's keys, where methods and encoders may
-    be classes. settings: changes to it, as `--set` makes them. If this process is connected to Ray,
-    the trials run there and it stays connected. Trials that failed are named on standard error.
+    be classes. settings: changes to it, as `--set` makes them.
     """
     from rl_platform.reports.frame import load_results
 

@@ -23,8 +23,8 @@ from tuning.runs.spec import RunSpec, plan_run
 from tuning.trainer.run import Run
 
 CHECKPOINT_SECONDS = 60
-#: Values closer than this share are level.
-ROUNDING = 1e-4
+#: Objectives with a smaller relative difference count as equal.
+TOLERANCE = 1e-4
 
 
 def train(
@@ -78,14 +78,14 @@ def train_run(
     elif not _complete(spec, path, own_ray, embedded=command is None):
         return None
     evaluation = folder.evaluations()[0]
-    rival = best_untrained(spec.scenario, evaluation)
-    if rival and rival["lead"] < -ROUNDING * abs(rival["objective"]):
-        sure = rival["lead_interval"] and rival["lead_interval"][1] < 0
+    baseline = best_untrained(spec.scenario, evaluation)
+    if baseline and baseline["lead"] < -TOLERANCE * abs(baseline["objective"]):
+        sure = baseline["lead_interval"] and baseline["lead_interval"][1] < 0
         notes.print(
-            f"warning: {rival['method']}, with no training, is ahead by {-rival['lead']:.3g}"
-            f"{'' if sure else ', which may be chance'}. Use it, or train for more steps."
+            f"warning: {baseline['method']}, with no training, is ahead by {-baseline['lead']:.3g}"
+            f"{'' if sure else ', which may be sampling noise'}. Use it, or train for more steps."
         )
-    return {"method": spec.method, **evaluation, "best_untrained": rival}
+    return {"method": spec.method, **evaluation, "best_untrained": baseline}
 
 
 def _complete(spec: RunSpec, path: Path, own_ray: bool, embedded: bool) -> bool:

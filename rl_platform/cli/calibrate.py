@@ -3,27 +3,15 @@
 import shlex
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
-from envs.errors import InputError
-from rl_platform.cli.options import FleetOption, JsonOption, SetOption, changed_settings, print_json
-from rl_platform.terminal.console import out
+from rl_platform.cli.options import JsonOption, SetOption, changed_settings, pairs, print_json
+from rl_platform.terminal import console
 
-LAWS = ("recorded", "model", "poisson")
-
-
-class Durations(StrEnum):
-    GRAPH = "graph"
-    ROUTES = "routes"
-    OBSERVED = "observed"
-
-
-class Rounding(StrEnum):
-    DOWN = "down"
-    NEAREST = "nearest"
-    OFF = "off"
+#: The held-out table's columns, by their keys in the result.
+COMPARED = {"recorded": "recorded", "model": "model", "poisson": "Poisson"}
 
 
 class DateOrder(StrEnum):
@@ -39,41 +27,54 @@ ColumnOption = Annotated[
     list[str] | None, option("ROLE=NAME", "The files' column for a role. May be repeated.")
 ]
 DateOrderOption = Annotated[
-    DateOrder | None, typer.Option(case_sensitive=False, help="How to read 01/02/2025.")
+    DateOrder | None,
+    typer.Option(case_sensitive=False, help="How to read 01/02/2025, if a message asks."),
 ]
-TimezoneOption = Annotated[str | None, option("NAME", "The city's, for times marked as UTC.")]
+TimezoneOption = Annotated[
+    str | None, option("NAME", "The city's time zone, if a message asks: for times in UTC.")
+]
 
 
 def calibrate(
-    target: Annotated[Path, option("SCENARIO", "The file to write: .json or .json.gz.", "--out")],
+    context: typer.Context,
+    out: Annotated[Path, option("SCENARIO", "The file to write: .json or .json.gz.", "--out")],
     paths: Annotated[
         list[Path] | None,
         typer.Argument(metavar="FILE...", help="Trip records or hourly tables: Parquet or CSV."),
     ] = None,
     zones: Annotated[
-        str | None, option("IDS", "Zone ids such as 161,162, or a scenario to take them from.")
+        str | None,
+        option("IDS", "Ids in the matrices' order, such as 161,162, or a scenario that has them."),
     ] = None,
-    borough: Annotated[str | None, option("NAMES", "The connected zones of boroughs.")] = None,
+    borough: Annotated[
+        str | None, option("NAMES", "In place of --zones, these boroughs' largest connected group.")
+    ] = None,
     weekday: Annotated[
-        str | None, option("DAYS", "Such as sat,sun or mon-fri, or all.  [default: tue]")
+        str | None,
+        option("DAYS", "Such as sat,sun, mon-fri, weekdays, weekend or all.  [default: tue]"),
     ] = None,
     hours: Annotated[
-        str, option("FROM-TO", "Such as 8:30-9:30; 22-4 runs past midnight.")
+        str, option("FROM-TO", "Such as 8:30-9:30. 22-4 belongs to the day on which it starts.")
     ] = "8-18",
-    dates: Annotated[str | None, option("FIRST:LAST", "Such as 2025-07-01:2025-11-30.")] = None,
+    dates: Annotated[
+        str | None, option("FIRST:LAST", "Such as 2025-07-01:2025-11-30.  [default: all]")
+    ] = None,
     step_minutes: Annotated[float, option("MINUTES", "The length of a step.")] = 3.0,
     scale: Annotated[float, option("FACTOR", "Multiplies demand: 100 for a 1% sample.")] = 1.0,
     durations: Annotated[
-        Durations | None,
+        Literal["graph", "routes", "observed"] | None,
         typer.Option(
             case_sensitive=False,
-            help="From the zone graph, --routes or the trips.  [default: routes, or graph]",
+            help="Whether travel times come from the zone graph, --routes or the trips.  "
+            "[default: routes if --routes has times, else graph]",
         ),
     ] = None,
     routes: Annotated[
         Path | None, option("FILE", "A table of the distances and times between zones.")
     ] = None,
-    speed: Annotated[float, option("KM/H", "The speed on the zone graph.")] = 20.0,
+    speed: Annotated[
+        float, option("KM/H", "Turns kilometres into steps, on the zone graph and for fares.")
+    ] = 20.0,
     download: Annotated[
         str | None, option("FIRST:LAST", "Fetch the TLC's files for months: 2025-07:2025-11.")
     ] = None,
@@ -91,48 +92,42 @@ def calibrate(
     date_order: DateOrderOption = None,
     timezone: TimezoneOption = None,
     rounding: Annotated[
-        Rounding, typer.Option(case_sensitive=False, help="How rounded times were rounded.")
-    ] = Rounding.DOWN,
+        Literal["down", "nearest", "off"],
+        typer.Option(
+            case_sensitive=False,
+            help="Whether a rounded time such as 08:15 starts its period (down), is its middle "
+            "(nearest) or is taken as exact (off).",
+        ),
+    ] = "down",
     same_days: Annotated[
-        bool, typer.Option("--same-days", help="Give every day the mean demand.")
+        bool, typer.Option("--same-days", help="Model no variation between days; only report it.")
     ] = False,
     description: Annotated[str | None, option("TEXT", "One line on the scenario.")] = None,
     source: Annotated[str | None, option("TEXT", "Where the data came from.")] = None,
-    fleet: FleetOption = None,
+    fleet: Annotated[
+        int | None,
+        option("N", "The taxis.  [default: as many as all trips keep busy, at least one a zone]"),
+    ] = None,
     assignments: SetOption = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace --out.")] = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Make a taxi scenario from trip records or from an hourly origin-destination table."""
-    from rl_platform.taxi.calibrate import calibrate as make_scenario
+    """Make a taxi scenario from trip records or from an hourly origin-destination table.
 
-    result = make_scenario(
+    --step-minutes (0.5 or more) scales the fare and the cost of a step, while `discount` and
+    `smoothing` stay per step. Each end of --dates is a day, month or year, is included, and may be
+    left out; one day or month will do.
+    """
+    import rl_platform
+
+    # Every other option is a keyword of the function, under the same name.
+    converted = ("paths", "column", "date_order", "fleet", "assignments", "as_json")
+    result = rl_platform.calibrate(
         paths or [],
-        out=target,
-        zones=zones,
-        borough=borough,
-        weekday=weekday,
-        hours=hours,
-        dates=dates,
-        step_minutes=step_minutes,
-        scale=scale,
-        durations=durations and durations.value,
-        routes=routes,
-        speed=speed,
-        download=download,
-        service=service,
-        zone_map=zone_map,
-        adjacency=adjacency,
-        zone_radius=zone_radius,
-        columns=named_columns(column or []),
+        columns=named_columns(column),
         date_order=date_order and date_order.value,
-        timezone=timezone,
-        rounding=rounding.value,
-        same_days=same_days,
-        description=description,
-        source=source,
         settings=changed_settings(assignments, fleet),
-        overwrite=overwrite,
+        **{name: value for name, value in context.params.items() if name not in converted},
     )
     if as_json:
         print_json(result)
@@ -140,14 +135,9 @@ def calibrate(
         _print_summary(result)
 
 
-def named_columns(assignments: list[str]) -> dict[str, str]:
-    columns = {}
-    for assignment in assignments:
-        role, _, name = (part.strip() for part in assignment.partition("="))
-        if not name:
-            raise InputError(f"--column {assignment}: expected ROLE=NAME, such as origin=from_zone")
-        columns[role.lower()] = name
-    return columns
+def named_columns(assignments: list[str] | None) -> dict[str, str]:
+    given = pairs("--column", assignments, "ROLE=NAME, such as origin=from_zone")
+    return {role.lower(): name.strip() for role, name in given}
 
 
 def _print_summary(result: dict[str, Any]) -> None:
@@ -166,7 +156,7 @@ def _print_summary(result: dict[str, Any]) -> None:
         f"Wrote {result['scenario']}, with a fleet of {result['fleet']:,}. Next: "
         f"rl-platform evaluate {shlex.quote(result['scenario'])} --method fluid",
     ]
-    out.print("\n".join(lines), soft_wrap=True)
+    console.out.print("\n".join(lines), soft_wrap=True)
 
 
 def _variation_lines(found: dict[str, Any] | None) -> list[str]:
@@ -185,12 +175,12 @@ def _held_out_lines(fit: dict[str, Any] | None) -> list[str]:
         return []
 
     def row(label: str, figures: dict[str, Any], style: str) -> str:
-        cells = (format(figures[law], style) if law in figures else "" for law in LAWS)
+        cells = (format(figures[key], style) if key in figures else "" for key in COMPARED)
         return f"  {label:36}" + "".join(f"{cell:>10}" for cell in cells)
 
     lines = [
         f"Held out, in {fit['folds']} runs of days that are each predicted from the others:",
-        row("", dict(zip(LAWS, ("recorded", "model", "Poisson"), strict=True)), "s"),
+        row("", COMPARED, "s"),
     ]
     spans = {"day_totals": "a day", "period_totals": f"{fit['period_minutes']:g} minutes"}
     for key, span in spans.items():

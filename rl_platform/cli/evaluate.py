@@ -23,7 +23,7 @@ def evaluate(
     source: SourceArgument,
     method: MethodOption = None,
     episodes: Annotated[
-        int | None, typer.Option(help="By default 200 for taxis and 1,000 otherwise.")
+        int | None, typer.Option(help="How many.  [default: 200 for taxis, else 1,000]")
     ] = None,
     disaggregation: Annotated[
         str | None,
@@ -97,7 +97,7 @@ def _sections(result: dict[str, Any]) -> list[list[tuple[str, ...]]]:
     overall = [row("the scenario's objective", "value")] if result.get("types") else []
     overall.append(row("platform value", "platform_value"))
     if result.get("endless_objective") is not None:
-        overall.append(row("objective over an endless horizon", "endless_objective"))
+        overall.append(row("objective over an infinite horizon", "endless_objective"))
     if result["bound"] is not None:
         overall += [row(best, "bound"), row(f"share of the {best}", "share_of_bound", percent=True)]
     if result["exact_objective"] is not None:

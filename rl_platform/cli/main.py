@@ -13,10 +13,9 @@ from rl_platform.cli.check import check
 from rl_platform.cli.decide import decide
 from rl_platform.cli.describe import describe
 from rl_platform.cli.evaluate import evaluate
-from rl_platform.cli.report import report
 from rl_platform.cli.solve import solve
 from rl_platform.cli.status import cancel, dashboard, status
-from rl_platform.cli.sweep import submit, sweep
+from rl_platform.cli.sweep import report, submit, sweep
 from rl_platform.cli.train import train
 from rl_platform.terminal.console import notes
 

@@ -1,6 +1,7 @@
 """Arguments and output that several commands share."""
 
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -31,14 +32,22 @@ SetOption = Annotated[
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
+def pairs(
+    flag: str, assignments: list[str] | None, form: str = "KEY=VALUE", blank: bool = False
+) -> Iterator[tuple[str, str]]:
+    """The two sides of each `KEY=VALUE` given to `flag`. blank: whether a value may be empty."""
+    for assignment in assignments or ():
+        key, equals, text = assignment.partition("=")
+        if not (equals and key.strip() and (blank or text.strip())):
+            raise InputError(f"{flag} {assignment}: expected {form}")
+        yield key.strip(), text
+
+
 def changed_settings(assignments: list[str] | None, fleet: int | None = None) -> dict[str, Any]:
     """The settings that `--set` and `--fleet` ask for."""
     changes: dict[str, Any] = {}
-    for assignment in assignments or []:
-        key, equals, text = assignment.partition("=")
-        if not equals or not key.strip() or not text.strip():
-            raise InputError(f"--set {assignment}: expected KEY=VALUE")
-        changes[key.strip()] = parse_value(text, f"--set {assignment}")
+    for key, text in pairs("--set", assignments):
+        changes[key] = parse_value(text, f"--set {key}={text}")
     if fleet is not None and changes.setdefault("fleet", fleet) != fleet:
         raise InputError(f"--fleet {fleet} and --set fleet={changes['fleet']} disagree")
     return changes

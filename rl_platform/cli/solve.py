@@ -1,7 +1,6 @@
 """`solve`: the exact optimum, or else an upper bound."""
 
-from enum import StrEnum
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -20,22 +19,16 @@ SOLVER_TITLES = {
     "highs": "the count LP on HiGHS",
     "dp": "dynamic programming on counts",
     "fluid": "the fluid relaxation",
-    "chance": "the relaxation that keeps chance",
+    "chance": "the Lagrangian relaxation with Poisson demand",
 }
-
-
-class Solver(StrEnum):
-    AUTO = "auto"
-    GUROBI = "gurobi"
-    HIGHS = "highs"
-    DP = "dp"
 
 
 def solve(
     scenario: ScenarioArgument,
     solver: Annotated[
-        Solver, typer.Option(case_sensitive=False, help="How to find the exact optimum.")
-    ] = Solver.AUTO,
+        Literal["auto", "gurobi", "highs", "dp"],
+        typer.Option(case_sensitive=False, help="How to find a tabular problem's exact optimum."),
+    ] = "auto",
     bound: Annotated[
         bool, typer.Option("--bound", help="Give an upper bound, even for a small instance.")
     ] = False,
@@ -47,7 +40,7 @@ def solve(
     import rl_platform
 
     settings = changed_settings(assignments, fleet)
-    result = rl_platform.solve(scenario, settings=settings, solver=solver.value, bound=bound)
+    result = rl_platform.solve(scenario, settings=settings, solver=solver, bound=bound)
     if as_json:
         print_json(result)
         return
@@ -55,7 +48,7 @@ def solve(
     out.print(f"{result['scenario']}, fleet {result['fleet']:,}{welfare}")
     out.print(
         f"{'optimum' if result['kind'] == 'optimal' else 'upper bound'}: {result['value']:,.4f} "
-        f"({SOLVER_TITLES[result['solver']]}, {result['seconds']:.1f} s)"
+        f"({SOLVER_TITLES.get(result['solver'], result['solver'])}, {result['seconds']:.1f} s)"
     )
     where = "" if result["kind"] == "optimal" else " in the relaxation"
     for name, value in result.get("types", {}).items():

@@ -22,7 +22,10 @@ def status(
     ] = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Show a sweep's job, each trial's progress and the time remaining."""
+    """Show each trial's progress, the time left, why a job waits and why any trial failed.
+
+    --watch does not go with --json. In a small window it shows the tables with running trials.
+    """
     if watch:
         if as_json:
             raise InputError("--json prints one object, so it does not go with --watch")
@@ -56,7 +59,10 @@ def status(
 
 
 def dashboard(path: FolderArgument, as_json: JsonOption = False) -> None:
-    """Show how to reach a running sweep's live learning curves and its Ray dashboard."""
+    """Show how to reach a running sweep's live learning curves and its Ray dashboard.
+
+    Exits with 1 if nothing is running the sweep, and with --json also until Ray has started.
+    """
     from cluster.dashboard import PROMETHEUS, access_folder
     from rl_platform.jobs.job_status import job_line
     from rl_platform.watching.hosting import hosted_page
@@ -78,8 +84,8 @@ def dashboard(path: FolderArgument, as_json: JsonOption = False) -> None:
     page = hosted_page(folder.path)
     if as_json:
         prometheus = str(access / PROMETHEUS) if ray else None
-        more = {"curves": _reach(page, login_host), "prometheus_config": prometheus}
-        print_json(_reach(ray or page, login_host) | more)
+        more = {"curves": _access_json(page, login_host), "prometheus_config": prometheus}
+        print_json(_access_json(ray or page, login_host) | more)
         return
     page = replace(page, token=ray.token) if ray else page
     lines = [page.instructions(login_host, "Learning curves")]
@@ -92,7 +98,7 @@ def dashboard(path: FolderArgument, as_json: JsonOption = False) -> None:
 
 
 def cancel(path: FolderArgument) -> None:
-    """Have a sweep's trials checkpoint, and stop it. `sweep` or `submit` resumes it."""
+    """Checkpoint and stop a sweep, and wait until it has ended. `sweep` or `submit` resumes it."""
     from rl_platform.jobs.display import progress_line
     from rl_platform.jobs.submission import cancel_sweep
 
@@ -109,7 +115,7 @@ def _open(path: Path) -> "SweepFolder":
     return folder
 
 
-def _reach(found: "Dashboard", login_host: str | None) -> dict[str, Any]:
+def _access_json(found: "Dashboard", login_host: str | None) -> dict[str, Any]:
     about = {"url": found.url, "host": found.host, "token_file": found.token}
     return {**about, "tunnel": found.tunnel(login_host)}
 

@@ -1,14 +1,14 @@
-"""`sweep` and `submit`: run a sweep here, or on Slurm."""
+"""`sweep`, `submit` and `report`: run a sweep here or on Slurm, and write up its results."""
 
 import shlex
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from envs.errors import InputError
-from rl_platform.cli.options import JsonOption, SetOption, changed_settings, print_json
+from rl_platform.cli.options import FolderArgument, JsonOption, changed_settings, pairs, print_json
 from rl_platform.terminal.console import notes, out
 
 if TYPE_CHECKING:
@@ -19,21 +19,32 @@ SweepArgument = Annotated[
 ]
 OUT = typer.Option("--out", metavar="DIR", help="The sweep's folder. Give it again to resume.")
 QuickOption = Annotated[bool, typer.Option("--quick", help="Apply the file's quick section.")]
+ChangeOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Change a key of the file (seeds=5, fleets=20,40, evaluation.episodes=50, "
+        "grid.pricing=od,origin) or fix a setting (pricing=uniform). May be repeated. Paths in "
+        "backtest.trips start from the working directory.",
+    ),
+]
 
 
 def sweep(
     reference: SweepArgument,
     folder: Annotated[Path | None, OUT] = None,
     quick: QuickOption = False,
-    assignments: SetOption = None,
+    assignments: ChangeOption = None,
     cpus: Annotated[
-        int | None, typer.Option(min=1, max=10_000, help="The cores to use; by default, all.")
+        int | None,
+        typer.Option(min=1, max=10_000, help="The cores to use.  [default: all]"),
     ] = None,
     address: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Join a running Ray cluster.")
     ] = None,
     dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="List the trials and their cost, and run nothing.")
+        bool, typer.Option("--dry-run", help="Only list the trials left, and their core-hours.")
     ] = False,
     as_json: JsonOption = False,
 ) -> None:
@@ -90,7 +101,7 @@ def submit(
         bool, typer.Option("--array", help="Run each trial as an array task, without Ray.")
     ] = False,
     quick: QuickOption = False,
-    assignments: SetOption = None,
+    assignments: ChangeOption = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Print the sbatch script, and submit nothing.")
     ] = False,
@@ -102,7 +113,10 @@ def submit(
 
     if array and nodes:
         raise InputError("--nodes does not go with --array: each task takes one core of any node")
-    site = load_profile(profile, _site_changes(site_assignments or [], nodes))
+    # Values stay text, as Slurm's times and shell code must.
+    given = pairs("--slurm", site_assignments, blank=True)
+    changes = {key.lower(): text or None for key, text in given}
+    site = load_profile(profile, changes | ({"nodes": nodes} if nodes else {}))
     plan = plan_sweep(reference, quick=quick, changes=changed_settings(assignments))
     if dry_run:
         print(job_script(plan, folder, site, array) or "# Every trial has finished.\n", end="")
@@ -115,12 +129,12 @@ def submit(
         out.print("Every trial has finished, so nothing was submitted.")
 
 
-def _site_changes(assignments: list[str], nodes: int | None) -> dict[str, Any]:
-    """Values stay text, as Slurm's times and shell code must."""
-    changes: dict[str, Any] = {}
-    for assignment in assignments:
-        key, equals, value = assignment.partition("=")
-        if not equals:
-            raise InputError(f"--slurm {assignment}: expected KEY=VALUE")
-        changes[key.strip().lower()] = value or None
-    return changes | ({"nodes": nodes} if nodes else {})
+def report(path: FolderArgument, as_json: JsonOption = False) -> None:
+    """Write a sweep's report into DIR/report, from the trials that have finished so far."""
+    from rl_platform.reports import write_report
+
+    page = write_report(path)
+    if as_json:
+        print_json({"page": str(page)})
+    else:
+        out.print(f"Report: {page}", soft_wrap=True)

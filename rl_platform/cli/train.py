@@ -27,10 +27,10 @@ def train(
         Path, typer.Option("--out", metavar="RUN", help="A new folder, or a run to resume.")
     ],
     method: Annotated[
-        str, typer.Option("--method", help="One that learns: see `describe`, or FILE.py:NAME.")
+        str, typer.Option("--method", help="A trained method's name, or FILE.py:NAME.")
     ] = "cp-direct",
     steps: Annotated[
-        int | None, typer.Option("--steps", help="By default, enough for the method and problem.")
+        int | None, typer.Option("--steps", help="Training steps.  [default: the preset's]")
     ] = None,
     fleet: FleetOption = None,
     seed: SeedOption = 0,
@@ -50,16 +50,16 @@ def train(
         print_json(result)
         return
     print_evaluation(result)
-    if rival := result["best_untrained"]:
-        console.out.print(_rival_line(rival), soft_wrap=True)
+    if baseline := result["best_untrained"]:
+        console.out.print(_baseline_line(baseline), soft_wrap=True)
     notes.print(f"The run is in {out}.")
 
 
-def _rival_line(rival: dict[str, Any]) -> str:
-    share, (low, high) = rival["share_of_bound"], rival["lead_interval"] or (0, 0)
+def _baseline_line(best: dict[str, Any]) -> str:
+    share, (low, high) = best["share_of_bound"], best["lead_interval"] or (0, 0)
     of_bound = "" if share is None else f" ({share:.2%} of the bound)"
     interval = f" (95% interval {low:+.3g} to {high:+.3g})" if low < high else ""
     return (
-        f"The best method without training is {rival['method']}, with {rival['objective']:,.4g}"
-        f"{of_bound}. Training gained {rival['lead']:+.3g}{interval}."
+        f"The best method without training is {best['method']}, with {best['objective']:,.4g}"
+        f"{of_bound}. Training gained {best['lead']:+.3g}{interval}."
     )

@@ -41,8 +41,10 @@ def read_roster(entries: Any, where: str, keys: Sequence[str], type_names: Seque
 
 def type_positions(given: Sequence[Any], names: Sequence[str], where: str) -> np.ndarray:
     """Names are read in any letter case, as no two types differ only in that."""
-    known = {_plain(name): position for position, name in enumerate(names)}
-    spelt = [_plain(str(name)) if isinstance(name, str | int | float) else None for name in given]
+    known = {_normalised(name): position for position, name in enumerate(names)}
+    spelt = [
+        _normalised(str(name)) if isinstance(name, str | int | float) else None for name in given
+    ]
     if unknown := [index for index, name in enumerate(spelt) if name not in known]:
         name = given[unknown[0]]
         cause = unknown_name("type", name[:60] if isinstance(name, str) else shown(name), names)
@@ -50,7 +52,7 @@ def type_positions(given: Sequence[Any], names: Sequence[str], where: str) -> np
     return np.array([known[str(name)] for name in spelt], dtype=np.int64)
 
 
-def _plain(name: str) -> str:
+def _normalised(name: str) -> str:
     """An accent can be stored with its letter or after it."""
     return normalize("NFC", name).strip().lower()
 

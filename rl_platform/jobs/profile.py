@@ -44,22 +44,34 @@ Option = Annotated[str, _shaped(r"--[a-z][^\n\r]*", "--qos=long")]
 class Profile(Settings):
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
-    account: Name | None = None
-    partition: Name | None = None
-    time: str = "3:00:00"
-    nodes: int = Field(1, ge=1, le=1000)
-    cpus: int = Field(4, ge=1, le=10_000)
-    memory: Memory | None = "6G"
-    memory_per_cpu: Memory | None = None
-    gpus: Gpus | None = None
-    task_memory: Memory | None = "1G"
-    max_tasks: int = Field(1000, ge=1)
-    max_running_tasks: int | None = Field(None, ge=1)
-    requeues: int = Field(50, ge=0, le=10_000)
-    modules: tuple[str, ...] = ()
-    setup: str = ""
-    options: tuple[Option, ...] = ()
-    login_host: Name | None = None
+    account: Name | None = Field(None, description="the account to charge; by default Slurm's")
+    partition: Name | None = Field(None, description="where to queue; by default Slurm's choice")
+    time: str = Field(
+        "3:00:00", description="the limit of one turn, in any of Slurm's forms; 2 minutes or more"
+    )
+    nodes: int = Field(1, ge=1, le=1000, description="the nodes of the job's Ray cluster")
+    cpus: int = Field(4, ge=1, le=10_000, description="cores on each node")
+    memory: Memory | None = Field(
+        "6G", description="for each node; `none` leaves it to the site, for array tasks too"
+    )
+    memory_per_cpu: Memory | None = Field(None, description="for each core, in place of `memory`")
+    gpus: Gpus | None = Field(None, description="for each node, such as 1 or a100:2")
+    task_memory: Memory | None = Field("1G", description="for each task of `submit --array`")
+    max_tasks: int = Field(
+        1000, ge=1, description="an array's most tasks; past it, each runs several trials in turn"
+    )
+    max_running_tasks: int | None = Field(
+        None, ge=1, description="the array tasks that may run at once; by default all"
+    )
+    requeues: int = Field(50, ge=0, le=10_000, description="how often the job may queue again")
+    modules: tuple[str, ...] = Field((), description="environment modules to load first")
+    setup: str = Field("", description="shell code to run next; if it fails, so does the job")
+    options: tuple[Option, ...] = Field(
+        (),
+        description="more sbatch options, which override the other keys but not the log's path; "
+        f"{', '.join(REFUSED_OPTIONS)} are refused",
+    )
+    login_host: Name | None = Field(None, description="the ssh tunnel's host; by default this one")
 
     @field_validator("time")
     @classmethod

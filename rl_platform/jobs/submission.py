@@ -165,7 +165,7 @@ def cancel_sweep(folder: SweepFolder) -> bool:
     if not (state := job_state()).active and not is_held(folder.lock):
         return False
     if record and state.active:
-        # A twin, which sbatch accepted late, would take over.
+        # A duplicate job, which sbatch accepted late, would take over.
         for job in slurm.find(script_path(folder.path), record.cluster):
             if job.id != record.id:
                 slurm.cancel(job)
