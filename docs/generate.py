@@ -85,12 +85,13 @@ Blocks = Iterator[str]
 def prose(text: str) -> str:
     """Plain text with `code` in it, as one line of Markdown."""
     parts = " ".join(text.split()).split("`")
+    parts[::2] = [re.sub(r"--[a-z-]+", r"`\g<0>`", part) for part in parts[::2]]
     parts[::2] = [re.sub(r"([*<$]|(?<!\w)_)", r"\\\1", part) for part in parts[::2]]
     return "`".join(parts)
 
 
 def described(text: str | None, what: str) -> str:
-    return prose(text).removesuffix(".") + "." if text else f"{MISSING}: {what}"
+    return prose(text) if text else f"{MISSING}: {what}"
 
 
 def paragraphs(text: str) -> Blocks:
@@ -128,7 +129,7 @@ def commands_page() -> Blocks:
     yield "# Commands"
     yield "Each exits with 0 when done, 2 on bad input and 1 on anything else."
     yield "[Outputs](outputs.md) explains what `--json` prints."
-    yield table(["option", "meaning", "default"], map(option_row, root.params))
+    yield table(["option", "meaning"], map(option_row, root.params))
     for name, command in root.commands.items():
         visible = [each for each in command.params if not each.hidden]
         needed = [each for each in visible if each.required or each.param_type_name == "argument"]
@@ -136,7 +137,7 @@ def commands_page() -> Blocks:
         yield f"## {name}"
         yield f"```text\nrl-platform {name} {' '.join(words)} [OPTIONS]\n```"
         yield from paragraphs(command.help or described(None, name))
-        yield table(["argument or option", "meaning", "default"], map(option_row, visible))
+        yield table(["option", "meaning"], map(option_row, visible))
 
 
 def usage(parameter: Any) -> str:
@@ -144,7 +145,7 @@ def usage(parameter: Any) -> str:
         return parameter.metavar or parameter.name.upper()
     if parameter.is_flag:
         return parameter.opts[0]
-    return f"{parameter.opts[0]} {parameter.metavar or parameter.opts[0][2:].upper()}"
+    return f"{parameter.opts[0]} {parameter.metavar or 'VALUE'}"
 
 
 def option_row(parameter: Any) -> list[str]:
@@ -152,9 +153,10 @@ def option_row(parameter: Any) -> list[str]:
     meaning = described(text, usage(parameter))
     if choices := parameter.type_descriptor.choices:
         meaning += f" One of {code(choices)}."
-    fixed = "" if parameter.default is False else shown(parameter.default)
-    default = "required" if parameter.required else stated.removesuffix("]") or fixed
-    return [code([usage(parameter)]), meaning, default]
+    default = prose(stated.removesuffix("]")) or shown(parameter.default)
+    if default and parameter.default is not False:
+        meaning += f" Default: {default}."
+    return [code([usage(parameter)]), meaning]
 
 
 # Python
