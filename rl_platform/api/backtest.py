@@ -8,15 +8,13 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from envs.scenarios.scenario import Scenario
 from rl_platform.inputs.arguments import with_fleet
-from rl_platform.inputs.rivals import Builder, find_rivals
+from rl_platform.inputs.rivals import find_rivals
 from rl_platform.terminal.console import notes
 from rl_platform.terminal.progress import ProgressBars
 from tuning.backtest import summary
 from tuning.backtest.days import Replayer
-from tuning.backtest.recording import Recording
-from tuning.backtest.replay import replay_of
+from tuning.backtest.replay import Replay, replay_of
 from tuning.backtest.settings import DEFAULT_REPLAYS, BacktestSettings
 from tuning.evaluation import check_evaluation
 
@@ -45,28 +43,58 @@ def backtest(
     Returns what `rl-platform backtest --json` prints. Warnings go to standard error too.
     """
     files = [trips] if isinstance(trips, str | PathLike) else trips
-    asked = BacktestSettings.parse(
-        {
-            "trips": [fspath(file) for file in files],
-            "dates": dates,
-            "weekday": weekday,
-            "columns": columns and dict(columns),
-            "date_order": date_order,
-            "timezone": timezone,
-            "replays": replays,
-            "disaggregation": disaggregation,
-        },
-        "backtest",
-    )
     methods = [method] if isinstance(method, str | Path | type) else list(method or ())
-    scenario, rivals = find_rivals(source, methods, with_fleet(settings, fleet))
-    caveats = replay_of(scenario).caveats
+    return run_backtest(
+        source,
+        methods,
+        with_fleet(settings, fleet),
+        seed,
+        trips=[fspath(file) for file in files],
+        dates=dates,
+        weekday=weekday,
+        columns=columns and dict(columns),
+        date_order=date_order,
+        timezone=timezone,
+        replays=replays,
+        disaggregation=disaggregation,
+    )[0]
+
+
+def run_backtest(
+    source: str | Path, methods: Sequence[Any], changes: dict[str, Any], seed: int, **options: Any
+) -> tuple[dict[str, Any], Replay]:
+    """The result, and the `Replay` that labels its figures. options: `BacktestSettings`."""
+    asked = BacktestSettings.parse(options, "backtest")
+    scenario, rivals = find_rivals(source, methods, changes)
+    replay = replay_of(scenario)
     check_evaluation(scenario)
-    with ProgressBars() as transfers, threadpool_limits(1):
-        recording = asked.read(scenario, progress=transfers.reading_in_turn())
-        results = _replay(scenario, rivals, recording, asked, seed, transfers)
+    with ProgressBars() as bars, threadpool_limits(1):
+        recording = asked.read(scenario, progress=bars.reading_in_turn())
+        replayers = {
+            name: Replayer(scenario, build(), asked.replays, seed, asked.disaggregation)
+            for name, build in rivals.items()
+        }
+        days: dict[str, list[dict[str, Any]]] = {name: [] for name in rivals}
+        for done, day in enumerate(recording.days):
+            bars.show("Replaying the days", done, len(recording.days))
+            for name, replayer in replayers.items():
+                days[name].append(replayer.replay(day))
+        results = {
+            name: summary.values_and_intervals(summary.means(replay, own))
+            | replayers[name].result(own)
+            for name, own in days.items()
+        }
+    differences = [
+        {
+            "method": one,
+            "against": other,
+            "days_ahead": summary.days_ahead(days[one], days[other]),
+            **summary.values_and_intervals(summary.differences(replay, days[one], days[other])),
+        }
+        for one, other in combinations(days, 2)
+    ]
     first = next(iter(results))
-    warnings = [*recording.warnings, *summary.day_warnings(results[first]["days"])]
+    warnings = [*recording.warnings, *summary.day_warnings(replay, days[first])]
     for warning in warnings:
         notes.print(f"warning: {warning}")
     return {
@@ -75,43 +103,10 @@ def backtest(
         "replays": asked.replays,
         "seed": seed,
         "method": first,
-        "days": results[first]["days"],
+        "days": days[first],
         "methods": results,
-        "differences": [_compared(results, *pair) for pair in combinations(results, 2)],
+        "differences": differences,
         "dropped": dict(recording.dropped),
         "warnings": warnings,
-        "notes": list(caveats),
-    }
-
-
-def _replay(
-    scenario: Scenario,
-    rivals: Mapping[str, Builder],
-    recording: Recording,
-    asked: BacktestSettings,
-    seed: int,
-    transfers: ProgressBars,
-) -> dict[str, dict[str, Any]]:
-    replayers = {
-        name: Replayer(scenario, build(), asked.replays, seed, asked.disaggregation)
-        for name, build in rivals.items()
-    }
-    days: dict[str, list[dict[str, Any]]] = {name: [] for name in rivals}
-    for done, day in enumerate(recording.days):
-        transfers.show("Replaying the days", done, len(recording.days))
-        for name, replayer in replayers.items():
-            days[name].append(replayer.replay(day))
-    return {
-        name: summary.values_and_intervals(summary.means(days[name])) | replayer.result(days[name])
-        for name, replayer in replayers.items()
-    }
-
-
-def _compared(results: Mapping[str, Any], first: str, second: str) -> dict[str, Any]:
-    days = results[first]["days"], results[second]["days"]
-    return {
-        "method": first,
-        "against": second,
-        "days_ahead": summary.days_ahead(*days),
-        **summary.values_and_intervals(summary.differences(*days)),
-    }
+        "notes": list(replay.caveats),
+    }, replay

@@ -1,7 +1,7 @@
 """`backtest`: replay recorded days with a run and with untrained methods."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -24,14 +24,8 @@ from rl_platform.cli.options import (
 )
 from rl_platform.terminal.console import out
 
-#: The figures in the tables, each with its heading and its format.
-SHOWN = {
-    "profit": ("profit", ",.1f"),
-    "served": ("served", ",.1f"),
-    "served_share": ("served share", ".1%"),
-    "waiting_minutes": ("wait, min", ".2f"),
-    "gini": ("Gini", ".3f"),
-}
+if TYPE_CHECKING:
+    from tuning.backtest.replay import Replay
 
 
 def backtest(
@@ -47,9 +41,9 @@ def backtest(
     weekday: Annotated[
         str | None, option("DAYS", "Such as mon-fri or all.  [default: the scenario's]")
     ] = None,
-    replays: Annotated[int, option("COUNT", "How often to replay each day.")] = 8,
+    replays: Annotated[int, option("COUNT", "Replays of each day, up to 10,000.")] = 8,
     disaggregation: Annotated[
-        str | None, option("RULE", "Who gets which job: random, lowest-index or lowest-income.")
+        str | None, option("RULE", "Who gets which action: random, lowest-index or lowest-income.")
     ] = None,
     column: ColumnOption = None,
     date_order: DateOrderOption = None,
@@ -60,37 +54,37 @@ def backtest(
     as_json: JsonOption = False,
 ) -> None:
     """Replay recorded days with a run and other methods, beside a bound in hindsight."""
-    import rl_platform
     from policies.registry import method_summaries
+    from rl_platform.api.backtest import run_backtest
 
     for file in more_trips or ():
         if str(file) in method_summaries() and not file.exists():
             raise InputError(f"{file}: each method needs its own --method, or commas between")
-    result = rl_platform.backtest(
+    result, replay = run_backtest(
         source,
         [name for given in method or () for name in _listed(given)],
-        trips=[*trips, *(more_trips or ())],
+        changed_settings(assignments, fleet),
+        seed,
+        trips=[str(file) for file in (*trips, *(more_trips or ()))],
         dates=dates,
         weekday=weekday,
         columns=named_columns(column or []) or None,
         date_order=date_order and date_order.value,
         timezone=timezone,
-        settings=changed_settings(assignments, fleet),
         replays=replays,
         disaggregation=disaggregation,
-        seed=seed,
     )
     if as_json:
         print_json(result)
     else:
-        _print_backtest(result)
+        _print_backtest(result, replay)
 
 
 def _listed(given: str) -> list[str]:
     return [given] if Path(given).is_dir() else [name.strip() for name in given.split(",")]
 
 
-def _print_backtest(result: dict[str, Any]) -> None:
+def _print_backtest(result: dict[str, Any], replay: "Replay") -> None:
     from rl_platform.jobs.display import print_table
 
     days, methods = result["days"], result["methods"]
@@ -103,8 +97,8 @@ def _print_backtest(result: dict[str, Any]) -> None:
         [
             {
                 "date": day["date"] + " *" * day["calibrated"],
-                "requests": f"{day['requests']:,}",
-                **_cells(day),
+                replay.size_key: f"{day[replay.size_key]:,}",
+                **_cells(day, replay),
                 "hindsight": f"{day['hindsight']:,.1f}",
                 **{f"{name}: profit": _cell(methods[name]["days"][index]) for name in others},
             }
@@ -120,7 +114,7 @@ def _print_backtest(result: dict[str, Any]) -> None:
         [
             {
                 "method": name,
-                **_cells(own),
+                **_cells(own, replay),
                 **_type_cells(own),
                 "of hindsight": _cell(own, "share_of_hindsight", ".1%"),
                 "ms a decision": f"{own['decision_ms']:.3g}",
@@ -134,7 +128,7 @@ def _print_backtest(result: dict[str, Any]) -> None:
             [
                 {
                     "methods": f"{gap['method']} - {gap['against']}",
-                    **_cells(gap),
+                    **_cells(gap, replay),
                     **_type_cells(gap),
                     "relative profit": _cell(gap, "relative_profit", ".2%"),
                     "days ahead": f"{gap['days_ahead']:,} of {len(days):,}",
@@ -145,8 +139,10 @@ def _print_backtest(result: dict[str, Any]) -> None:
     out.print("\n± is half the 95% interval over days.", *result["notes"], sep="\n", soft_wrap=True)
 
 
-def _cells(figures: dict[str, Any]) -> dict[str, str]:
-    return {heading: _cell(figures, name, form) for name, (heading, form) in SHOWN.items()}
+def _cells(values: dict[str, Any], replay: "Replay") -> dict[str, str]:
+    return {
+        f.heading: _cell(values, key, f.format) for key, f in replay.figures.items() if f.heading
+    }
 
 
 def _type_cells(figures: dict[str, Any]) -> dict[str, str]:

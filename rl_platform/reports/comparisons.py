@@ -164,7 +164,7 @@ class Comparison:
             recorded[record.trial.fleet].append((record.settings, record.bound))
             for evaluation in record.evaluations:
                 recorded[evaluation.fleet].append((record.settings, evaluation.bound))
-        return {fleet: common_reference(own) for fleet, own in recorded.items()}
+        return {fleet: common_reference(self.scenario, own) for fleet, own in recorded.items()}
 
 
 def find_comparisons(scenarios: Scenarios, records: Sequence[Record]) -> list[Comparison]:

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from envs.core.model import Action, State
-from envs.fairness.disaggregation import RANDOM, find_rule
+from envs.core.model import Action, CountModel, State
 from envs.fairness.measures import gini_dispersion
 from envs.scenarios.scenario import Scenario
 from policies.core.policy import LabelledPolicy, Policy
 from policies.core.rollout import labelled_episodes
 from tuning.backtest.recording import RecordedDay
 from tuning.backtest.replay import replay_of
+from tuning.evaluation.protocol import rule_for
 from tuning.evaluation.timing import DecisionTimer
 
-#: Apart from the streams of training, searches and evaluation.
+#: Keeps its random numbers apart from those of training, searches and evaluation.
 BACKTEST_STREAM = 3
 
 
@@ -35,21 +35,19 @@ class Replayer:
         disaggregation: str | None = None,
     ) -> None:
         self._scenario, self._policy, self._replays, self._seed = scenario, policy, replays, seed
-        self._rule = find_rule(
-            disaggregation or getattr(policy, "disaggregation", None) or RANDOM.name
-        )
+        self._rule = rule_for(policy, disaggregation)
         self._timer = DecisionTimer(scenario.settings.horizon)
         self._policy_seconds, self._decisions = 0.0, 0
 
     def replay(self, day: RecordedDay) -> dict[str, Any]:
         """The day's figures, as means over its replays."""
-        scenario, replays = self._scenario, self._replays
-        world = replay_of(scenario).world(day)
-        service, by_type = np.zeros(3), np.zeros(world.n_types)
+        scenario, replays, replay = self._scenario, self._replays, replay_of(self._scenario)
+        world: CountModel = replay.world(day)
+        counted, by_type = [], np.zeros(world.n_types)
         names = scenario.settings.type_names
 
         def watch(state: State, participants: np.ndarray, action: Action) -> None:
-            service[:] += world.service(state, action)
+            counted.append(replay.count(world, state, action))
             if names:
                 by_type[:] += world.type_rewards(state, action).sum(axis=0) / replays
             self._timer.record(state, participants)
@@ -57,7 +55,6 @@ class Replayer:
         ordinal = date.fromisoformat(day.date).toordinal()
         seeds = np.random.SeedSequence([self._seed, BACKTEST_STREAM, ordinal])
         batches = list(labelled_episodes(world, self._policy, self._rule, replays, seeds, watch))
-        riders, served, minutes = service.tolist()
         platform = _mean(batch.day_platform for batch in batches)
         earnings = _mean(batch.day_participant for batch in batches)
         dispersion = _mean(gini_dispersion(batch.earnings) for batch in batches)
@@ -66,18 +63,13 @@ class Replayer:
         return {
             "date": day.date,
             "calibrated": day.calibrated,
-            "requests": int(world.counts.sum()),
-            "level": world.level,
-            "riders": riders / replays,
-            "served": served / replays,
-            "served_share": served / riders if riders else None,
-            "waiting_minutes": minutes / served if served else None,
+            **replay.measure(world, np.sum(counted, axis=0, dtype=float), replays),
             "gini": dispersion / earnings if earnings > 0 else None,
             "profit": platform + scenario.settings.fleet * earnings,
             "platform": platform,
             "types": dict(zip(names, by_type.tolist(), strict=False)),
             "objective": _mean(world.objective(b.platform, b.participant) for b in batches),
-            "hindsight": replay_of(scenario).hindsight(day),
+            "hindsight": replay.hindsight(day),
         }
 
     def result(self, days: list[dict[str, Any]]) -> dict[str, Any]:

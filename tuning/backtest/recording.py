@@ -20,7 +20,7 @@ RECORDING_FORMAT = Format("rl-platform/recorded-days", 1)
 class RecordedDay:
     """date: as YYYY-MM-DD. calibrated: whether the scenario was made from it.
 
-    cells, counts: the rising flat indices of the table of its requests that are not 0, and those
+    cells, counts: the rising flat indices of the table of its records that are not 0, and those
     entries. The table's first axis is the step.
     """
 
@@ -30,11 +30,11 @@ class RecordedDay:
     counts: np.ndarray
 
     @classmethod
-    def of(cls, date: str, calibrated: bool, requests: np.ndarray) -> Self:
-        cells = np.flatnonzero(requests)
-        return cls(date, calibrated, cells, requests.ravel()[cells].astype(np.int64))
+    def of(cls, date: str, calibrated: bool, table: np.ndarray) -> Self:
+        cells = np.flatnonzero(table)
+        return cls(date, calibrated, cells, table.ravel()[cells].astype(np.int64))
 
-    def requests(self, shape: tuple[int, ...]) -> np.ndarray:
+    def table(self, shape: tuple[int, ...]) -> np.ndarray:
         """The table, up to as many steps as `shape` has."""
         table = np.zeros(shape, dtype=np.int64)
         within = self.cells < table.size

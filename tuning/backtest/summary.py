@@ -8,48 +8,33 @@ from typing import Any
 
 import numpy as np
 
-from tuning.evaluation.estimates import Estimate, mean_estimate, part_of, ratio_estimate
-
-Days = Sequence[Mapping[str, Any]]
-
-#: The figures of a day that depend on the method, each with the values that it can take.
-FIGURES = {
-    "profit": (-np.inf, np.inf),
-    "platform": (-np.inf, np.inf),
-    "objective": (-np.inf, np.inf),
-    "riders": (0, np.inf),
-    "served": (0, np.inf),
-    "served_share": (0, 1),
-    "waiting_minutes": (0, np.inf),
-    "gini": (0, np.inf),
-}
-#: Days this many times busier or quieter than the scenario's are hardly the same demand.
-FAR_LEVEL = 2
+from tuning.backtest.replay import Days, Replay
+from tuning.evaluation.estimates import UNDEFINED, mean_estimate, part_of, ratio_estimate
 
 
-def means(days: Days) -> dict[str, Any]:
+def means(replay: Replay, days: Days) -> dict[str, Any]:
     """Each figure's mean over the days on which it is defined, and the share of the bound."""
     found = {
-        name: _estimate([day[name] for day in days if day[name] is not None]).within(*ends)
-        for name, ends in FIGURES.items()
+        name: mean_estimate(_defined(days, name)).within(*figure.limits)
+        for name, figure in replay.figures.items()
     }
     profits, bounds = (np.array([day[name] for day in days]) for name in ("profit", "hindsight"))
     share = ratio_estimate(profits, bounds).within(-np.inf, 1)
-    types = {name: _estimate([day["types"][name] for day in days]) for name in days[0]["types"]}
+    types = {name: mean_estimate([day["types"][name] for day in days]) for name in days[0]["types"]}
     return {**found, "share_of_hindsight": share, "types": types}
 
 
-def differences(first: Days, second: Days) -> dict[str, Any]:
+def differences(replay: Replay, first: Days, second: Days) -> dict[str, Any]:
     """The first's figures less the second's, over the dates that both have."""
     pairs = _pairs(first, second)
     found = {
-        name: _estimate([a[name] - b[name] for a, b in pairs if None not in (a[name], b[name])])
-        for name in FIGURES
+        name: mean_estimate([a[name] - b[name] for a, b in pairs if None not in (a[name], b[name])])
+        for name in replay.figures
     }
     ours, theirs = np.array([[a["profit"], b["profit"]] for a, b in pairs]).reshape(-1, 2).T
-    gain = ratio_estimate(ours - theirs, theirs) if pairs else Estimate(None, None)
+    gain = ratio_estimate(ours - theirs, theirs) if pairs else UNDEFINED
     types = {
-        name: _estimate([a["types"][name] - b["types"][name] for a, b in pairs])
+        name: mean_estimate([a["types"][name] - b["types"][name] for a, b in pairs])
         for name in first[0]["types"]
     }
     return {**found, "relative_profit": gain, "types": types}
@@ -59,20 +44,20 @@ def days_ahead(first: Days, second: Days) -> int:
     return sum(a["profit"] > b["profit"] for a, b in _pairs(first, second))
 
 
-def over_seeds(runs: Sequence[Days]) -> list[dict[str, Any]]:
+def over_seeds(replay: Replay, runs: Sequence[Days]) -> list[dict[str, Any]]:
     """Each date's mean figures over the runs of one method that replayed it."""
     by_date, merged = defaultdict(list), []
     for day in chain.from_iterable(runs):
         by_date[day["date"]].append(day)
     for _, alike in sorted(by_date.items()):
-        known = {name: [day[name] for day in alike if day[name] is not None] for name in FIGURES}
+        known = {name: _defined(alike, name) for name in replay.figures}
         figures = {name: fmean(values) if values else None for name, values in known.items()}
         types = {name: fmean(day["types"][name] for day in alike) for name in alike[0]["types"]}
         merged.append({**alike[0], **figures, "types": types})
     return merged
 
 
-def day_warnings(days: Days) -> list[str]:
+def day_warnings(replay: Replay, days: Days) -> list[str]:
     warnings = []
     if seen := [day["date"] for day in days if day["calibrated"]]:
         which = seen[0] if len(seen) == 1 else f"{seen[0]} to {seen[-1]}"
@@ -81,13 +66,7 @@ def day_warnings(days: Days) -> list[str]:
             f"in calibration ({which}), which flatters every method that plans or trains on the "
             "scenario; choose other dates"
         )
-    level = fmean(day["level"] for day in days)
-    if not 1 / FAR_LEVEL <= level <= FAR_LEVEL:
-        warnings.append(
-            f"the days hold {level:.3g} times the requests that the scenario expects; check that "
-            "these are the trips that it was made for, and that it does not scale its demand"
-        )
-    return warnings
+    return warnings + replay.warnings(days)
 
 
 def values_and_intervals(estimates: dict[str, Any]) -> dict[str, Any]:
@@ -99,5 +78,5 @@ def _pairs(first: Days, second: Days) -> list[tuple[Mapping[str, Any], Mapping[s
     return [(day, others[day["date"]]) for day in first if day["date"] in others]
 
 
-def _estimate(samples: Sequence[float]) -> Estimate:
-    return mean_estimate(np.array(samples)) if samples else Estimate(None, None)
+def _defined(days: Days, name: str) -> list[float]:
+    return [day[name] for day in days if day[name] is not None]

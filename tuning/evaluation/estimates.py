@@ -1,6 +1,6 @@
 """Estimates from independent episodes, each with a 95% interval."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +30,9 @@ class Estimate(NamedTuple):
         return self.within(-np.inf, other.interval[1]) if other.interval else self
 
 
+UNDEFINED = Estimate(None, None)
+
+
 def headline(result: Mapping[str, Any]) -> Estimate:
     """The scenario's own objective in an evaluation. Before there were types, that was the mean."""
     if "value" in result:
@@ -44,17 +47,19 @@ def part_of(tree: Any, field: str) -> Any:
     return getattr(tree, field) if isinstance(tree, Estimate) else tree
 
 
-def mean_estimate(samples: np.ndarray) -> Estimate:
+def mean_estimate(samples: Sequence[float] | np.ndarray) -> Estimate:
     """Student's interval for the mean of `samples` [K]."""
-    value = float(samples.mean())
-    return Estimate(value, _around(value, value, samples))
+    if not len(samples):
+        return UNDEFINED
+    value = float(np.mean(samples))
+    return Estimate(value, _around(value, value, np.asarray(samples)))
 
 
 def ratio_estimate(numerators: np.ndarray, denominators: np.ndarray) -> Estimate:
     """The ratio of two means, by the delta method. The denominator must be positive."""
     scale = denominators.mean()
     if scale <= 0:
-        return Estimate(None, None)
+        return UNDEFINED
     value = float(numerators.mean() / scale)
     return Estimate(value, _around(value, value, (numerators - value * denominators) / scale))
 

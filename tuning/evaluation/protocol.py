@@ -55,8 +55,7 @@ def evaluate_policy(
     """The result that docs/reference/outputs.md describes, as JSON values.
 
     All but `timing` is the same for the same seed, and every policy meets the same demand.
-    `disaggregation` defaults to the policy's own rule, or else `random`. A labelled policy assigns
-    actions itself, so it ignores the rule and reports null.
+    A labelled policy assigns actions itself, so it ignores `disaggregation` and reports null.
 
     `trace` holds what reports draw:
     objectives: each episode's part in `value` (the first 2,000), for paired differences.
@@ -69,7 +68,7 @@ def evaluate_policy(
     model, horizon = scenario.model, scenario.settings.horizon
     episodes = episodes or _default_episodes(scenario)
     labelled = isinstance(policy, LabelledPolicy)
-    rule = find_rule(disaggregation or getattr(policy, "disaggregation", None) or RANDOM.name)
+    rule = rule_for(policy, disaggregation)
     trace = scenario.kind.trace(model)
     alike = not labelled and rule.random_ties
     tally, timer = Tally(scenario, episodes, alike), DecisionTimer(horizon)
@@ -112,6 +111,11 @@ def evaluate_policy(
             **trace.to_json(),
         },
     }
+
+
+def rule_for(policy: Policy | LabelledPolicy, disaggregation: str | None) -> Rule:
+    """The disaggregation rule that was asked for, or else the policy's own, or else `random`."""
+    return find_rule(disaggregation or getattr(policy, "disaggregation", None) or RANDOM.name)
 
 
 def _default_episodes(scenario: Scenario) -> int:

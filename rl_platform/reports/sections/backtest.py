@@ -20,17 +20,9 @@ from rl_platform.reports.sections.parts import (
 )
 from rl_platform.reports.tables import Cell, Column, Table
 from tuning.backtest import summary
-from tuning.backtest.replay import replay_of
+from tuning.backtest.replay import Replay, replay_of
 from tuning.sweeps.store.backtests import stored_backtest
 
-MEANS = {
-    "profit": Column("profit"),
-    "share_of_hindsight": Column("of hindsight", "share"),
-    "served_share": Column("served", "share"),
-    "waiting_minutes": Column("wait, min"),
-    "gini": Column("Gini index"),
-}
-DAY_FIGURES = ("profit", "served_share", "waiting_minutes", "gini")
 MOST_DATES_NAMED = 3
 
 
@@ -56,12 +48,13 @@ def backtest_section(comparisons: Sequence[Comparison]) -> Section:
         drawings += [_by_day(comparison, fleet, standings[fleet]), *_gaps(comparison, standings)]
     for comparison, standings in replayed:
         tables += [*_means_table(comparison, standings), *_days_table(comparison, standings)]
-        caveats += replay_of(comparison.scenario).caveats
+        replay = replay_of(comparison.scenario)
+        caveats += replay.caveats
         for best, *_ in standings.values():
-            doubts = [*best.warnings, *summary.day_warnings(best.days)]
+            doubts = [*best.warnings, *summary.day_warnings(replay, best.days)]
             warnings += [f"Warning, {comparison.scenario.name}: {text}." for text in doubts]
     note = (
-        "Each policy replays the same recorded riders. Profit is undiscounted, and a day's figures "
+        "Each policy replays the same recorded demand. Profit is undiscounted, and a day's figures "
         "are means over its replays and the seeds. ± gives a 95% interval over days, paired for "
         "a difference. No policy can expect more than the hindsight bound, which knows the day."
     )
@@ -73,13 +66,13 @@ def backtest_section(comparisons: Sequence[Comparison]) -> Section:
 def _standings(comparison: Comparison) -> Standings:
     standings: Standings = {}
     for fleet in sorted({r.trial.fleet for c in comparison.contenders for r in c.records}):
-        found = [own for c in comparison.contenders if (own := _replayed(c, fleet))]
+        found = [own for c in comparison.contenders if (own := _replayed(comparison, c, fleet))]
         if found:
             standings[fleet] = sorted(found, key=lambda r: -fmean(d["profit"] for d in r.days))
     return standings
 
 
-def _replayed(contender: Contender, fleet: int) -> Replayed | None:
+def _replayed(comparison: Comparison, contender: Contender, fleet: int) -> Replayed | None:
     done, seeds = [], set()
     for record in (record for record in contender.trials_at(fleet) if record.evaluations):
         try:
@@ -90,28 +83,38 @@ def _replayed(contender: Contender, fleet: int) -> Replayed | None:
             logging.getLogger("rl_platform").warning("Left out of the report: %s", error)
     if not done:
         return None
-    days = summary.over_seeds([result["days"] for result in done])
+    days = summary.over_seeds(replay_of(comparison.scenario), [result["days"] for result in done])
     milliseconds = fmean(result["decision_ms"] for result in done)
     return Replayed(contender, len(seeds), days, milliseconds, done[0]["warnings"])
 
 
+def _columns(replay: Replay) -> dict[str, Column]:
+    return {
+        key: Column(figure.report_heading, "share" if "%" in figure.format else "number")
+        for key, figure in replay.figures.items()
+        if figure.report_heading
+    }
+
+
 def _means_table(comparison: Comparison, standings: Standings) -> list[Table]:
+    replay = replay_of(comparison.scenario)
+    others = {"share_of_hindsight": Column("of hindsight", "share"), **_columns(replay)}
+    profit = others.pop("profit")
     rows: list[list[Cell]] = []
     for fleet, ranked in standings.items():
         for own in ranked:
-            means = summary.means(own.days)
+            means = summary.means(replay, own.days)
             lead: list[Cell] = [None, None]
             if own is not ranked[0]:
                 days = ranked[0].days, own.days
-                lead = [summary.differences(*days)["profit"], summary.days_ahead(*days)]
-            profit, *others = (means[name] for name in MEANS)
-            about = fleet, own.contender.name, own.seeds, len(own.days)
-            rows.append([*about, profit, *lead, *others, *means["types"].values(), own.decision_ms])
-    profit_column, *other_columns = MEANS.values()
+                lead = [summary.differences(replay, *days)["profit"], summary.days_ahead(*days)]
+            start = fleet, own.contender.name, own.seeds, len(own.days), means["profit"], *lead
+            rows.append(
+                [*start, *map(means.get, others), *means["types"].values(), own.decision_ms]
+            )
     columns = [
-        *(FLEET, METHOD, Column("seeds", "count"), Column("days", "count"), profit_column),
-        *(Column("behind the best"), Column("days behind", "count")),
-        *other_columns,
+        *(FLEET, METHOD, Column("seeds", "count"), Column("days", "count"), profit),
+        *(Column("behind the best"), Column("days behind", "count"), *others.values()),
         *(Column(f"earnings, {name}") for name in comparison.scenario.settings.type_names),
         Column("ms a decision"),
     ]
@@ -119,21 +122,18 @@ def _means_table(comparison: Comparison, standings: Standings) -> list[Table]:
 
 
 def _days_table(comparison: Comparison, standings: Standings) -> list[Table]:
+    replay = replay_of(comparison.scenario)
+    shown = {replay.size_key: Column(replay.size_key, "count"), "hindsight": Column("hindsight")}
+    shown |= _columns(replay)
     rows: list[list[Cell]] = [
-        [
-            *(day["date"], fleet, own.contender.name, day["requests"], day["hindsight"]),
-            *(day[name] for name in DAY_FIGURES),
-            "yes" if day["calibrated"] else None,
-        ]
+        [day["date"], fleet, own.contender.name, *map(day.get, shown)]
+        + ["yes" if day["calibrated"] else None]
         for fleet, ranked in standings.items()
         for own in ranked
         for day in own.days
     ]
-    columns = [
-        *(Column("date", "text"), FLEET, METHOD, Column("requests", "count"), Column("hindsight")),
-        *(MEANS[name] for name in DAY_FIGURES),
-        Column("used in calibration", "text"),
-    ]
+    columns = [Column("date", "text"), FLEET, METHOD, *shown.values()]
+    columns.append(Column("used in calibration", "text"))
     rows.sort(key=lambda row: str(row[0]))
     return tables_of("backtest-days", "Each recorded day", comparison, columns, rows)
 
@@ -141,7 +141,7 @@ def _days_table(comparison: Comparison, standings: Standings) -> list[Table]:
 def _by_day(comparison: Comparison, fleet: int, ranked: Sequence[Replayed]) -> Drawing:
     subject = f"{comparison.subject}, fleet of {fleet:,}"
     chart = Chart(f"backtest-days {comparison.title}", "Profit on each recorded day", subject)
-    # Narrower pricing can lower a method's own bound, and the highest holds for all.
+    # A restriction on a policy can lower its own bound, and the highest holds for all.
     bounds: dict[str, float] = {}
     for day in (day for own in ranked for day in own.days):
         bounds[day["date"]] = max(day["hindsight"], bounds.get(day["date"], -np.inf))
@@ -165,14 +165,15 @@ def _gaps(comparison: Comparison, standings: Standings) -> list[Drawing]:
     ranked = [own.contender for own in max(standings.values(), key=len)]
     base = next((contender for contender in ranked if not contender.trained), ranked[0])
     days = {(own.contender, n): own.days for n, found in standings.items() for own in found}
+    replay = replay_of(comparison.scenario)
     series = [
         Series(
             contender.name,
             contender.look,
             {
-                fleet: summary.differences(days[contender, fleet], days[base, fleet])["profit"]
-                for fleet in standings
-                if (contender, fleet) in days and (base, fleet) in days
+                n: summary.differences(replay, days[contender, n], days[base, n])["profit"]
+                for n in standings
+                if (contender, n) in days and (base, n) in days
             },
         )
         for contender in ranked[:MOST_LINES]

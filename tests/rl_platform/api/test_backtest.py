@@ -21,6 +21,7 @@ from tests.support.trip_files import (
 )
 from tuning.backtest.days import Replayer
 from tuning.backtest.recording import RecordedDay
+from tuning.backtest.replay import DayFigure
 from tuning.taxi.replay import TaxiReplay
 
 EARLIER, LATER = "2025-07-01:2025-07-07", "2025-07-08:2025-07-10"
@@ -232,3 +233,31 @@ def test_a_run_is_compared_with_methods_and_other_runs(cli, place, tmp_path):
 def test_bad_input_is_named(cli, place, arguments, message):
     ran = cli("backtest", *arguments, "--trips", place[1])
     assert (ran.code, ran.out) == (2, "") and message in ran.err
+
+
+def test_the_general_code_takes_figures_limits_and_warnings_from_the_replay(
+    cli, place, monkeypatch
+):
+    """With other declarations, no taxi figure is asked for or shown."""
+    shares = iter([1.0, 0.9, 0.2] * 2)
+    for name, value in {
+        "size_key": "parcels",
+        "own_figures": {"on_time": DayFigure((0, 1), "on time", format=".0%")},
+        "measure": lambda *_: {"parcels": 7, "on_time": next(shares)},
+        "warnings": lambda _, days: [f"only {len(days)} days"],
+    }.items():
+        monkeypatch.setattr(TaxiReplay, name, value)
+    command = "backtest", place[0], "--method", "random", "--trips", place[1], "--dates", LATER
+    result = cli(*command, "--replays", 1, "--json").json
+    assert result["methods"]["random"]["intervals"]["on_time"] == [0, 1]
+    assert result["warnings"] == ["only 3 days"]
+    tables = cli(*command, "--replays", 1).out.partition("± is")[0]
+    assert "parcels" in tables and "on time" in tables and "70%" in tables
+    assert "served" not in tables and "requests" not in tables
+
+
+def test_days_far_from_the_scenarios_demand_get_a_warning(place):
+    scenario, file, _ = place
+    options = {"dates": LATER, "replays": 1, "settings": {"demand_scale": 5}}
+    warnings = rl_platform.backtest(scenario, "random", trips=file, **options)["warnings"]
+    assert "times the requests that the scenario expects" in warnings[-1]

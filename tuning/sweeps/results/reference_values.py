@@ -1,4 +1,4 @@
-"""The one bound that the trials of a problem are measured against, whatever each recorded."""
+"""The reference value of a problem: one bound for all its trials, whichever each recorded."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -7,11 +7,6 @@ from typing import Any, NamedTuple, Self
 from envs.scenarios.scenario import Scenario
 from tuning.runs.spec import scenario_values
 from tuning.sweeps.planning.plan import as_text
-
-#: Scenario settings that may narrow what a policy can do, and with that lower its own bound.
-NARROWING = ("pricing", "static_price", "price_rank")
-#: Scenario settings that shape the policy or its training, and leave the problem as it is.
-POLICY_SETTINGS = frozenset({"fleet", "train_fleets", *NARROWING})
 
 
 class ReferenceValue(NamedTuple):
@@ -27,7 +22,7 @@ class ReferenceValue(NamedTuple):
         if result["bound"] is None:
             return None
         kind, name = result["bound_kind"], result.get("bound_name")
-        # Until then, the only upper bound was the fluid one.
+        # Before bounds had names, the only upper bound was the fluid one.
         earlier = "fluid" if kind == "upper_bound" else None
         return cls(float(result["bound"]), kind, name or earlier, bool(name))
 
@@ -43,13 +38,16 @@ class ReferenceValue(NamedTuple):
 
 
 def common_reference(
-    recorded: Iterable[tuple[Mapping[str, Any], ReferenceValue | None]],
+    scenario: Scenario, recorded: Iterable[tuple[Mapping[str, Any], ReferenceValue | None]]
 ) -> ReferenceValue | None:
-    """The tightest bound that holds for all, from each trial's settings and its own bound."""
-    alike = defaultdict(list)
+    """The tightest bound that holds for all, from each trial's settings and its own bound.
+
+    A restriction on policies can lower a bound, so the loosest restriction's bound counts.
+    """
+    alike, restrictions = defaultdict(list), scenario.settings.policy_restrictions
     for settings, bound in recorded:
         if bound is not None:
-            alike[as_text([settings.get(key) for key in NARROWING])].append(bound)
+            alike[as_text([settings.get(key) for key in restrictions])].append(bound)
     tightest = (min(own, key=lambda b: (not b.named, b.value)) for own in alike.values())
     return max(tightest, key=lambda bound: bound.value, default=None)
 
@@ -60,4 +58,5 @@ def problem_settings(scenario: Scenario, settings: Mapping[str, Any]) -> dict[st
     A trial that is older than a setting has the value of its frozen `scenario`.
     """
     resolved = scenario.settings.model_dump(mode="json") | scenario_values(scenario, settings)
-    return {key: value for key, value in resolved.items() if key not in POLICY_SETTINGS}
+    others = {"fleet", "train_fleets", *scenario.settings.policy_restrictions}
+    return {key: value for key, value in resolved.items() if key not in others}

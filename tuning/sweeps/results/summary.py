@@ -9,6 +9,7 @@ import numpy as np
 
 from envs.scenarios.scenario import Scenario
 from envs.user_code.code import Code
+from tuning.backtest.replay import replay_of
 from tuning.backtest.summary import day_warnings, means, over_seeds, values_and_intervals
 from tuning.evaluation.estimates import Estimate, headline, mean_estimate
 from tuning.sweeps.planning.plan import as_text
@@ -55,7 +56,8 @@ def result_rows(folder: SweepFolder) -> list[dict[str, Any]]:
                 "disaggregation": evaluation["disaggregation"],
             }
             headings[key] = (problem, evaluation["fleet"]), heading
-    rows, common = [], {place: common_reference(own) for place, own in bounds.items()}
+    rows, frozen = [], {trial.scenario: trial for trial in folder.trials}
+    common = {p: common_reference(scenarios.of(frozen[p[0][0]]), own) for p, own in bounds.items()}
     for key, evaluations in groups.items():
         place, heading = headings[key]
         objective = _objective(evaluations, trained=key[-1])
@@ -84,17 +86,19 @@ def backtest_rows(folder: SweepFolder) -> list[dict[str, Any]]:
     for status in folder.statuses():
         if result := stored_backtest(status.trial, status.run):
             groups[status.trial.arm, status.trial.fleet].append((status.trial, result))
-    rows = []
+    rows, scenarios = [], Scenarios(folder)
     for seeds in groups.values():
-        (trial, first), days = seeds[0], over_seeds([result["days"] for _, result in seeds])
+        trial, first = seeds[0]
+        replay = replay_of(scenarios.of(trial))
+        days = over_seeds(replay, [result["days"] for _, result in seeds])
         rows.append(
             {
                 **{key: getattr(trial, key) for key in ("block", "label", "method", "fleet")},
                 "varied": for_display({**trial.varied, **winning_settings(folder, trial)}),
                 "seeds": len(seeds),
                 "days": len(days),
-                **values_and_intervals(means(days)),
-                "warnings": [*first["warnings"], *day_warnings(days)],
+                **values_and_intervals(means(replay, days)),
+                "warnings": [*first["warnings"], *day_warnings(replay, days)],
             }
         )
     return sorted(rows, key=lambda row: row["fleet"])
