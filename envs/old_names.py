@@ -150,7 +150,7 @@ MOVED = {
     "tuning.sweeps.frozen_runs": "tuning.sweeps.store.frozen_runs",
     "tuning.sweeps.gauges": "tuning.sweeps.running.gauges",
     "tuning.sweeps.plan": "tuning.sweeps.planning.plan",
-    "tuning.sweeps.pooling": "tuning.sweeps.results.pooling",
+    "tuning.sweeps.pooling": "tuning.sweeps.results.statistics",
     "tuning.sweeps.search_space": "tuning.sweeps.planning.search_space",
     "tuning.sweeps.searches": "tuning.sweeps.store.searches",
     "tuning.sweeps.summary": "tuning.sweeps.results.summary",

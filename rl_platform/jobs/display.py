@@ -130,7 +130,7 @@ def print_outcome(folder: SweepFolder) -> None:
         several_rules = len({row["disaggregation"] for row in rows} - {None}) > 1
         print_table([_result_cells(row, several_rules) for row in rows])
     if results:
-        out.print("\n± is half the 95% interval: over seeds if trained, and else over episodes.")
+        out.print("\n± is half the 95% interval: over several trained seeds, else over episodes.")
     _print_backtests(backtest_rows(folder))
     statuses = folder.statuses()
     print_failures(folder, statuses)
@@ -178,7 +178,7 @@ def _table(rows: Sequence[dict[str, str]]) -> Table:
 
 
 def _result_cells(row: dict[str, Any], with_rule: bool) -> dict[str, str]:
-    interval, share = row["interval"], row["share_of_bound"]
+    share = row["share_of_bound"]
     bound = "optimum" if row["bound_kind"] == "optimal" else row["bound_name"]
     return {
         "fleet": str(row["evaluated_fleet"]),
@@ -188,14 +188,14 @@ def _result_cells(row: dict[str, Any], with_rule: bool) -> dict[str, str]:
         "disaggregation": (row["disaggregation"] or "") if with_rule else "",
         "seeds": str(row["seeds"]),
         "objective": number(row["objective"]),
-        "±": number((interval[1] - interval[0]) / 2) if interval else "",
+        "±": _margin(row["objective"], row["interval"]),
         "share of bound": "" if share is None else f"{share:.1%}",
         "bound": "" if share is None else bound,
     }
 
 
 def _backtest_cells(row: dict[str, Any]) -> dict[str, str]:
-    interval, share = row["intervals"]["profit"], row["share_of_hindsight"]
+    share = row["share_of_hindsight"]
     return {
         "fleet": str(row["fleet"]),
         "method": row["label"],
@@ -203,9 +203,17 @@ def _backtest_cells(row: dict[str, Any]) -> dict[str, str]:
         "seeds": str(row["seeds"]),
         "days": str(row["days"]),
         "profit": number(row["profit"]),
-        "±": number((interval[1] - interval[0]) / 2) if interval else "",
+        "±": _margin(row["profit"], row["intervals"]["profit"]),
         "share of hindsight": "" if share is None else f"{share:.1%}",
     }
+
+
+def _margin(value: float, interval: list[float] | None) -> str:
+    """Half a symmetric interval. Any other is shown by its ends, as in the report."""
+    if not interval:
+        return ""
+    below, above = number(value - interval[0]), number(interval[1] - value)
+    return above if below == above else f"({number(interval[0])} to {number(interval[1])})"
 
 
 def _spelt_out(settings: dict[str, Any]) -> str:

@@ -4,21 +4,21 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from statistics import fmean
 from typing import Any
 
 from envs.core.words import Words
 from envs.fairness.disaggregation import RANDOM
 from envs.scenarios.scenario import Scenario
-from rl_platform.reports.records import Evaluation, Record
-from rl_platform.reports.statistics import difference, estimate, standing_scores
+from rl_platform.reports.records import Record
 from tuning.evaluation.estimates import Estimate
 from tuning.sweeps.planning.plan import as_text
+from tuning.sweeps.results.evaluations import Evaluation
 from tuning.sweeps.results.reference_values import (
     ReferenceValue,
     common_reference,
     problem_settings,
 )
+from tuning.sweeps.results.statistics import difference, estimate, mean_share, standing_scores
 from tuning.sweeps.results.summary import Scenarios, for_display
 
 #: The optimum is what the others are measured by, so it wins only where nothing else ran.
@@ -148,14 +148,7 @@ class Comparison:
         return self._bounds.get(fleet)
 
     def share(self, contender: Contender, fleet: int) -> float | None:
-        """Of `bound`, whichever bound each of its trials recorded."""
-        bound, shares = self.bound(fleet), []
-        for own in contender.evaluations(fleet):
-            share = bound.share(own.figures["share_of_bound"], own.bound) if bound else None
-            if share is None:
-                return None
-            shares.append(share)
-        return fmean(shares)
+        return mean_share(contender.evaluations(fleet), self.bound(fleet))
 
     @cached_property
     def _bounds(self) -> dict[int, ReferenceValue | None]:

@@ -1,67 +1,28 @@
 """What a sweep folder holds so far, trial by trial."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from envs.errors import InputError
-from tuning.evaluation.estimates import headline
 from tuning.evaluation.validation import recorded_validation
-from tuning.runs.folder import RunFolder
+from tuning.sweeps.results.evaluations import Evaluation, naming_damage, read_evaluations
 from tuning.sweeps.results.reference_values import ReferenceValue
 from tuning.sweeps.store.folder import State, SweepFolder, TrialStatus
 from tuning.sweeps.store.searches import winning_settings
 from tuning.sweeps.store.trial import Trial
 
-FIGURE_KEYS = (
-    "objective",
-    "welfare",
-    "platform_value",
-    "bound",
-    "share_of_bound",
-    "exact_objective",
-    "exact_share_of_bound",
-    "operations",
-    "day",
-    "day_gini",
-    "day_worst_to_mean",
-    "day_quantiles",
-    "timing",
-)
 CURVE_KEYS = ("steps", "cpu_seconds", "objective")
 
 
 @dataclass(frozen=True)
-class Evaluation:
-    """One of a run's evaluations.
-
-    figures, intervals: under the keys of `evaluate --json`, nested ones joined by "_".
-    """
-
-    scenario: str
-    seed: int
-    fleet: int
-    rule: str | None
-    episodes: int
-    bound: ReferenceValue | None
-    figures: dict[str, float | None]
-    intervals: dict[str, list[float] | None]
-    run: RunFolder
-    index: int
-
-    def trace(self) -> dict[str, Any]:
-        """Read on demand: a large sweep's traces would not fit in memory together."""
-        return self.run.evaluations()[self.index]["trace"]
-
-
-@dataclass(frozen=True)
 class Record:
-    """chosen: the settings that a search picked. curve: an array for each of `CURVE_KEYS`.
+    """One trial's results so far.
 
-    bound: at the trial's own fleet size. level: an untrained method's objective on the episodes
-    that curves are measured on.
+    chosen: the settings that a search picked. curve: an array for each of `CURVE_KEYS`.
+    bound: at the trial's own fleet size. validation_objective: an untrained method's.
     """
 
     trial: Trial
@@ -70,7 +31,7 @@ class Record:
     curve: dict[str, np.ndarray]
     evaluations: list[Evaluation]
     bound: ReferenceValue | None
-    level: float | None
+    validation_objective: float | None
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -98,60 +59,23 @@ def read_records(
 
 
 def read_record(folder: SweepFolder, status: TrialStatus) -> Record:
-    try:
-        return _record(folder, status)
-    except InputError:
-        raise
-    except (KeyError, TypeError, ValueError) as error:
-        cause = f"{error} is missing" if isinstance(error, KeyError) else error
-        raise InputError(f"{status.run.path}: damaged results ({cause})") from None
+    with naming_damage(status.run):
+        evaluations, rows = read_evaluations(status), status.run.metrics()
+        validation = recorded_validation(status.run.path)
+        objective = validation.get("objective")
+        return Record(
+            trial=status.trial,
+            # It may have finished since its status was read.
+            state=State.FINISHED if evaluations else status.state,
+            chosen=winning_settings(folder, status.trial),
+            curve={key: np.array([row[key] for row in rows], dtype=float) for key in CURVE_KEYS},
+            evaluations=evaluations,
+            bound=ReferenceValue.of(validation) if validation else None,
+            validation_objective=None if objective is None else float(objective),
+        )
 
 
 def furthest(records: Sequence[Record]) -> list[Record]:
     """Those with the longest curve, whose mean is a curve too."""
     length = max((len(record.curve["steps"]) for record in records), default=0)
     return [record for record in records if len(record.curve["steps"]) == length]
-
-
-def _record(folder: SweepFolder, status: TrialStatus) -> Record:
-    run = status.run
-    evaluations: dict[tuple[int, str | None], Evaluation] = {}
-    for index, result in enumerate(run.evaluations()):
-        value, interval = headline(result)
-        later = {"value": value, "types": result.get("types", {})}
-        figures = _flat({key: result[key] for key in FIGURE_KEYS} | later)
-        evaluation = Evaluation(
-            scenario=result["scenario"],
-            seed=status.trial.seed,
-            fleet=int(result["fleet"]),
-            rule=result["disaggregation"],
-            episodes=int(result["episodes"]),
-            bound=ReferenceValue.of(result),
-            figures={key: None if value is None else float(value) for key, value in figures},
-            intervals=dict(_flat(result["intervals"]), value=interval),
-            run=run,
-            index=index,
-        )
-        # A policy that acts on labels ignores the rule, so its evaluations repeat.
-        evaluations.setdefault((evaluation.fleet, evaluation.rule), evaluation)
-    rows = run.metrics()
-    curve = {key: np.array([row[key] for row in rows], dtype=float) for key in CURVE_KEYS}
-    validation = recorded_validation(run.path)
-    return Record(
-        trial=status.trial,
-        # It may have finished since its status was read.
-        state=State.FINISHED if evaluations else status.state,
-        chosen=winning_settings(folder, status.trial),
-        curve=curve,
-        evaluations=[*evaluations.values()],
-        bound=ReferenceValue.of(validation) if validation else None,
-        level=None if validation.get("objective") is None else float(validation["objective"]),
-    )
-
-
-def _flat(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, branch in dict(tree).items():
-        if isinstance(branch, dict):
-            yield from _flat(branch, f"{prefix}{key}_")
-        else:
-            yield prefix + key, branch

@@ -11,9 +11,9 @@ import numpy as np
 from envs.core.settings import ProblemSettings
 from envs.fairness.welfare import Welfare
 from rl_platform.reports.comparisons import Comparison, Contender, spelt_out
-from rl_platform.reports.statistics import TypeSum, difference
 from tuning.evaluation.estimates import Estimate
 from tuning.sweeps.planning.plan import as_text
+from tuning.sweeps.results.statistics import TypeSum, difference
 
 WELFARE_SETTINGS = ("welfare", "equity", "welfare_alpha", "ggf_decay", "ggf_ranks")
 

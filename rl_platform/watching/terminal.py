@@ -104,7 +104,7 @@ def _table(panel: Panel) -> Table:
             points = _cells(records)
             row[2:] = against_bound(points[0]) if points else "", sparkline(points, blocks)
         else:
-            points = [record.level for record in records if record.level is not None]
+            points = [v for r in records if (v := r.validation_objective) is not None]
         if points:
             row += [*([against_bound(points[-1])] if scale else []), number(points[-1])]
         table.add_row(*map(Text, row))

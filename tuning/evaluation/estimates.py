@@ -92,9 +92,14 @@ def welfare_estimate(
     return Estimate(value, _around(value, max(value, float(shares @ samples)), samples))
 
 
+def student_quantile(freedom: np.ndarray | float) -> np.ndarray:
+    """Half an interval's width, in standard errors, at these degrees of freedom."""
+    return stdtrit(freedom, (1 + CONFIDENCE) / 2)
+
+
 def _around(low: float, high: float, samples: np.ndarray) -> list[float] | None:
     if len(samples) < 2:
         return None
-    quantile = stdtrit(len(samples) - 1, (1 + CONFIDENCE) / 2)
+    quantile = student_quantile(len(samples) - 1)
     margin = float(quantile * samples.std(ddof=1) / np.sqrt(len(samples)))
     return [low - margin, high + margin]

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from rl_platform.reports.comparisons import OPTIMUM, Comparison, Contender
 from rl_platform.reports.sections.parts import FLEET, METHOD, tables_of
-from rl_platform.reports.statistics import OBJECTIVE, UNDEFINED
 from rl_platform.reports.tables import Cell, Column, Table, decimals_for
-from tuning.evaluation.estimates import Estimate
+from tuning.evaluation.estimates import UNDEFINED, Estimate
+from tuning.sweeps.results.statistics import OBJECTIVE
 
 MOST_NAMED = 3
 

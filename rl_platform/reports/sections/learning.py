@@ -99,9 +99,9 @@ def _draw(chart: Chart, contender: Contender, records: Sequence[Record], key: st
 def levels(comparison: Comparison, fleet: int) -> list[tuple[float, Contender]]:
     """The untrained methods on the validation episodes, the best first."""
     levels = {
-        contender: record.level
+        contender: record.validation_objective
         for contender in comparison.contenders
         for record in contender.trials_at(fleet)
-        if record.level is not None
+        if record.validation_objective is not None
     }
     return sorted(((level, c) for c, level in levels.items()), key=lambda pair: -pair[0])

@@ -1,9 +1,10 @@
 """The objective, the operations and the time that they take, against fleet size."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from envs.core.ranges import ANY, Range
 from rl_platform.reports.charts import Drawing, Series, against_fleet
 from rl_platform.reports.comparisons import Comparison, Contender
 from rl_platform.reports.sections.parts import (
@@ -17,9 +18,9 @@ from rl_platform.reports.sections.parts import (
     shared_words,
     tables_of,
 )
-from rl_platform.reports.statistics import OBJECTIVE, UNDEFINED
 from rl_platform.reports.tables import Cell, Column
 from tuning.evaluation.estimates import Estimate, mean_estimate
+from tuning.sweeps.results.statistics import OBJECTIVE
 
 OPERATION = "operations_"
 MOST_OPERATIONS_DRAWN = 6
@@ -90,30 +91,40 @@ def operations_section(comparisons: Sequence[Comparison]) -> Section:
     drawings, tables, shown = [], [], drawn(comparisons)
     for comparison in comparisons:
         evaluations = (e for fleet, c in comparison.standings() for e in c.evaluations(fleet))
-        figures = {
-            key: key.removeprefix(OPERATION).replace("_", " ")
-            for evaluation in evaluations
-            for key in evaluation.figures
-            if key.startswith(OPERATION)
+        keys = dict.fromkeys(key for e in evaluations for key in e.figures)
+        names = [key.removeprefix(OPERATION) for key in keys if key.startswith(OPERATION)]
+        limits = {fleet: _operation_limits(comparison, fleet) for fleet in comparison.fleets}
+        found = {
+            (name, c, n): c.estimate(OPERATION + name, n).within(*limits[n].get(name, ANY))
+            for n, c in comparison.standings()
+            for name in names
         }
         rows: list[list[Cell]] = [
-            [fleet, contender.name, *(contender.estimate(figure, fleet) for figure in figures)]
+            [fleet, contender.name, *(found[name, contender, fleet] for name in names)]
             for fleet, contender in comparison.standings()
-            if figures
+            if names
         ]
-        columns = [FLEET, METHOD, *map(Column, figures.values())]
+        columns = [FLEET, METHOD, *(Column(name.replace("_", " ")) for name in names)]
         tables += tables_of("operations", "Operations", comparison, columns, rows)
         if comparison not in shown:
             continue
-        for figure, words in [*figures.items()][:MOST_OPERATIONS_DRAWN]:
+        for name in names[:MOST_OPERATIONS_DRAWN]:
+            series = [
+                Series(c.name, c.look, {fleet: found[name, c, fleet] for fleet in c.fleets})
+                for c in comparison.leading(MOST_LINES)
+            ]
+            words, unit = name.replace("_", " "), UNITS.get(name, "in a step")
+            heading = words[:1].upper() + words[1:]
             drawings += against_fleet(
-                f"{words} {comparison.title}",
-                words[:1].upper() + words[1:],
-                comparison.subject,
-                UNITS.get(figure.removeprefix(OPERATION), "in a step"),
-                leading_series(comparison, figure),
+                f"{words} {comparison.title}", heading, comparison.subject, unit, series
             )
     return Section("Operations", "Means over all steps, without discounting.", drawings, tables)
+
+
+def _operation_limits(comparison: Comparison, fleet: int) -> Mapping[str, Range]:
+    """They come from the model, so a user's module gives none: a report runs no user code."""
+    scenario = comparison.scenario.with_settings({"fleet": fleet})
+    return {} if "module" in scenario.data else scenario.kind.ranges(scenario.model).operations
 
 
 def time_section(comparisons: Sequence[Comparison]) -> Section:
@@ -167,4 +178,4 @@ def _training_ms(contender: Contender, fleet: int) -> Estimate:
         for record in contender.records
         if record.trial.fleet == fleet and len(steps := record.curve["steps"]) > 1
     ]
-    return mean_estimate(np.array(times)).within(0, np.inf) if times else UNDEFINED
+    return mean_estimate(times).within(0, np.inf)

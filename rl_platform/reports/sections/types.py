@@ -16,10 +16,10 @@ from rl_platform.reports.sections.parts import (
     Section,
     shared_words,
 )
-from rl_platform.reports.statistics import OBJECTIVE
 from rl_platform.reports.tables import Cell, Column, Table, decimals_for
 from rl_platform.reports.trade_offs import Change, Path, TradeOff, find_trade_offs
 from tuning.evaluation.estimates import Estimate
+from tuning.sweeps.results.statistics import OBJECTIVE
 
 MOST_METHODS_DRAWN = 3
 #: In points: how far apart the markers of one problem stand.

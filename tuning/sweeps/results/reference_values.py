@@ -30,12 +30,6 @@ class ReferenceValue(NamedTuple):
     def words(self) -> str:
         return "optimum" if self.kind == "optimal" else f"{self.name} bound"
 
-    def share(self, share: float | None, own: "ReferenceValue | None") -> float | None:
-        """A share of the bound `own`, as a share of this one."""
-        if share is None or own is None or self.value <= 0:
-            return None
-        return share * (own.value / self.value)
-
 
 def common_reference(
     scenario: Scenario, recorded: Iterable[tuple[Mapping[str, Any], ReferenceValue | None]]

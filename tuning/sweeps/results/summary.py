@@ -5,20 +5,14 @@ from collections.abc import Mapping, Sequence
 from statistics import median
 from typing import Any
 
-import numpy as np
-
 from envs.scenarios.scenario import Scenario
 from envs.user_code.code import Code
 from tuning.backtest.replay import replay_of
 from tuning.backtest.summary import day_warnings, means, over_seeds, values_and_intervals
-from tuning.evaluation.estimates import Estimate, headline, mean_estimate
 from tuning.sweeps.planning.plan import as_text
-from tuning.sweeps.results.pooling import pooled_estimate
-from tuning.sweeps.results.reference_values import (
-    ReferenceValue,
-    common_reference,
-    problem_settings,
-)
+from tuning.sweeps.results.evaluations import Evaluation, naming_damage, read_evaluations
+from tuning.sweeps.results.reference_values import common_reference, problem_settings
+from tuning.sweeps.results.statistics import OBJECTIVE, estimate, mean_share
 from tuning.sweeps.store.backtests import stored_backtest
 from tuning.sweeps.store.folder import SETTLED, State, SweepFolder, TrialStatus
 from tuning.sweeps.store.searches import winning_settings
@@ -28,50 +22,35 @@ from tuning.sweeps.store.trial import Trial
 def result_rows(folder: SweepFolder) -> list[dict[str, Any]]:
     """A row for each arm, fleet and evaluation, over the finished seeds. Candidates are left out.
 
-    interval: Student's 95% interval of the objective over seeds, which is None with one seed;
-    for an untrained method, over all their episodes.
     Rows of one problem and size give their shares of the same bound.
     """
-    groups: dict[tuple[Any, ...], list[dict[str, Any]]] = defaultdict(list)
-    headings: dict[tuple[Any, ...], tuple[Any, dict[str, Any]]] = {}
+    groups: dict[tuple[Any, ...], list[tuple[Trial, Evaluation]]] = defaultdict(list)
     bounds, scenarios = defaultdict(list), Scenarios(folder)
     for status in folder.statuses():
-        trial = status.trial
-        if not status.run.finished or trial.candidate:
+        if not status.run.finished or (trial := status.trial).candidate:
             continue
-        chosen = winning_settings(folder, trial)
-        settings = trial.settings | chosen
+        settings = trial.settings | winning_settings(folder, trial)
         problem = trial.scenario, as_text(problem_settings(scenarios.of(trial), settings))
-        for index, evaluation in enumerate(status.run.evaluations()):
-            key = trial.arm, trial.fleet, index, trial.steps > 0
-            groups[key].append(evaluation)
-            bounds[problem, evaluation["fleet"]].append((settings, ReferenceValue.of(evaluation)))
-            heading = {
-                "block": trial.block,
-                "label": trial.label,
-                "method": trial.method,
-                "varied": for_display({**trial.varied, **chosen}),
-                "fleet": trial.fleet,
-                "evaluated_fleet": evaluation["fleet"],
-                "disaggregation": evaluation["disaggregation"],
-            }
-            headings[key] = (problem, evaluation["fleet"]), heading
-    rows, frozen = [], {trial.scenario: trial for trial in folder.trials}
-    common = {p: common_reference(scenarios.of(frozen[p[0][0]]), own) for p, own in bounds.items()}
-    for key, evaluations in groups.items():
-        place, heading = headings[key]
-        objective = _objective(evaluations, trained=key[-1])
-        bound = common[place]
-        shares = [
-            bound and bound.share(e["share_of_bound"], ReferenceValue.of(e)) for e in evaluations
-        ]
+        with naming_damage(status.run):
+            for own in read_evaluations(status):
+                groups[problem, own.fleet, own.rule, trial.arm, trial.fleet].append((trial, own))
+                bounds[problem, own.fleet].append((settings, own.bound))
+    rows, common = [], {}
+    for (problem, fleet, rule, *_), seeds in groups.items():
+        trial, evaluations = seeds[0][0], [own for _, own in seeds]
+        objective = estimate(evaluations, OBJECTIVE, trained=trial.steps > 0)
+        if (problem, fleet) not in common:
+            common[problem, fleet] = common_reference(scenarios.of(trial), bounds[problem, fleet])
+        bound = common[problem, fleet]
         rows.append(
             {
-                **heading,
-                "seeds": len(evaluations),
+                **_heading(folder, trial),
+                "evaluated_fleet": fleet,
+                "disaggregation": rule,
+                "seeds": len(seeds),
                 "objective": objective.value,
                 "interval": objective.interval,
-                "share_of_bound": None if None in shares else float(np.mean(np.array(shares))),
+                "share_of_bound": mean_share(evaluations, bound),
                 "bound_kind": bound and bound.kind,
                 "bound_name": bound and bound.name,
             }
@@ -93,8 +72,7 @@ def backtest_rows(folder: SweepFolder) -> list[dict[str, Any]]:
         days = over_seeds(replay, [result["days"] for _, result in seeds])
         rows.append(
             {
-                **{key: getattr(trial, key) for key in ("block", "label", "method", "fleet")},
-                "varied": for_display({**trial.varied, **winning_settings(folder, trial)}),
+                **_heading(folder, trial),
                 "seeds": len(seeds),
                 "days": len(days),
                 **values_and_intervals(means(replay, days)),
@@ -104,18 +82,14 @@ def backtest_rows(folder: SweepFolder) -> list[dict[str, Any]]:
     return sorted(rows, key=lambda row: row["fleet"])
 
 
-def _objective(evaluations: Sequence[dict[str, Any]], trained: bool) -> Estimate:
-    values, intervals = zip(*map(headline, evaluations), strict=True)
-    means = np.array(values)
-    if trained or None in intervals:
-        return mean_estimate(means)
-    sizes = np.array([e["episodes"] for e in evaluations])
-    concave = values[0] != evaluations[0]["objective"]["mean"]
-    return pooled_estimate(means, np.array(intervals), sizes, concave)
+def _heading(folder: SweepFolder, trial: Trial) -> dict[str, Any]:
+    varied = for_display(trial.varied | winning_settings(folder, trial))
+    names = {key: getattr(trial, key) for key in ("block", "label", "method")}
+    return {**names, "varied": varied, "fleet": trial.fleet}
 
 
 class Scenarios:
-    """A sweep's frozen scenarios, each read once. Reading one runs no code of a user's."""
+    """A sweep's frozen scenarios, each read once. Reading one runs no user code."""
 
     def __init__(self, folder: SweepFolder) -> None:
         self._folder = folder
@@ -154,23 +128,23 @@ def share_trained(statuses: Sequence[TrialStatus]) -> float | None:
 def seconds_remaining(statuses: Sequence[TrialStatus]) -> float | None:
     """At the speeds seen so far, with as many trials at once as now. None until one is seen."""
     running = sum(status.state == State.RUNNING for status in statuses)
-    paces: dict[tuple[str, str], list[float]] = defaultdict(list)
+    by_label: dict[tuple[str, str], list[float]] = defaultdict(list)
     slowdowns = []
     for status in statuses:
         if (seconds := _whole_seconds(status)) is not None:
             # Trials of one label differ in size, which the cost model knows.
             slowdown = seconds / status.trial.cpu_seconds
-            paces[status.trial.block, status.trial.label].append(slowdown)
+            by_label[status.trial.block, status.trial.label].append(slowdown)
             if status.trial.steps:
                 slowdowns.append(slowdown)
     unsettled = [s for s in statuses if s.state in (State.WAITING, State.RUNNING, State.PAUSED)]
     # Training takes most of the time, and untrained trials say nothing about its speed.
-    if not running or not (slowdowns if any(s.trial.steps for s in unsettled) else paces):
+    if not running or not (slowdowns if any(s.trial.steps for s in unsettled) else by_label):
         return None
     left = []
     for status in unsettled:
         trial = status.trial
-        alike = paces.get((trial.block, trial.label), slowdowns or [1])
+        alike = by_label.get((trial.block, trial.label), slowdowns or [1])
         done = min(1, status.progress.steps / trial.steps) if trial.steps else 0
         left.append((_whole_seconds(status) or trial.cpu_seconds * median(alike)) * (1 - done))
     return max(sum(left) / running, *left)

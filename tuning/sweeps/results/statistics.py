@@ -1,4 +1,4 @@
-"""A method's estimates, and differences between two methods.
+"""Estimates over seeds, and differences between methods: for the terminal, JSON and the report.
 
 Training makes a trained method's seeds differ, so each seed is one sample. An untrained method is
 the same policy under every seed, so each episode is.
@@ -9,15 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rl_platform.reports.records import Evaluation
-from tuning.evaluation.estimates import Estimate, mean_estimate
-from tuning.sweeps.results.pooling import pooled_estimate, student_quantile
+from tuning.evaluation.estimates import UNDEFINED, Estimate, mean_estimate, student_quantile
+from tuning.sweeps.results.evaluations import Evaluation
+from tuning.sweeps.results.reference_values import ReferenceValue
 
 OBJECTIVE = "value"
-UNDEFINED = Estimate(None, None)
 #: Counts, shares and times. One is taken as signed only if some seed's is negative.
 NOT_NEGATIVE = ("operations_", "timing_", "day_gini", "day_worst_to_mean")
-AT_MOST_ONE = ("operations_occupancy", "day_worst_to_mean")
+#: Figures by a welfare measure, which is concave unless it is the mean.
 MEASURED = ("objective_", "welfare_")
 
 
@@ -50,7 +49,7 @@ class TypeSum(Figure):
 
 
 def estimate(evaluations: Sequence[Evaluation], figure: str, trained: bool) -> Estimate:
-    """The mean over seeds, with an interval of possible values.
+    """The mean over seeds, with its 95% interval cut to possible values.
 
     A figure that some seed lacks is undefined: the mean of the others would flatter it.
     """
@@ -68,12 +67,23 @@ def estimate(evaluations: Sequence[Evaluation], figure: str, trained: bool) -> E
         mean = mean_estimate(values)
     else:
         sizes = np.array([evaluation.episodes for evaluation in evaluations])
-        mean = pooled_estimate(values, np.array(intervals), sizes, concave)
+        mean = _pooled(values, np.array(intervals), sizes, concave)
     if concave:
         by_mean = "welfare_mean" if figure.startswith("welfare_") else "objective_mean"
         return mean.at_most(estimate(evaluations, by_mean, trained))
     unsigned = figure.startswith(NOT_NEGATIVE) and values.min() >= 0
-    return mean.within(0 if unsigned else -np.inf, 1 if figure in AT_MOST_ONE else np.inf)
+    return mean.within(0 if unsigned else -np.inf, 1 if figure == "day_worst_to_mean" else np.inf)
+
+
+def mean_share(evaluations: Sequence[Evaluation], bound: ReferenceValue | None) -> float | None:
+    """The mean share of `bound`, whichever bound each evaluation recorded."""
+    shares = []
+    for own in evaluations:
+        share = own.figures["share_of_bound"]
+        if share is None or own.bound is None or bound is None or bound.value <= 0:
+            return None
+        shares.append(share * (own.bound.value / bound.value))
+    return float(np.mean(shares))
 
 
 def difference(
@@ -108,19 +118,36 @@ def difference(
 
 
 def standing_scores(methods: Sequence[Sequence[Evaluation]]) -> list[float]:
-    """Each one's mean objective, less the luck of its seeds where it lacks some of the others'.
+    """Each method's mean objective, less its seeds' effects, so that missing seeds bias no rank.
 
-    A seed's luck is measured on the methods that have every seed.
+    A seed's effect is its mean objective over the methods that have every seed.
     """
     scores = [{e.seed: e.figures[OBJECTIVE] or 0 for e in own} for own in methods]
     seeds = sorted({seed for own in scores for seed in own})
     whole = [[own[seed] for seed in seeds] for own in scores if len(own) == len(seeds)]
     means = np.mean(whole, axis=0) if whole else np.zeros(len(seeds))
-    luck = dict(zip(seeds, means, strict=True))
-    return [float(np.mean([score - luck[seed] for seed, score in own.items()])) for own in scores]
+    effects = dict(zip(seeds, means, strict=True))
+    return [float(np.mean([own[seed] - effects[seed] for seed in own])) for own in scores]
+
+
+def _pooled(values: np.ndarray, ends: np.ndarray, sizes: np.ndarray, concave: bool) -> Estimate:
+    """Student's interval over all episodes, from each seed's mean [K] and its interval [K, 2].
+
+    The interval of a `concave` measure is longer above, by a bias that more seeds do not shrink.
+    Any other's is shorter on one side only where it was cut to possible values.
+    """
+    below, above = values - ends[:, 0], ends[:, 1] - values
+    margins = below if concave else np.maximum(below, above)
+    total, value = sizes.sum(), float(np.average(values, weights=sizes))
+    variances = sizes * (margins / student_quantile(sizes - 1)) ** 2
+    squares = ((sizes - 1) * variances + sizes * (values - value) ** 2).sum()
+    margin = float(student_quantile(total - 1) * np.sqrt(squares / (total - 1) / total))
+    bias = max(0, float(np.average(above - margins, weights=sizes)))
+    return Estimate(value, [value - margin, value + bias + margin])
 
 
 def _welch(first: np.ndarray, second: np.ndarray) -> Estimate:
+    """Welch's interval for the difference of two independent samples' means."""
     gap, sizes = float(first.mean() - second.mean()), np.array([len(first), len(second)])
     variances = np.array([first.var(ddof=1), second.var(ddof=1)]) / sizes
     if not variances.any():
