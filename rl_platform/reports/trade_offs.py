@@ -12,10 +12,9 @@ from envs.core.settings import ProblemSettings
 from envs.fairness.welfare import Welfare
 from rl_platform.reports.comparisons import Comparison, Contender, spelt_out
 from tuning.evaluation.estimates import Estimate
+from tuning.sweeps.planning.duplicates import MEASURE_SETTINGS, WELFARE_SETTINGS
 from tuning.sweeps.planning.plan import as_text
 from tuning.sweeps.results.statistics import TypeSum, difference
-
-WELFARE_SETTINGS = ("welfare", "equity", "welfare_alpha", "ggf_decay", "ggf_ranks")
 
 
 class Change(NamedTuple):
@@ -123,7 +122,7 @@ class TradeOff:
         welfare = Welfare.of(comparison.scenario.settings)
         if welfare.is_mean:
             return welfare.name
-        own = {"alpha": ["welfare_alpha"], "ggf": ["ggf_decay", "ggf_ranks"]}.get(welfare.name, [])
+        own = MEASURE_SETTINGS.get(welfare.name, ())
         keys = [key for key in own if key in self.varied] + ["equity"] * (welfare.equity < 1)
         return ", ".join([welfare.name, *spelt_out({k: comparison.problem[k] for k in keys})])
 

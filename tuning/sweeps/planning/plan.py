@@ -27,6 +27,7 @@ from tuning.sweeps.planning.definition import (
     Variant,
     load_definition,
 )
+from tuning.sweeps.planning.duplicates import warn_of_duplicates
 from tuning.sweeps.planning.search_space import Search
 from tuning.sweeps.store.trial import Trial
 
@@ -54,6 +55,8 @@ class Arm:
     backtests: BacktestPlanner = field(repr=False)
     #: The users' code that its trials run, by digest.
     code: dict[str, Code] = field(default_factory=dict, repr=False)
+    #: At each fleet size, the run that its seeds share.
+    specs: dict[int, RunSpec] = field(default_factory=dict, repr=False)
     _planned: dict[int, list[Trial]] = field(default_factory=dict, repr=False)
 
     def trials(self, fleet: int, seeds: Sequence[int]) -> list[Trial]:
@@ -91,6 +94,8 @@ class Arm:
             )
         except InputError as error:
             raise InputError(f"{self.block.source}: {label}: {error}") from None
+        if not draw:
+            self.specs[fleet] = spec
         for value in (spec.code, *dict(spec.agent or ()).values()):
             if isinstance(value, Code):
                 self.code[value.digest] = value
@@ -168,12 +173,9 @@ def plan_sweep(
                 if count > MAX_TRIALS:
                     raise InputError(f"{block.source}: a sweep has at most {MAX_TRIALS:,} trials")
     trials = [trial for arm, fleet, seeds in wanted for trial in arm.trials(fleet, seeds)]
-    return Plan(
-        definition,
-        {arm.name: arm for arm in arms.values()},
-        trials,
-        [*backtests.recordings.values()],
-    )
+    warn_of_duplicates((arm.trials(fleet, [0])[-1], arm.specs[fleet]) for arm, fleet, _ in wanted)
+    by_name = {arm.name: arm for arm in arms.values()}
+    return Plan(definition, by_name, trials, [*backtests.recordings.values()])
 
 
 def as_stored(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """From a sweep file to its trials."""
 
+import logging
 import re
 
 import pytest
@@ -131,3 +132,22 @@ def test_the_manuals_sweep_files_are_valid(tmp_path):
         (tmp_path / "example.yaml").write_text(text)
         counts.append(len(plan_sweep(tmp_path / "example.yaml").trials))
     assert counts == [3 * 2 * 3 * 2, 2 * 3 * 3 + 3, 3 * 2 * 3, 8 + 3 + 3]
+
+
+@pytest.mark.parametrize(
+    ("changes", "warning"),
+    [
+        ({}, None),
+        ({"scenario": "mrp-exponential"}, "equity=0.1 and 5 more, because welfare weighs types"),
+        ({"welfare": "mean"}, "fluid_equity=0 gives the same trials as fluid_equity=0.1"),
+        ({"equity": 1, "grid.ggf_decay": [0.3, 0.5]}, "grid: ggf_decay: "),
+        ({"equity": 1, "grid.ggf_decay": [0.3, 0.5], "welfare": "ggf"}, None),
+        ({"grid.equity": [1, 1.0]}, "grid: equity: "),
+    ],
+)
+def test_a_grid_that_changes_nothing_gets_one_warning(changes, warning, monkeypatch):
+    said = []
+    logger = logging.getLogger("rl_platform")
+    monkeypatch.setattr(logger, "warning", lambda text, *values: said.append(text % values))
+    plan_sweep("trade-off", quick=True, changes=changes)
+    assert [warning in text for text in said] == ([True] if warning else [])
