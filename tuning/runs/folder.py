@@ -14,8 +14,9 @@ from envs.files.atomic import write_text
 from envs.files.formats import Format
 from envs.scenarios.scenario import Scenario, store_scenario, stored_scenario
 from policies.core.policy import LabelledPolicy, Policy
-from policies.registry import untrained_policy
-from tuning.runs.spec import RunSpec
+from policies.registry import find_method, untrained_policy
+from tuning.runs.resuming import changed_keys, is_correction, kept_defaults
+from tuning.runs.spec import RunSpec, code_settings
 
 RUN_FORMAT = Format("rl-platform/run", 2)
 EVALUATIONS_FORMAT = Format("rl-platform/evaluations", 1)
@@ -86,18 +87,16 @@ class RunFolder:
 
     def defaults_then(self, spec: RunSpec, given: Collection[str]) -> dict[str, Any]:
         """The defaults that the run here began with, where `spec` has a later release's."""
-        body = RUN_FORMAT.read(self._run) if self.exists else {}
-        if body.get("method") != spec.method or spec.code is not None or not self.begun:
+        if not self.exists or self._is_correction(spec):
             return {}
-        stored, now = self.spec(), spec.flat()
+        body = RUN_FORMAT.read(self._run)
         # Version 1 kept no list, but its command shows what was chosen.
         chosen = body.get("given", re.findall(r"\w+(?==)|(?<=--)steps", body.get("command") or ""))
-        then = {"steps": stored.steps, **dict(stored.training or ()), **dict(stored.agent or ())}
-        flat = stored.flat()
-        return {k: v for k, v in then.items() if flat[k] != now[k] and k not in {*chosen, *given}}
+        method = find_method(spec.reference, spec.scenario)
+        return kept_defaults(method, self.spec().flat(), spec.flat(), {*chosen, *given})
 
     def spec(self) -> RunSpec:
-        """It runs the code that a user's method or problem is made of."""
+        """What the run was started with. Reading it runs a user's method or problem module."""
         if not self.exists:
             raise InputError(f"{self.path}: not a run folder; it has no run.json")
         body = RUN_FORMAT.read(self._run)
@@ -139,16 +138,9 @@ class RunFolder:
         return stored_policy(self.path, scenario)
 
     def _is_correction(self, spec: RunSpec) -> bool:
-        """A run whose users' code failed at once gives way to other code, as nothing is lost."""
-        if self.begun:
-            return False
-        stored, now = RUN_FORMAT.read(self._run), spec.to_json()
-        codes = [
-            [body.get("code"), *(v for v in (body.get("agent") or {}).values() if _is_code(v))]
-            for body in (stored, now)
-        ]
-        problem = stored_scenario(self._scenario).data.get("module")
-        return codes[0] != codes[1] or problem != spec.scenario.data.get("module")
+        # `spec` would run the stored code, which may be what failed.
+        before = code_settings(RUN_FORMAT.read(self._run)), stored_scenario(self._scenario)
+        return is_correction(before, (spec.flat(), spec.scenario), self.begun)
 
     def _refuse_another_run(self, spec: RunSpec) -> None:
         stored = self.spec()
@@ -157,8 +149,8 @@ class RunFolder:
             f"the {key} has been edited"
             if key.endswith(" source")
             else f"{key}: {old.get(key)} here, not {new[key]}"
-            for key in new
-            if old.get(key) != new[key]
+            for key in changed_keys(old, new)
+            if key in new
         ]
         if not differences and stored.scenario.fingerprint != spec.scenario.fingerprint:
             differences = ["the scenario's data differs"]
@@ -166,10 +158,6 @@ class RunFolder:
             raise InputError(
                 f"{self.path}: holds another run ({'; '.join(differences[:5])}); give a new folder"
             )
-
-
-def _is_code(value: Any) -> bool:
-    return isinstance(value, dict) and "source" in value
 
 
 def _versions() -> dict[str, str]:

@@ -81,15 +81,26 @@ class RunSpec:
     def flat(self) -> dict[str, Any]:
         """Every setting under the name that a user gives it. Code is its name and its digest."""
         body = self.to_json()
-        del body["code"]
-        evaluation = {f"evaluation.{key}": value for key, value in body.pop("evaluation").items()}
-        own = (body.pop("training") or {}) | (body.pop("agent") or {})
-        for key, value in [*(self.agent or ()), ("method", self.code)]:
-            if isinstance(value, Code):
-                own |= {key: str(value), f"{key} source": value.digest}
+        evaluation = {f"evaluation.{key}": value for key, value in body["evaluation"].items()}
+        own = (body["training"] or {}) | (body["agent"] or {}) | code_settings(body)
         if names := shadowing(self.scenario, type(self.agent or MethodSettings())):
             own[SHADOWING] = sorted(names)
-        return body | self.scenario.settings.model_dump(mode="json") | own | evaluation
+        run = {key: body[key] for key in ("method", "seed", "steps")}
+        return run | self.scenario.settings.model_dump(mode="json") | own | evaluation
+
+
+def code_settings(body: Mapping[str, Any]) -> dict[str, str]:
+    """The name and digest of each user's class in `RunSpec.to_json`. None of them is run."""
+    flat = {}
+    for key, value in {**(body.get("agent") or {}), "method": body.get("code")}.items():
+        if is_frozen_code(value):
+            code = Code.parse(value, key)
+            flat |= {key: str(code), f"{key} source": code.digest}
+    return flat
+
+
+def is_frozen_code(value: Any) -> bool:
+    return isinstance(value, dict) and value.keys() == Code.model_fields.keys()
 
 
 def shadowing(scenario: Scenario, settings: type[MethodSettings]) -> set[str]:

@@ -3,15 +3,18 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+from envs.core.settings import ProblemSettings
 from envs.errors import InputError
 from envs.files.locks import LockHeldError, holding
 from envs.scenarios.scenario import store_scenario
 from policies.registry import find_method
 from tuning.runs.folder import RunFolder
-from tuning.runs.spec import SHADOWING, settings_then
+from tuning.runs.resuming import changed_keys, is_correction, kept_defaults
+from tuning.runs.spec import settings_then
 from tuning.sweeps.planning.plan import Plan, as_stored, as_text
 from tuning.sweeps.store.folder import SETTLED, SWEEP_FORMAT, State, SweepFolder
 from tuning.sweeps.store.frozen_runs import store_code
@@ -34,15 +37,10 @@ def _merged_trials(plan: Plan, folder: SweepFolder) -> list[Trial]:
     kept: dict[tuple[str, int | None], dict[str, Any]] = {}
     trials = []
     for old in folder.trials:
-        new, changed, defaults = _compared(old, plan)
+        trial, changed, defaults = _compared(old, plan, folder)
         kept[old.arm, old.fleet] = kept[old.arm, None] = defaults
-        # Correcting code that has given no result yet loses nothing.
-        corrected = changed and all(key.endswith(" source") for key in changed)
-        if corrected and not RunFolder(folder.run_path(old)).begun:
-            old, changed = _with(new, defaults), {}
-        # A backtest changes no policy, so it may be added or changed.
-        trials.append(replace(old, backtest=None if old.candidate else new.backtest))
-        for difference in changed.values():
+        trials.append(trial)
+        for difference in changed:
             differences.setdefault(difference, []).append(old.name)
     if differences:
         lines = [
@@ -115,27 +113,39 @@ def freeze(plan: Plan, path: Path) -> SweepFolder:
     return frozen
 
 
-def _compared(old: Trial, plan: Plan) -> tuple[Trial, dict[str, str], dict[str, Any]]:
-    """The trial as now planned, what the user changed, and the old values of changed defaults."""
+def _compared(
+    old: Trial, plan: Plan, folder: SweepFolder
+) -> tuple[Trial, list[str], dict[str, Any]]:
+    """The trial to go on with, the changes that forbid it, and the defaults that it keeps."""
     if old.arm not in plan.arms:
-        return old, {"arm": f"{old.arm}: in the folder, but no longer in the sweep"}, {}
+        return old, [f"{old.arm}: in the folder, but no longer in the sweep"], {}
     arm = plan.arms[old.arm]
     *candidates, new = arm.trials(old.fleet, [old.seed])
     if old.candidate:
         new = next((trial for trial in candidates if trial.name == old.name), new)
     method = find_method(arm.variant.method, arm.scenario)
-    problem = type(arm.scenario.settings).stored({}, old.name).model_dump(mode="json")
-    then = settings_then(method, old.settings)
-    before, after = as_stored(problem | then) | old.settings, new.settings
+    implied = _problem_defaults(type(arm.scenario.settings)) | settings_then(method, old.settings)
+    before, after = as_stored(implied) | old.settings, new.settings
     if method.code and method.code.our_module and before["method"] == after["method"]:
         before["method source"] = after["method source"]
-    defaults = {*then, *(["steps"] if arm.steps is None else [])} - {*old.changes, *new.changes}
-    changed = [k for k in {**before, **after} if before.get(k) != after.get(k) and k != SHADOWING]
-    return (
-        new,
-        {k: _difference(k, before.get(k), after.get(k)) for k in changed if k not in defaults},
-        {key: before[key] for key in changed if key in defaults},
-    )
+    # A backtest changes no policy, so it may be added or changed.
+    resumed = replace(old, backtest=None if old.candidate else new.backtest)
+    if not (changed := changed_keys(before, after)):
+        return resumed, [], {}
+    scenario = arm.scenario if old.scenario == new.scenario else folder.scenario(old)
+    begun = RunFolder(folder.run_path(old)).begun
+    if new.name == old.name and is_correction((before, scenario), (after, arm.scenario), begun):
+        return new, [], {}
+    chosen = [*old.changes, *new.changes, *(["steps"] if arm.steps else [])]
+    kept = kept_defaults(method, before, after, chosen)
+    refused = [_difference(k, before.get(k), after.get(k)) for k in changed if k not in kept]
+    return resumed, refused, kept
+
+
+@cache
+def _problem_defaults(kind: type[ProblemSettings]) -> dict[str, Any]:
+    """The value of each setting in a trial that was stored before the setting existed."""
+    return kind.stored({}, "the defaults").model_dump(mode="json")
 
 
 def _difference(key: str, before: Any, after: Any) -> str:

@@ -6,9 +6,9 @@ from statistics import median
 from typing import Any
 
 from envs.scenarios.scenario import Scenario
-from envs.user_code.code import Code
 from tuning.backtest.replay import replay_of
 from tuning.backtest.summary import day_warnings, means, over_seeds, values_and_intervals
+from tuning.runs.spec import is_frozen_code
 from tuning.sweeps.planning.plan import as_text
 from tuning.sweeps.results.evaluations import Evaluation, naming_damage, read_evaluations
 from tuning.sweeps.results.reference_values import common_reference, problem_settings
@@ -103,12 +103,7 @@ class Scenarios:
 
 def for_display(settings: Mapping[str, Any]) -> dict[str, Any]:
     """With frozen code as its `FILE.py:NAME`, in place of its source."""
-
-    def shown(value: Any) -> Any:
-        frozen = isinstance(value, dict) and value.keys() == Code.model_fields.keys()
-        return f"{value['file']}:{value['name']}" if frozen else value
-
-    return {key: shown(value) for key, value in settings.items()}
+    return {k: f"{v['file']}:{v['name']}" if is_frozen_code(v) else v for k, v in settings.items()}
 
 
 def count_states(statuses: Sequence[TrialStatus], finished: str = "finished") -> str:

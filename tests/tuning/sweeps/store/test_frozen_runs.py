@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import pytest
 import yaml
@@ -10,7 +11,9 @@ import rl_platform
 from envs.errors import InputError
 from tests.pins.test_stored_files import STORED
 from tests.policies.core.test_own_methods import WORN
+from tests.support.paths import ROOT
 from tests.tuning.sweeps.store.test_folder import frozen, run
+from tuning.runs.folder import RunFolder
 from tuning.sweeps.planning.plan import plan_sweep
 from tuning.sweeps.results.summary import result_rows
 from tuning.sweeps.store.folder import State
@@ -126,3 +129,47 @@ def test_a_sweep_of_version_1_goes_on_and_grows_as_it_began(tmp_path):
     for trial in folder.trials:
         began = folder.status(next(t for t in folder.trials if t.arm == trial.arm)).run.spec()
         assert trial_spec(folder, trial).flat() == began.flat() | {"seed": trial.seed}
+
+
+def test_corrected_code_brings_its_own_defaults(study, tmp_path):
+    for level, state in [(7, State.FAILED), (2, State.FINISHED)]:
+        source = WORN.replace("level: int = 2", f"level: int = {level}")
+        (tmp_path / "own" / "Rules.py").write_text(source)
+        folder = frozen(study(), tmp_path / "out")
+        run(folder, *folder.trials)
+        assert folder.statuses()[0].state == state
+
+
+def test_a_problem_module_may_be_corrected_until_it_has_given_a_result(study, tmp_path):
+    source = (ROOT / "examples" / "charging.py").read_text()
+    shutil.copy(ROOT / "examples" / "charging.yaml", tmp_path / "own")
+
+    def freeze_with(comment):
+        (tmp_path / "own" / "charging.py").write_text(source + comment)
+        keys = {"scenario": "charging.yaml", "methods": ["random"]}
+        return frozen(study(**keys), tmp_path / "out")
+
+    freeze_with("")
+    folder = freeze_with("# Corrected.")
+    assert folder.scenario(*folder.trials).data["module"]["source"].endswith("# Corrected.")
+    run(folder, *folder.trials)
+    with pytest.raises(InputError, match="scenario data: was"):
+        freeze_with("# Too late.")
+
+
+def test_a_run_and_a_sweep_keep_the_same_defaults_of_an_earlier_release(study, tmp_path):
+    folder = frozen(study(methods=["mlp"], steps=64), tmp_path / "out")
+    now = trial_spec(folder, *folder.trials)
+    then = replace(now, training=now.training.model_copy(update={"clip": 0.123}))
+    alone = RunFolder(tmp_path / "run")
+    alone.open_for(then)
+    assert alone.defaults_then(now, given=[]) == {"clip": 0.123}
+    assert alone.defaults_then(now, given=["clip"]) == {}
+
+    body = json.loads(folder.file.read_text())
+    body["trials"][0]["settings"]["clip"] = 0.123
+    folder.file.write_text(json.dumps(body))
+    grown = frozen(study(methods=["mlp"], steps=64, seeds=2), folder.path)
+    assert [trial_spec(grown, trial).training.clip for trial in grown.trials] == [0.123] * 2
+    with pytest.raises(InputError, match=r"clip: was 0\.123"):
+        frozen(study(methods=["mlp"], steps=64, settings={"horizon": 20, "clip": 0.3}), folder.path)
