@@ -1,4 +1,7 @@
-"""Write the reference pages from the code. With `--check`, only fail if they are out of date."""
+"""Write the reference pages from the code, or with `--check` only fail if they are out of date.
+
+Each page is a generator of Markdown blocks. Anything with no description is an error.
+"""
 
 import inspect
 import json
@@ -71,7 +74,7 @@ EXAMPLES = {
     "taxi": ["nyc-midtown", "nyc-15", "nyc-manhattan"],
     "simulator": [str(DOCS.parent / "examples/charging.yaml")],
 }
-#: Stands in for a description that the code lacks.
+#: Marks a description that the code lacks, so that one run can report them all.
 MISSING = "NO DESCRIPTION"
 
 ESCAPED_BAR = r"\|"
@@ -214,7 +217,8 @@ def split_entries(docstring: str, names: Collection[str]) -> tuple[str, dict[str
     """A docstring's prose, and its entries `name: text` or `name, name: text` by their names."""
     name = f"(?:{'|'.join(names) or '$^'})"
     start = re.compile(rf"(?:^|(?<=\.) )({name}(?:, {name})*): ", re.MULTILINE)
-    texts, entries = [], {}
+    texts = []
+    entries: dict[str, str] = {}
     for paragraph in docstring.split("\n\n"):
         text, *rest = start.split(paragraph)
         texts.append(text.rstrip())
@@ -427,12 +431,13 @@ PAGES = {
 
 
 def main(check: bool) -> list[str]:
-    """Returns what is wrong."""
+    """The faults: whatever has no description, and under `check` each page that is stale."""
     faults = []
     for name, blocks in PAGES.items():
         path = DOCS / "reference" / f"{name}.md"
         note = "<!-- Generated from the code by `make reference`. Do not edit. -->"
         text = "\n\n".join(filter(None, [note, *blocks()])) + "\n"
+        faults += re.findall(rf"{MISSING}: [^|\n]*", text)
         if not check:
             path.write_text(text, encoding="utf-8")
         elif not path.exists() or path.read_text(encoding="utf-8") != text:
