@@ -1,4 +1,4 @@
-"""Days that differ: a hidden level that multiplies all demand, and what requests tell of it."""
+"""The demand level: a hidden factor on all of a step's demand, and its Kalman filter."""
 
 import math
 
@@ -39,7 +39,7 @@ class Levels:
         return moved
 
     def level(self, hidden: np.ndarray) -> np.ndarray:
-        """[B]."""
+        """The factor on the base rates, [B]."""
         return np.exp(hidden[:, DAY] + hidden[:, DRIFT] - self._spreads @ self._spreads / 2)
 
     def updated(self, demand: np.ndarray, seen: np.ndarray, usual: np.ndarray) -> np.ndarray:
@@ -54,20 +54,24 @@ class Levels:
 
 @njit(cache=True)
 def _updated(
-    demand: np.ndarray, seen: np.ndarray, usual: np.ndarray, kept: float, drift_variance: float
+    demand: np.ndarray,
+    seen: np.ndarray,
+    usual: np.ndarray,
+    persistence: float,
+    stationary_var: float,
 ) -> np.ndarray:
     after = np.empty_like(demand)
-    for episode, (day, drift, of_day, between, of_drift) in enumerate(demand):
-        drift, between = kept * drift, kept * between
-        of_drift = drift_variance + kept**2 * (of_drift - drift_variance)
+    for episode, (day, drift, day_var, cov, drift_var) in enumerate(demand):
+        drift, cov = persistence * drift, persistence * cov
+        drift_var = stationary_var + persistence**2 * (drift_var - stationary_var)
         level, mean = max(1 + day + drift, LOWEST_FORECAST), usual[episode]
-        with_day, with_drift = of_day + between, between + of_drift
+        with_day, with_drift = day_var + cov, cov + drift_var
         # A count's own variance is its mean.
         gain = 1 / (mean * (with_day + with_drift) + level)
-        surprise = gain * (seen[episode] - mean * level)
-        after[episode, DAY] = day + with_day * surprise
-        after[episode, DRIFT] = drift + with_drift * surprise
-        after[episode, DAY_VARIANCE] = of_day - gain * mean * with_day**2
-        after[episode, COVARIANCE] = between - gain * mean * with_day * with_drift
-        after[episode, DRIFT_VARIANCE] = of_drift - gain * mean * with_drift**2
+        innovation = gain * (seen[episode] - mean * level)
+        after[episode, DAY] = day + with_day * innovation
+        after[episode, DRIFT] = drift + with_drift * innovation
+        after[episode, DAY_VARIANCE] = day_var - gain * mean * with_day**2
+        after[episode, COVARIANCE] = cov - gain * mean * with_day * with_drift
+        after[episode, DRIFT_VARIANCE] = drift_var - gain * mean * with_drift**2
     return after

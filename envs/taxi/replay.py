@@ -10,9 +10,9 @@ from envs.taxi.model import Parts, TaxiModel
 class ReplayedDay(TaxiModel):
     """The model, with one day's recorded riders as those who would come at multiplier 1.
 
-    At p > 1 each of them comes with chance exp(-eta (p - 1)). At p < 1 all come, and Poisson riders
-    join them at (exp(-eta (p - 1)) - 1) times `extra_rates`. No draw depends on the prices, so
-    policies that start from the same seed meet the same riders as far as their prices allow.
+    At p > 1 each of them comes with probability exp(-eta (p - 1)). At p < 1 all come, and Poisson
+    riders join them at (exp(-eta (p - 1)) - 1) times `extra_rates`. No draw depends on the prices,
+    so policies that start from the same seed meet the same riders as far as their prices allow.
 
     counts: the recorded requests, [T, M, M]. level: their total over the scenario's mean total.
     extra_rates: the base rates times that level, [T, M, M].

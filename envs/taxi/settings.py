@@ -46,14 +46,17 @@ class TaxiSettings(ProblemSettings):
     price_rank: int = Field(4, ge=1, le=100, description="r_p, the rank of the price factors")
     demand_scale: float = Field(1.0, gt=0, le=1e6, description="multiplies every base rate")
     distance_scale: float = Field(
-        1.0, gt=0, le=1000, description="multiplies every path before it is rounded up to steps"
+        1.0, gt=0, le=1000, description="multiplies path lengths, before rounding up to steps"
     )
     smoothing: float = Field(
         2.0, ge=0, le=1000, description="sigma of the Gaussian filter on base rates, in steps"
     )
 
     patience: int = Field(
-        0, ge=0, le=MAX_PATIENCE, description="P, the steps that a rider waits at the price quoted"
+        0,
+        ge=0,
+        le=MAX_PATIENCE,
+        description="P, the steps a rider waits, at the price first quoted",
     )
     day_variation: float = Field(
         0.0, ge=0, le=2, description="the standard deviation of a day's log level of demand"

@@ -1,6 +1,9 @@
-"""Pricing and dispatch. `declaration.py` lists the methods.
+"""Taxi pricing and dispatch. `declaration.py` lists the methods.
 
-`relaxation` gives upper bounds and the value of a taxi in each zone and step. `control` turns such
-zone values into prices and orders. `planners` take them from a relaxation, and `agent` learns
-corrections to them. `baselines` use none.
+`relaxation` gives upper bounds and zone values: the value of an idle taxi in each zone and step.
+`control` turns zone values into prices and orders. `planners` take them from a relaxation, and
+`agent` learns corrections to them. `baselines` use none.
+
+Shapes: B episodes, T steps, L steps ahead, M zones, K types, R = K M rows (a type in a zone),
+J jobs (a destination and a rider's age), A = J + M actions and H spans of arrival time.
 """

@@ -7,31 +7,31 @@ from policies.agents.methods import GENERAL, with_general_methods
 from policies.agents.paper_settings import PaperSettings
 from policies.core.method import Method
 from policies.problems import BoxHints, ProblemPolicies
-from policies.taxi.agent.settings import ZoneSettings, zone_values
-from policies.taxi.paper_defaults import averaged_parameters, first_preferences, paper_method_values
+from policies.taxi.agent.settings import ZoneSettings, cp_direct_presets
+from policies.taxi.paper_defaults import averaged_parameters, first_preferences, paper_presets
 from policies.taxi.planners.settings import AdaptiveSettings, MpcSettings
 
 METHODS = {
     "cp-direct": Method(
         "PPO on the exact likelihood of the count draws",
-        "policies.taxi.agent.zones:ZoneAgent",
+        "policies.taxi.agent.zone_agent:ZoneAgent",
         ZoneSettings,
         trained=True,
-        presets=zone_values,
+        presets=cp_direct_presets,
         # RLlib has one value and one advantage for each step, not one for each zone.
         rllib_settings={"credit": "global"},
     ),
-    "cp-drl": replace(GENERAL["cp-drl"], presets=paper_method_values),
-    "mlp": replace(GENERAL["mlp"], presets=paper_method_values),
+    "cp-drl": replace(GENERAL["cp-drl"], presets=paper_presets),
+    "mlp": replace(GENERAL["mlp"], presets=paper_presets),
     "cp-alp": Method(
         "learned prices, and a myopic assignment LP in each step",
         "policies.taxi.baselines.alp:assignment_agent",
         PaperSettings,
         trained=True,
-        presets=paper_method_values,
+        presets=paper_presets,
     ),
     "planner": Method(
-        "the plan of the bound that keeps chance, as a feedback policy",
+        "the chance bound's plan as a feedback policy",
         "policies.taxi.planners.planner:planner_policy",
     ),
     "adaptive": Method(

@@ -1,4 +1,4 @@
-"""How the paper's methods start on taxis: their default settings, and their box's hints."""
+"""The defaults of the paper's methods on taxis: their settings, and their first actions."""
 
 from typing import Any
 
@@ -21,11 +21,12 @@ DEFAULT_PPO = {
     "gae_lambda": 0.95,
     "max_gradient_norm": 100,
 }
-#: In logits. Without it most relocations in a large city would cross it, and none would pay.
+#: Taken off a relocation's logit for each step of driving. Without it most relocations in a large
+#: city would cross it, and none would pay.
 AVERSION_PER_STEP = 0.5
 
 
-def paper_method_values(preset: str, model: CountModel) -> dict[str, Any]:
+def paper_presets(preset: str, model: CountModel) -> dict[str, Any]:
     small = model.rules.shape[0] // model.n_types <= SMALL_CITY
     network = OPEN_CHOICES | {"gnn_layers": 2 if small else 3}
     if preset != "paper":

@@ -1,1 +1,1 @@
-"""What the commands do for taxis alone: decisions for a named fleet, and report sections."""
+"""What the commands do for taxis alone: `calibrate`, `decide`'s format and report sections."""

@@ -1,4 +1,4 @@
-"""A named fleet and its open requests in; prices and an order for each idle taxi out."""
+"""The JSON lines of `decide` for taxis: the fleet and its requests in, prices and orders out."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

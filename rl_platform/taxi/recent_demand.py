@@ -1,4 +1,4 @@
-"""How busy the day has been, from what a dispatcher says or passes back."""
+"""The demand level for `decide`, from the recent requests or the filter that a caller sends."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,7 +14,7 @@ MAX_REQUEST_COUNT = 1_000_000_000
 
 
 class RecentDemand:
-    """The model's own filter of the day's level, run over the steps that a line tells of."""
+    """The model's own filter of the day's level, run over the steps that an input line lists."""
 
     def __init__(self, model: TaxiModel, levels: Levels, price_range: tuple[float, float]) -> None:
         self._model, self._levels, self._price_range = model, levels, price_range
@@ -25,7 +25,7 @@ class RecentDemand:
         seen = self._recent(line.get("recent"), since, step)
         seen[step] = new, self._usual(step, prices)
         for moment in range(since + 1 if since >= 0 else min(seen), step + 1):
-            # A step that nobody tells of only lets the drift fade.
+            # A step that is not listed only lets the drift fade.
             count, usual = seen.get(moment, (0, 0.0))
             demand = self._levels.updated(demand, np.array([count]), np.array([usual]))
         return demand
@@ -41,8 +41,8 @@ class RecentDemand:
         check_keys(given, "demand", ("step", "filter"), ("level",))
         since = int(table(given["step"], "demand.step", (), 0, step - 1, whole=True))
         demand = table(given["filter"], "demand.filter", self._levels.prior.shape, -1e9, 1e9)
-        *_, of_day, between, of_drift = demand
-        if np.linalg.eigvalsh([[of_day, between], [between, of_drift]])[0] < -1e-9:
+        *_, day_var, cov, drift_var = demand
+        if np.linalg.eigvalsh([[day_var, cov], [cov, drift_var]])[0] < -1e-9:
             raise InputError("demand.filter: no answer gave this; pass it back unchanged")
         return since, demand[None]
 

@@ -11,7 +11,7 @@ from envs.taxi.settings import TaxiSettings
 from rl_platform.reports.charts import GREY, Chart, Drawing, colour
 from rl_platform.reports.comparisons import Comparison, Contender
 from rl_platform.reports.sections.parts import MOST_PROBLEMS_DRAWN, Section
-from rl_platform.taxi.zone_map import zone_maps
+from rl_platform.taxi.flow_maps import zone_maps
 
 MOST_PRICE_PLOTS, MOST_PAIR_PLOTS = 2, 4
 #: The lower ends of a letter-value plot's boxes, from the widest box to the narrowest.
@@ -67,7 +67,7 @@ def city_section(comparisons: Sequence[Comparison]) -> Section:
 
 
 def _taxis(comparisons: Sequence[Comparison]) -> list[Comparison]:
-    """The fullest problem of each city, because these figures take much room."""
+    """Each city's comparison with the most results, because these figures take much room."""
     fullest: dict[str, Comparison] = {}
     for comparison in sorted(comparisons, key=lambda c: -len([*c.standings()])):
         if comparison.fleets and isinstance(comparison.scenario.settings, TaxiSettings):

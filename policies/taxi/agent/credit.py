@@ -13,7 +13,7 @@ import numpy as np
 from numba import njit
 
 from envs.taxi.model import TaxiModel
-from policies.taxi.control.dispatch import Stakes, job_gains, rank_requests, stakes_of
+from policies.taxi.control.dispatch import GainWeights, gain_weights, job_gains, rank_requests
 
 
 class Record(NamedTuple):
@@ -80,8 +80,8 @@ def zone_credit(
         worths[:, ended[t]] = pricing[t, ended[t]] = riders[:, ended[t]] = 0
         targets[t] = (worths[0] + worths[1]) / 2
         judged = values[t] + trace * (worths - values[t])
-        step, stakes = record.step[t], stakes_of(model, record.fleet[t], weights)
-        hindsight = _valued(model, judged, riders, record.prices[t], step, stakes)
+        step, weighting = record.step[t], gain_weights(model, record.fleet[t], weights)
+        hindsight = _valued(model, judged, riders, record.prices[t], step, weighting)
         dispatch[t] = _dispatch_credit(record.surprise[t], *hindsight, zones)
         if t:
             worths[:, :, 1:] = judged[:, :, :-1]
@@ -89,7 +89,7 @@ def zone_credit(
             rates = model.request_rates(step, record.prices[t, :, :, :zones])
             market = (
                 record.price_noise[t - 1] * rates,
-                (stakes.fares, settings.fare_per_step * model.distances),
+                (weighting.fares, settings.fare_per_step * model.distances),
                 (settings.elasticity, float(settings.discount)),
             )
             worths[:, :, 0], pricing[t - 1] = _margins(taken, hindsight, riders.copy(), *market)
@@ -97,7 +97,7 @@ def zone_credit(
                 # A rider's worth is the difference of two taxis' futures. In hindsight each would
                 # branch again at every rider, and the noise would grow without limit.
                 both = np.stack([values[t]] * 2)
-                expected = _valued(model, both, riders, record.prices[t], step, stakes)
+                expected = _valued(model, both, riders, record.prices[t], step, weighting)
                 _margins(taken, expected, riders, *market)
     return Credit(targets, dispatch, pricing)
 
@@ -108,10 +108,10 @@ def _valued(
     riders: np.ndarray,
     prices: np.ndarray,
     step: np.ndarray,
-    stakes: Stakes,
+    weighting: GainWeights,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The gains [B, R, A] of a taxi more and of one fewer, and their worth if they stay."""
-    more, fewer = (job_gains(model, part, prices, step, stakes) for part in worths)
+    more, fewer = (job_gains(model, part, prices, step, weighting) for part in worths)
     if model.settings.patience:
         # A taxi more leaves a rider fewer waiting, and a taxi fewer a rider more.
         for gains, left in ((more, riders[1]), (fewer, riders[0])):
@@ -185,7 +185,7 @@ def _margins(
     The `riders` move back a step.
     """
     (idle, requests, gains, shares), (more, fewer, staying) = step, hindsight
-    (stakes, slopes), (elasticity, discount) = fares, rates
+    (weighting, slopes), (elasticity, discount) = fares, rates
     (episodes, rows), (_, _, zones, jobs) = idle.shape, riders.shape
     worths, earned = np.zeros((2, episodes, rows)), np.zeros((episodes, zones))
     ranked, room, best = np.empty(jobs, dtype=np.int64), np.empty(jobs), np.empty(jobs)
@@ -221,7 +221,7 @@ def _margins(
                             later_worth[job],
                             later_loss[job],
                         )
-                        paid[job] = now * stakes[episode, kind] + (1 - now) * later_paid[job]
+                        paid[job] = now * weighting[episode, kind] + (1 - now) * later_paid[job]
                         if room[job] > waiting[job]:
                             ride = more[episode, row, job] + staying[0, episode, row]
                             worth[job] = later_loss[job] + ride - last

@@ -1,4 +1,4 @@
-"""From gains to the logits of a dispatch, and from logits to a dispatch without chance."""
+"""From net gains to the logits of a dispatch, and from logits to a deterministic dispatch."""
 
 import math
 
@@ -16,9 +16,10 @@ LOGIT_RANGE = 60.0
 def first_logits(
     gains: np.ndarray, unit: float, reluctance: float, empty: np.ndarray, prior: bool
 ) -> np.ndarray:
-    """The gains [B, R, J + M] in `unit`s, less `reluctance` for empty drives.
+    """The logits before the actor's part: `gains` [B, R, A] / `unit`, less `reluctance` if empty.
 
-    A `prior` favours its own `empty` moves [B, R, M], in proportion. Otherwise staying leads.
+    With a `prior`, each of its `empty` moves [B, R, M] adds its share of the row to that move's
+    weight exp(logit). Without one, staying has the logit 0, and no empty move has more.
     """
     episodes, rows, zones = empty.shape
     logits, jobs = np.empty_like(gains), gains.shape[2] - zones

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from envs.core.model import CountModel
 from policies.agents.graph_settings import GraphSettings
-from policies.taxi.paper_defaults import SMALL_CITY, paper_method_values
+from policies.taxi.paper_defaults import SMALL_CITY, paper_presets
 
 #: Beyond this many pairs a step, fewer episodes run side by side by default.
 MANY_PAIRS = 2000
@@ -17,9 +17,9 @@ class ZoneSettings(GraphSettings):
     when_absent: ClassVar[Mapping[str, Any]] = {"builds_on": "fluid"}
 
     builds_on: Literal["planner", "fluid"] = Field(
-        "planner", description="the untrained method whose way to set prices is corrected"
+        "planner", description="the untrained method whose prices the network corrects"
     )
-    prior: bool = Field(True, description="whether zone values start from that method's")
+    prior: bool = Field(True, description="whether zone values and moves start as builds_on's")
     likelihood: Literal["draws", "gaussian"] = Field(
         "draws", description="what PPO scores: the count draws, or Gaussian noise on the logits"
     )
@@ -28,9 +28,9 @@ class ZoneSettings(GraphSettings):
     )
 
 
-def zone_values(preset: str, model: CountModel) -> dict[str, Any]:
+def cp_direct_presets(preset: str, model: CountModel) -> dict[str, Any]:
     if preset == "paper":
-        return paper_method_values(preset, model)
+        return paper_presets(preset, model)
     zones = model.rules.shape[0] // model.n_types
     values = {"steps": 200_000, "minibatch": 256, "epochs": 2, "learning_rate": 2e-3}
     if 2 * zones**2 > MANY_PAIRS:

@@ -145,6 +145,7 @@ def _price_own_arc(
     backward: np.ndarray,
     room: np.ndarray,
 ) -> None:
+    """Set the marginal costs of the arc within `zone`, and their `room`, at a flow of `units`."""
     tier = 0
     while ends[zone, tier] < units:
         tier += 1

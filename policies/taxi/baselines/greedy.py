@@ -32,7 +32,7 @@ def greedy_dispatch(model: TaxiModel, state: State) -> np.ndarray:
 
 
 def _in_turns(model: TaxiModel, state: State, rewards: np.ndarray) -> np.ndarray:
-    """Jobs rank alike for all types, and go first to a type with odds as its idle taxis."""
+    """Rank jobs alike for all types, with ties broken in proportion to their idle taxis."""
     by_type = rewards.reshape(len(state), model.n_types, model.n_zones, -1)
     seeds = [np.random.default_rng(step) for step in range(state.step.min(), state.step.max() + 1)]
     draws = np.stack([rng.exponential(size=rewards.shape[1:]) for rng in seeds])

@@ -1,1 +1,1 @@
-"""From zone values to prices, dispatch and relocation. Start at `outlook.py`."""
+"""From zone values to prices, dispatch and relocation. Start at `feedback.py`."""

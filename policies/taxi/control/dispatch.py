@@ -1,8 +1,7 @@
-"""Dispatch from zone values.
+"""Net gains of jobs, greedy matching by them, and the taxis that a dispatch leaves available.
 
-`values` [B, L, R] holds what one more idle taxi of each type is worth in each zone 1, 2, ... L
-steps from now, in fare units. A job's gain is its fare less its cost, plus the value of where it
-ends, less the value of staying.
+`values` [B, L, R] are the zone values 1, 2, ... L steps from now. A job of D steps from i to j has
+the net gain fare - driving cost + gamma^(D + 1) v(D + 1, j) - gamma v(1, i).
 """
 
 from typing import NamedTuple
@@ -18,18 +17,18 @@ from envs.taxi.model import TaxiModel
 NEVER = -1e9
 
 
-class Stakes(NamedTuple):
-    """What a type's fare and its step of driving count for, in a mean driver's fares, [B, K]."""
+class GainWeights(NamedTuple):
+    """What a unit of fare and a step of driving count for in each type's net gain, [B, K]."""
 
     fares: np.ndarray
     driving: np.ndarray
 
 
-class Stocks(NamedTuple):
-    """If each zone serves what it can. Taxis count only where they may pick up.
+class Availability(NamedTuple):
+    """An estimate, as if each zone served all that it can. Taxis count only where they may pick up.
 
     left: the taxis that stay idle, [B, M]. queue: the riders who go on waiting, [B, M].
-    due: the taxis that are idle there in 1, 2, ... K steps [B, K, M]; the last takes in all later.
+    due: the taxis that are idle there in 1, 2, ... H or more steps, [B, H, M].
     """
 
     left: np.ndarray
@@ -37,27 +36,31 @@ class Stocks(NamedTuple):
     due: np.ndarray
 
 
-def stakes_of(model: TaxiModel, fleets: np.ndarray, weights: np.ndarray | None = None) -> Stakes:
-    """Under the types' `weights` [K]. Without them every driver counts the same."""
+def gain_weights(model: TaxiModel, fleets: np.ndarray, weights: np.ndarray | None) -> GainWeights:
+    """In a mean driver's fares, under the welfare's type `weights` [K], if it has any."""
     sizes = fleets[:, None]
     if weights is None:
         driving = model.drive_cost(sizes, 1.0, model.costs_per_step)
-        return Stakes(np.ones(driving.shape), driving)
+        return GainWeights(np.ones(driving.shape), driving)
     enough = np.maximum(fleets, model.n_types)
     priorities = weights * enough[:, None] / model.settings.type_sizes(enough)
     fares = model.objective_weights(sizes, priorities)[0] / model.objective_weights(sizes)[0]
-    return Stakes(fares, fares * model.drive_cost(sizes, priorities, model.costs_per_step))
+    return GainWeights(fares, fares * model.drive_cost(sizes, priorities, model.costs_per_step))
 
 
 def job_gains(
-    model: TaxiModel, values: np.ndarray, prices: np.ndarray, steps: np.ndarray, stakes: Stakes
+    model: TaxiModel,
+    values: np.ndarray,
+    prices: np.ndarray,
+    steps: np.ndarray,
+    weighting: GainWeights,
 ) -> np.ndarray:
-    """The gain of every action at `steps` [B], float32 [B, R, J + M], at `prices` [B, M, J]."""
+    """The net gain of every action at `steps` [B], float32 [B, R, J + M], at `prices` [B, M, J]."""
     settings = model.settings
     return _job_gains(
         np.ascontiguousarray(values, dtype=np.float32),
         prices,
-        stakes,
+        weighting,
         (model.travel, steps, model.distances, model.may_serve),
         (settings.fixed_fare, settings.fare_per_step, float(settings.discount)),
     )
@@ -67,7 +70,7 @@ def job_gains(
 def _job_gains(
     values: np.ndarray,
     prices: np.ndarray,
-    stakes: Stakes,
+    weighting: GainWeights,
     roads: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     tariff: tuple[float, float, float],
 ) -> np.ndarray:
@@ -78,7 +81,7 @@ def _job_gains(
     for episode in range(episodes):
         durations = travel[min(steps[episode], len(travel) - 1)]
         for kind, first in enumerate(range(0, rows, zones)):
-            share, cost = stakes.fares[episode, kind], stakes.driving[episode, kind]
+            share, cost = weighting.fares[episode, kind], weighting.driving[episode, kind]
             for i in range(zones):
                 own, staying = gains[episode, first + i], discount * values[episode, 0, first + i]
                 for j in range(zones):
@@ -110,15 +113,15 @@ def serve_best(counts: np.ndarray, requests: np.ndarray, scores: np.ndarray) -> 
     (episodes, zones, jobs), rows = requests.shape, scores.shape[1]
     actions = np.zeros((episodes, rows, jobs + zones), dtype=np.int64)
     size = rows // zones * jobs
-    offered, worth, ranked = np.empty(size, np.int64), np.empty(size), np.empty(size, np.int64)
+    offered, ranking, ranked = np.empty(size, np.int64), np.empty(size), np.empty(size, np.int64)
     for episode in range(episodes):
         for i in range(zones):
             for kind, row in enumerate(range(i, rows, zones)):
                 idle = actions[episode, row, jobs + i] = counts[episode, row]
                 for job in range(jobs):
                     offered[kind * jobs + job] = requests[episode, i, job] if idle else 0
-                    worth[kind * jobs + job] = scores[episode, row, job]
-            for choice in ranked[: rank_requests(offered, worth, ranked)]:
+                    ranking[kind * jobs + job] = scores[episode, row, job]
+            for choice in ranked[: rank_requests(offered, ranking, ranked)]:
                 kind, job = divmod(choice, jobs)
                 own = actions[episode, kind * zones + i]
                 own[job] = min(own[jobs + i], offered[choice])
@@ -128,13 +131,13 @@ def serve_best(counts: np.ndarray, requests: np.ndarray, scores: np.ndarray) -> 
     return actions
 
 
-def stocks(model: TaxiModel, state: State, spans: int) -> Stocks:
+def availability(model: TaxiModel, state: State, spans: int) -> Availability:
     roads = model.travel, state.step, model.may_serve
-    return Stocks(*_stocks(state.counts, state.major["requests"], roads, spans))
+    return Availability(*_availability(state.counts, state.major["requests"], roads, spans))
 
 
 @njit(cache=True)
-def _stocks(
+def _availability(
     counts: np.ndarray,
     requests: np.ndarray,
     roads: tuple[np.ndarray, np.ndarray, np.ndarray],
@@ -173,14 +176,14 @@ def _stocks(
 
 
 @njit(cache=True)
-def stocks_after(
+def availability_after(
     counts: np.ndarray,
     requests: np.ndarray,
     actions: np.ndarray,
     roads: tuple[np.ndarray, np.ndarray, np.ndarray],
     spans: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The `queue` and the taxis `due`, as in `Stocks`, that the `actions` really leave."""
+    """The `queue` and the taxis `due`, as in `Availability`, that the `actions` really leave."""
     (episodes, zones, jobs), (travel, steps, may_serve) = requests.shape, roads
     queue, due = np.zeros((episodes, zones)), np.zeros((episodes, spans, zones))
     rows, last = len(may_serve), spans - 1

@@ -10,7 +10,7 @@ from numba import njit
 from envs.core.model import State
 from envs.taxi.kernels import moved_counts
 from envs.taxi.model import TaxiModel
-from policies.taxi.control.dispatch import Stakes, job_gains, stocks_after
+from policies.taxi.control.dispatch import GainWeights, availability_after, job_gains
 from policies.taxi.control.waiting import Waiting
 from policies.taxi.relaxation.chance.crowding import (
     Tariff,
@@ -22,7 +22,7 @@ from policies.taxi.relaxation.chance.crowding import (
     spread_prices,
 )
 
-#: Up to this many taxis the Poisson law is summed; above, it is approximated.
+#: Up to this many taxis Poisson probabilities are summed; above, they are approximated.
 SUMMED_TAXIS = 30
 
 
@@ -51,25 +51,27 @@ def next_step(
     state: State,
     actions: np.ndarray,
     values: np.ndarray,
-    stakes: Stakes,
+    weighting: GainWeights,
     waiting: Waiting,
 ) -> NextStep:
     """Once `actions` are taken. Riders who wait can also meet the taxis of later steps."""
     episodes, zones, patience = len(state), model.n_zones, model.settings.patience
     steps = np.minimum(state.step + 1, model.settings.horizon - 1)
     free = np.zeros((episodes, zones, zones))
-    gains = job_gains(model, values[:, 1:], free, steps, stakes)
+    gains = job_gains(model, values[:, 1:], free, steps, weighting)
     if model.n_types > 1:
         idle = moved_counts(state.counts, actions, model.travel, state.step)[:, : model.n_rows]
         shares = ((idle + 0.5) * model.may_serve + 1e-12).reshape(episodes, -1, zones)
-        shares /= np.einsum("bki,bk->bi", shares, stakes.fares)[:, None]
+        shares /= np.einsum("bki,bk->bi", shares, weighting.fares)[:, None]
         by_type = gains.reshape(*shares.shape, -1)
         gains = np.einsum("bki,bkij->bij", shares.astype(np.float32), by_type)
     roads = model.travel, state.step, model.may_serve
-    queue, due = stocks_after(state.counts, state.major["requests"], actions, roads, patience + 2)
+    queue, due = availability_after(
+        state.counts, state.major["requests"], actions, roads, patience + 2
+    )
     pooled = waiting.pooling ** np.arange(patience + 1)
     taxis = pooled @ due[:, :-1] - queue if patience else due[:, 0]
-    # A zone with no taxi is priced as for one, so that its requests show what one is worth.
+    # A zone with no taxi is priced as for one, so that its requests show the value of one.
     taxis = np.maximum(taxis + 0.5, 1).astype(np.int64)
     return NextStep(
         gains, taxis, steps, np.full(episodes, waiting.contest * pooled.sum() if patience else 1.0)
@@ -150,7 +152,7 @@ def _ranked_prices(
 
 
 @njit(cache=True, fastmath=True, inline="always")
-def _chance_below(taxis: int, rate: float) -> float:
+def _poisson_below(taxis: int, rate: float) -> float:
     """P(X < taxis) for X ~ Poisson(rate), by Wilson and Hilferty's cube root where it is large."""
     if taxis > SUMMED_TAXIS:
         normal = ((rate / taxis) ** (1 / 3) - 1 + 1 / (9 * taxis)) * 3 * math.sqrt(taxis)
@@ -176,9 +178,9 @@ def _charge_due(
             part = rates[steps] * math.exp(-charge / markups[steps])
             rate += part
             margin += part * markups[steps]
-    has_room = _chance_below(taxis, rate)
-    served_share = has_room + taxis * max(1 - _chance_below(taxis + 1, rate), 0.0) / rate
-    crowded_out = 1 - min(_chance_below(taxis, rate + rates[0]) / has_room, 1.0)
+    has_room = _poisson_below(taxis, rate)
+    served_share = has_room + taxis * max(1 - _poisson_below(taxis + 1, rate), 0.0) / rate
+    crowded_out = 1 - min(_poisson_below(taxis, rate + rates[0]) / has_room, 1.0)
     return margin / rate * (min(served_share, 1.0) / has_room - 1) + fare * crowded_out
 
 

@@ -8,9 +8,9 @@ from envs.taxi.model import TaxiModel
 
 
 class Waiting(NamedTuple):
-    """How riders who wait are allowed for. A cp-direct policy stores these in this order."""
+    """Constants that allow for waiting riders. A cp-direct policy stores these in this order."""
 
-    #: The taxis that a rider left waiting takes from the zone's stock.
+    #: The taxis that a rider left waiting takes from the zone's supply.
     queue: float = 0.85
     #: A job's rank falls by this share for each further step that its rider would wait.
     deferral: float = 0.42

@@ -5,7 +5,7 @@ import numpy as np
 from envs.core.model import State
 from envs.scenarios.scenario import Scenario
 from policies.taxi.baselines.static import priced_model
-from policies.taxi.planners.plan_table import Rows, solve_plans
+from policies.taxi.planners.plan_table import Planned, solve_plans
 from policies.taxi.planners.planner import Planner, planned_weights, tuned
 from policies.taxi.planners.settings import MpcSettings
 from policies.taxi.relaxation.chance.first_step import Requests
@@ -24,13 +24,13 @@ class Mpc(Planner):
         plans = solve_plans(model, planned_weights(scenario), adapts=True)
         usual, waiting = tuned(model)
         constants = usual._replace(
-            premium_markups=settings.premium * usual.premium_markups,
-            premium_share=settings.premium * usual.premium_share,
+            height_markups=settings.premium * usual.height_markups,
+            height_share=settings.premium * usual.height_share,
         )
         super().__init__(model, plans, constants, waiting, adapts=True)
         self._effort, self._trust = Effort(settings.window, settings.passes), settings.trust
 
-    def rows(self, state: State, levels: np.ndarray, steps: np.ndarray) -> Rows:
+    def planned(self, state: State, levels: np.ndarray, steps: np.ndarray) -> Planned:
         model, (episodes, ahead) = self.model, steps.shape
         horizon, reach = model.settings.horizon, np.arange(self._effort.steps + ahead + 1)
         forecasts = model.expected_levels(state, reach)
@@ -48,6 +48,6 @@ class Mpc(Planner):
             plan[:] = replan(market.at_level(forecasts[episode, :left]), plan, known, self._effort)
         spare, due = plans[:, 0, SPARE], plans[:, 0, DUE:]
         due[:, 0] -= spare
-        old, new = super().rows(state, levels, steps), (plans[:, :ahead, VALUE], spare, due)
+        old, new = super().planned(state, levels, steps), (plans[:, :ahead, VALUE], spare, due)
         values, spare, due = (a + self._trust * (b - a) for a, b in zip(old, new, strict=True))
         return values, spare, due

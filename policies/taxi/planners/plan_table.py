@@ -8,7 +8,7 @@ import numpy as np
 from envs.taxi.model import TaxiModel
 from policies.taxi.relaxation.chance.zone_values import DUE, SPARE, VALUE, chance_plan
 from policies.taxi.relaxation.fluid.optimum import lookahead
-from policies.taxi.relaxation.market import market_of, steps_worth
+from policies.taxi.relaxation.market import annuities, market_of
 
 #: Plans are solved at no more than this many sizes, and if that allows, this factor apart.
 MOST_PLANS, FLEET_SPACING = 5, 1.3
@@ -16,7 +16,7 @@ MOST_PLANS, FLEET_SPACING = 5, 1.3
 LEVEL_REACH = 2.5
 
 #: A plan's values at the coming steps [B, L, R], its spare taxis [B, R] and the others [B, K, R].
-Rows = tuple[np.ndarray, np.ndarray, np.ndarray]
+Planned = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Plans(NamedTuple):
@@ -64,11 +64,11 @@ class AnyFleet:
         self._log_fleets, self._rent_per_log = np.log(plans.fleets), rent_per_log
         after_the_day = (0, lookahead(model))
         self._steps = np.pad(plans.steps.astype(float), ((0, 0), after_the_day, (0, 0), (0, 0)))
-        worth = steps_worth(model.settings.discount, model.settings.horizon)
+        worth = annuities(model.settings.discount, model.settings.horizon)
         #: What 1 in each step after this one is worth, [T + L].
         self.worth = np.pad(np.append(worth[1:], 0), after_the_day)
 
-    def at(self, fleets: np.ndarray, steps: np.ndarray) -> Rows:
+    def at(self, fleets: np.ndarray, steps: np.ndarray) -> Planned:
         """For `fleets` [B] of any positive size, at `steps` [B, L]."""
         solved, log_fleets = self._log_fleets, np.log(fleets)
         position = np.interp(log_fleets, solved, np.arange(len(solved)))
@@ -88,8 +88,8 @@ class AnyFleet:
         return values, spare, due
 
     def _stretched(
-        self, plan: Rows, log_fleets: np.ndarray, beyond: np.ndarray, steps: np.ndarray
-    ) -> Rows:
+        self, plan: Planned, log_fleets: np.ndarray, beyond: np.ndarray, steps: np.ndarray
+    ) -> Planned:
         """The nearest plan, for fleets that are exp(`beyond`) times its own.
 
         More taxis lower the rent until it is gone, and the rest are spare. Fewer take from the

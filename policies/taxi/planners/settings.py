@@ -20,11 +20,11 @@ class AdaptiveSettings(MethodSettings):
 class MpcSettings(MethodSettings):
     window: int = Field(10, ge=2, le=1000, description="the steps that each decision plans again")
     passes: int = Field(
-        15, ge=1, le=1000, description="about how often a search works through them"
+        15, ge=1, le=1000, description="about how many passes the search makes over the window"
     )
     premium: float = Field(
-        0.55, ge=0, le=10, description="the share of planner's premium that corrects the new plan"
+        0.55, ge=0, le=10, description="the share of planner's scarcity correction that is kept"
     )
     trust: float = Field(
-        0.65, gt=0, le=1, description="the new plan's weight, against that of the day's first"
+        0.65, gt=0, le=1, description="the new plan's weight against adaptive's; 1 uses it alone"
     )

@@ -1,4 +1,6 @@
-"""The upper bounds for taxis. Both hold under every pricing rule."""
+"""The upper bounds for taxis, `fluid` and `chance`. Both hold under every pricing rule."""
+
+from functools import partial
 
 import numpy as np
 from typing_extensions import override
@@ -8,39 +10,40 @@ from policies.core.bounds import Bounds
 from policies.core.cache import cached_arrays
 from policies.taxi.relaxation.chance.certificate import MOST_LISTED, certified_bound
 from policies.taxi.relaxation.chance.search import Search, Stage, busy_taxis, searched_steps
-from policies.taxi.relaxation.demand_strata import DemandStratum, demand_strata
+from policies.taxi.relaxation.demand_classes import DemandClass, demand_classes
 from policies.taxi.relaxation.fluid import newton
 from policies.taxi.relaxation.fluid.optimum import fluid_plan
 from policies.taxi.relaxation.market import MAX_OFFERS, Market, count_offers, market_key, market_of
 from policies.taxi.relaxation.welfare_multipliers import fairest_flow, welfare_multipliers
 
-#: Chance wastes some of every taxi's time, so the search starts below the fluid values.
+#: Randomness wastes some of every taxi's time, so the search starts below the fluid values.
 START_SHARE = 0.85
 STAGES = (Stage(0.02, 0.02, 0.02, evaluations=50), Stage(0.004, 0.004, 0.004, evaluations=60))
-#: Past this much work, the bound with chance must promise to take this share off the fluid one.
+#: Past this much work, `chance` must promise to take this share off the fluid bound.
 MUCH_WORK, LITTLE_GAIN = 500_000, 0.02
-#: Large cities get fewer kinds of day.
-OFFERS_IN_ALL_KINDS = 1_500_000
+#: Large cities get fewer demand classes.
+OFFERS_IN_ALL_CLASSES = 1_500_000
 HINDSIGHT_TOLERANCE = 1e-3
 
 
 class TaxiBounds(Bounds):
     @override
     def upper_bounds(self) -> dict[str, float]:
-        """Each is a mean over the strata of demand, at one set of type weights."""
+        """Each is an expectation over the demand classes, at one set of type weights."""
         model, fleet = self.scenario.model, self.scenario.settings.fleet
         assert isinstance(model, TaxiModel)
         if count_offers(model) > MAX_OFFERS:
             return {}
         market = market_of(model, fleet, welfare_multipliers(model, fleet))
-        kinds = demand_strata(model, OFFERS_IN_ALL_KINDS // count_offers(model))
-        chances = np.array([kind.chance for kind in kinds])
-        plans = [fluid_plan(market.at_level(kind.levels)) for kind in kinds]
-        bounds = {"fluid": float(chances @ [plan.bound for plan in plans])}
+        classes = demand_classes(model, OFFERS_IN_ALL_CLASSES // count_offers(model))
+        probabilities = np.array([day.probability for day in classes])
+        plans = [fluid_plan(market.at_level(day.levels)) for day in classes]
+        bounds = {"fluid": float(probabilities @ [plan.bound for plan in plans])}
         values = np.array([plan.values for plan in plans]) * market.row_weights
-        if is_worth_it(market, np.tensordot(chances, values, 1), bounds["fluid"] / market.unit):
-            found = [_cached_chance_bound(market, *day) for day in zip(kinds, values, strict=True)]
-            bounds["chance"] = float(chances @ found) * market.unit
+        mean_values = np.tensordot(probabilities, values, 1)
+        if merits_chance_bound(market, mean_values, bounds["fluid"] / market.unit):
+            found = map(partial(_cached_chance_bound, market), classes, values)
+            bounds["chance"] = float(probabilities @ [*found]) * market.unit
         return bounds
 
     @override
@@ -49,18 +52,18 @@ class TaxiBounds(Bounds):
         return fairest_flow(self.scenario.model, self.scenario.settings.fleet)["values"]
 
 
-def _cached_chance_bound(market: Market, kind: DemandStratum, fluid_values: np.ndarray) -> float:
-    market = market.at_level(kind.levels)
+def _cached_chance_bound(market: Market, day: DemandClass, fluid_values: np.ndarray) -> float:
+    market = market.at_level(day.levels)
 
     def solve() -> dict[str, np.ndarray]:
-        return {"bound": np.array(chance_bound(market, fluid_values, kind.variances))}
+        return {"bound": np.array(chance_bound(market, fluid_values, day.variances))}
 
-    key = market_key(market, kind.variances)
+    key = market_key(market, day.variances)
     return float(cached_arrays("taxi-chance-bound", key, solve)["bound"])
 
 
 def chance_bound(market: Market, fluid_values: np.ndarray, variances: np.ndarray) -> float:
-    """In the market's money. variances: see `certified_bound`."""
+    """In the market's unit of money. variances: see `certified_bound`."""
     start = START_SHARE * fluid_values
     search = Search(market, start)
     for stage in STAGES:
@@ -69,8 +72,8 @@ def chance_bound(market: Market, fluid_values: np.ndarray, variances: np.ndarray
     return min(certified_bound(market, v, variances) for v in (start, search.flows.values))
 
 
-def is_worth_it(market: Market, fluid_values: np.ndarray, fluid_bound: float) -> bool:
-    """Chance costs less as zones grow, and as taxis make up less of the fluid bound's worth."""
+def merits_chance_bound(market: Market, fluid_values: np.ndarray, fluid_bound: float) -> bool:
+    """The gap to `fluid` shrinks as zones grow, and with the fleet's share of the fluid bound."""
     if market.patience:  # A zone of the relaxation could hire for the riders whom it has seen.
         return False
     size = max(busy_taxis(market), 1.0)
@@ -80,7 +83,7 @@ def is_worth_it(market: Market, fluid_values: np.ndarray, fluid_bound: float) ->
 
 
 def hindsight_profit(model: TaxiModel, counts: np.ndarray, extra_rates: np.ndarray) -> float:
-    """A limit to the mean of fares less driving costs, undiscounted, on a recorded day.
+    """An upper bound on the mean of fares less driving costs, undiscounted, on a recorded day.
 
     counts: the riders who come at multiplier 1. extra_rates: see `Market`. Both are [T, M, M].
     """

@@ -9,14 +9,12 @@ from envs.errors import InputError
 from envs.taxi.city import MAX_RATE_ENTRIES
 from envs.taxi.model import TaxiModel
 
-#: Of steps, pairs of zones, types and waits together. With one type and no patience, any city fits.
+#: The limit on `count_offers`. With one type and no patience, any city fits.
 MAX_OFFERS = MAX_RATE_ENTRIES
 
 
 class Market(NamedTuple):
-    """T steps, M zones, K types of taxi, and R = K M rows: row k M + i is type k in zone i.
-
-    Money is in fares of a mean taxi, each of which adds `unit` to the objective.
+    """Row k M + i is type k in zone i. Money is in a mean taxi's fares, which count for `unit`.
 
     base_rates: requests at multiplier 1, [T, M, M].
     extra_rates: [0, M, M], or for a recorded day [T, M, M]: the rates that a multiplier below 1
@@ -64,7 +62,7 @@ class Market(NamedTuple):
 
     @property
     def decay(self) -> np.ndarray:
-        """What 1 at the end of a trip is worth at its start, by the trip's steps."""
+        """gamma^(D + 1): the discount over a trip, by its steps D."""
         return self.discount ** np.arange(1, self.travel.max() + 2)
 
     def at_level(self, level: float | np.ndarray) -> "Market":
@@ -123,7 +121,7 @@ def market_of(model: TaxiModel, fleet: int, weights: np.ndarray | None = None) -
 
 
 def count_offers(model: TaxiModel) -> int:
-    """The ways to serve a day's riders, by which the fluid problem's time and memory grow."""
+    """Steps x pairs x types x waits: the ways to serve a rider, and the fluid problem's size."""
     return model.base_rates.size * model.n_types * (model.settings.patience + 1)
 
 
@@ -142,6 +140,6 @@ def market_key(market: Market, *more: object) -> str:
     return digest.hexdigest()
 
 
-def steps_worth(discount: float, horizon: int) -> np.ndarray:
-    """What 1 in each remaining step is worth at each step, [T]."""
+def annuities(discount: float, horizon: int) -> np.ndarray:
+    """The present value, at each step, of 1 in that and every later step, [T]."""
     return np.cumsum(float(discount) ** np.arange(horizon))[::-1]

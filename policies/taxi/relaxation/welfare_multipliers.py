@@ -1,4 +1,4 @@
-"""The weights of the types of taxi under which the fluid problem's optimum is the fairest."""
+"""The Lagrange multipliers of the welfare in the fluid problem: a weight for each type."""
 
 from dataclasses import astuple
 from functools import partial

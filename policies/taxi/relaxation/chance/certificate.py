@@ -1,8 +1,8 @@
-"""The bound that keeps chance. It holds for any zone values, however they were found.
+"""The `chance` bound at given zone values. It is valid however they were found.
 
-docs/concepts/taxi-bounds.md derives it.
-Prices from `crowding` only choose where tangents touch: poor ones
-loosen the bound, and cannot break it. Riders who wait are outside it.
+In each step a zone hires x taxis at their opportunity cost, and sets prices, before it sees its
+requests. Tangents to E min(x, Poisson) bound its gain; docs/concepts/taxi-bounds.md derives this.
+Prices from `crowding` only choose where they touch, so poor ones merely loosen the bound.
 """
 
 import math
@@ -21,21 +21,21 @@ from policies.taxi.relaxation.chance.crowding import (
     spread_prices,
 )
 from policies.taxi.relaxation.chance.first_step import opening
-from policies.taxi.relaxation.fluid.dual import slacks
+from policies.taxi.relaxation.fluid.dual import reduced_costs
 from policies.taxi.relaxation.market import Market
 
-#: More taxis than this in one zone are bounded as if they were endless.
+#: More taxis than this in one zone are bounded as if they were unlimited.
 MOST_LISTED = 400
 #: exp(-rate) is a normal float up to here.
 LARGEST_TANGENT = 600.0
 #: The tangents touch where each pair's riders are split between this many prices.
 PARTS = 3
-#: They are moved at most this often, until those prices come within this share of the limit.
+#: They are moved at most this often, until those prices come within this share of the bound.
 ATTEMPTS, CLOSE_ENOUGH = 7, 0.002
 #: Steps that weigh less than this get the fluid bound's term, which costs far less.
 NEGLIGIBLE_WEIGHT = 1e-3
 #: Where the level varies, numbers of taxis are listed for one this many standard deviations up.
-BUSY_SPREADS = 4.0
+BUSY_STDS = 4.0
 #: The gain of a type that may not serve.
 BARRED = -1e30
 
@@ -54,12 +54,12 @@ def tariff_of(market: Market) -> Tariff:
 
 
 def drive_worths(market: Market, values: np.ndarray) -> np.ndarray:
-    """What each empty drive, or wait, is worth, [T, R, M]."""
-    return values[:, :, None] - slacks(market, values)
+    """The value of each empty drive or wait, [T, R, M]."""
+    return values[:, :, None] - reduced_costs(market, values)
 
 
 def certified_bound(market: Market, values: np.ndarray, variances: np.ndarray) -> float:
-    """No policy's mean objective exceeds this, in the market's money. values: any v, [T, R].
+    """No policy's mean objective exceeds this, in the market's units. values: any v, [T, R].
 
     variances: of a random factor with mean 1 on each step's rates, [T]. A policy may know it.
     """
@@ -78,14 +78,14 @@ def certified_bound(market: Market, values: np.ndarray, variances: np.ndarray) -
             gains += weights[:, None, None] * market.fare_per_step * market.distances
             bound += market.supply[0] @ spare + opening(market, gains.max(axis=0))[0]
             continue
-        weight, rents = market.discount**step, (values[step] - spare).reshape(-1, zones)
-        # A rent below 0 is paid out to a type's whole fleet at most.
-        paid_out = market.fleets @ (-rents).clip(min=0).sum(axis=1)
+        weight, costs = market.discount**step, (values[step] - spare).reshape(-1, zones)
+        # A negative opportunity cost is paid out to a type's whole fleet at most.
+        paid_out = market.fleets @ (-costs).clip(min=0).sum(axis=1)
         bound += weight * (market.supply[step] @ values[step] + paid_out)
-        # Every taxi pays its zone's lowest rent, and a ride pays the rest of its type's.
-        rents = rents.clip(min=0)
-        lowest = np.where(may_serve, rents, rents.max()).min(axis=0)
-        gains = np.take_along_axis(gains - (rents - lowest)[..., None], order[None], axis=2)
+        # A taxi pays its zone's lowest opportunity cost, and a ride the rest of its type's.
+        costs = costs.clip(min=0)
+        lowest = np.where(may_serve, costs, costs.max()).min(axis=0)
+        gains = np.take_along_axis(gains - (costs - lowest)[..., None], order[None], axis=2)
         rates = np.take_along_axis(market.base_rates[step], order, axis=1)
         offers = Offers(distances, rates, np.ascontiguousarray(gains.swapaxes(0, 1)), weights)
         bound += weight * _step_bound(
@@ -99,10 +99,10 @@ def certified_bound(market: Market, values: np.ndarray, variances: np.ndarray) -
     return float(bound)
 
 
-def _as_one_type(tariff: Tariff, zones: Offers, rents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _as_one_type(tariff: Tariff, zones: Offers, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Gains at a weight of 1 with the same fluid surplus, and what their prices lack, [M, M]."""
-    markups, rent = np.log(zones.weights) / tariff.elasticity, rents[:, None, None]
-    gains = (zones.gains - rent) / zones.weights[:, None] + rent
+    markups, cost = np.log(zones.weights) / tariff.elasticity, costs[:, None, None]
+    gains = (zones.gains - cost) / zones.weights[:, None] + cost
     gains += tariff.fare_per_step * zones.distances[:, None] * markups[:, None]
     return gains.max(axis=1), markups[gains.argmax(axis=1)] * (zones.distances > 0)
 
@@ -113,85 +113,85 @@ def _step_bound(
     zones: Offers,
     as_one_type: tuple[np.ndarray, np.ndarray],
     hire: tuple[np.ndarray, np.ndarray, int],
-    spread: float,
+    std: float,
     table: np.ndarray,
 ) -> float:
-    """The sum over zones of the most that x taxis gain, less their rents, over all x.
+    """The sum over zones of max over x of (the gain of x taxis - x times their opportunity cost).
 
-    zones: arrays by zone first. hire: the zones' rents and most taxis, and how many to list.
-    spread: the standard deviation of the level.
+    zones: arrays by zone first. hire: the zones' costs and most taxis, and how many to enumerate.
+    std: the standard deviation of the demand level.
     """
-    (rents, fleets, most_listed), (pooled, markups) = hire, as_one_type
-    size, total, busy = len(rents), 0.0, 1 + BUSY_SPREADS * spread
+    (costs, fleets, most_listed), (pooled, markups) = hire, as_one_type
+    size, total, busy = len(costs), 0.0, 1 + BUSY_STDS * std
     rides, charges, prices = np.empty(size), np.empty(size), np.empty((size, PARTS))
     # For each x, a limit to its gain at the mean level, and the slope of that limit in the level.
-    worths, slopes = np.empty(most_listed + 2), np.empty(most_listed + 2)
-    worths[0] = slopes[0] = 0.0
+    limits, slopes = np.empty(most_listed + 2), np.empty(most_listed + 2)
+    limits[0] = slopes[0] = 0.0
     for i in range(size):
         offers = Offers(zones.distances[i], zones.rates[i], zones.gains[i], zones.weights)
-        zone, rent = Zone(offers.distances, offers.rates, pooled[i]), rents[i]
-        endless = _surplus(tariff, offers, 0.0)
+        zone, cost = Zone(offers.distances, offers.rates, pooled[i]), costs[i]
+        unlimited = _surplus(tariff, offers, 0.0)
         best, fullness, taxis = 0.0, 1.0, np.int64(1)
-        while taxis <= min(fleets[i], most_listed) and 0 < rent * taxis < busy * endless - best:
+        while taxis <= min(fleets[i], most_listed) and 0 < cost * taxis < busy * unlimited - best:
             row = table[row_of(taxis)]
             _, fullness = share_out(tariff, zone, float(taxis), row, fullness, rides, charges)
             spread_prices(tariff, zone, float(taxis), row, fullness, rides, charges, prices)
             for j in range(size):
                 for part in range(PARTS):
                     prices[j, part] += markups[i, j]
-            worth = slopes[taxis] = endless
+            limit = slopes[taxis] = unlimited
             for attempt in range(ATTEMPTS):
                 near, most, slope = _tangent_bound(tariff, offers, taxis, prices, attempt % PARTS)
-                if most < worth:
-                    worth, slopes[taxis] = most, slope
-                if busy * worth - rent * taxis <= best or worth <= near * (1 + CLOSE_ENOUGH):
+                if most < limit:
+                    limit, slopes[taxis] = most, slope
+                if busy * limit - cost * taxis <= best or limit <= near * (1 + CLOSE_ENOUGH):
                     break
-            worths[taxis] = worth - rent * taxis
-            best = max(best, worths[taxis])
+            limits[taxis] = limit - cost * taxis
+            best = max(best, limits[taxis])
             taxis += 1
-        if taxis <= fleets[i]:  # Those not listed gain at most what endless taxis do.
-            worths[taxis], slopes[taxis] = endless - rent * taxis, endless
-            best = max(best, worths[taxis])
+        if taxis <= fleets[i]:  # Those not listed gain at most what unlimited taxis do.
+            limits[taxis], slopes[taxis] = unlimited - cost * taxis, unlimited
+            best = max(best, limits[taxis])
             taxis += 1
-        if spread > 0 and endless > 0:
-            best = _mean_maximum(worths, slopes, taxis, spread, endless)
-        total += min(best, _surplus(tariff, offers, rent))
+        if std > 0 and unlimited > 0:
+            best = _mean_maximum(limits, slopes, taxis, std, unlimited)
+        total += min(best, _surplus(tariff, offers, cost))
     return total
 
 
 @njit(cache=True)
 def _mean_maximum(
-    heights: np.ndarray, slopes: np.ndarray, lines: int, spread: float, steepest: float
+    heights: np.ndarray, slopes: np.ndarray, lines: int, std: float, steepest: float
 ) -> float:
-    """A limit to E max(heights + slopes X) over so many `lines`, for X of mean 0 and this spread.
+    """A bound on E max(heights + slopes X) over so many `lines`, for X of mean 0 and this `std`.
 
     For any b and c > 0, a line is at most height + (slope - b)^2 / 4c + b X + c X^2.
     """
     least = np.inf
     for power in range(1, 25):
-        low, high, bend = 0.0, steepest, steepest / spread * 0.7**power
+        low, high, curvature = 0.0, steepest, steepest / std * 0.7**power
         for _ in range(16):
             centre = (low + high) / 2
-            limit, leading = -np.inf, 0.0
+            upper, leading = -np.inf, 0.0
             for line in range(lines):
                 gap = slopes[line] - centre
-                own = heights[line] + gap * gap / (4 * bend)
-                if own > limit:
-                    limit, leading = own, gap
-            least = min(least, limit + bend * spread * spread)
+                own = heights[line] + gap * gap / (4 * curvature)
+                if own > upper:
+                    upper, leading = own, gap
+            least = min(least, upper + curvature * std * std)
             low, high = (centre, high) if leading > 0 else (low, centre)
     return least
 
 
 @njit(cache=True)
-def _surplus(tariff: Tariff, offers: Offers, rent: float) -> float:
-    """The most that endless taxis gain, if each ride pays `rent`."""
+def _surplus(tariff: Tariff, offers: Offers, cost: float) -> float:
+    """The most that unlimited taxis gain, if each ride pays `cost`."""
     (per_step, elasticity, low, high), weights = tariff, offers.weights
     total = 0.0
     for j in range(len(offers.rates)):
         most = 0.0
         for k in range(len(weights)):
-            fare, gain = weights[k] * per_step * offers.distances[j], offers.gains[k, j] - rent
+            fare, gain = weights[k] * per_step * offers.distances[j], offers.gains[k, j] - cost
             price = min(max(1 / elasticity - gain / fare, low), high) if fare else low
             most = max(most, math.exp(elasticity * (1 - price)) * (gain + fare * price))
         total += offers.rates[j] * most
@@ -202,14 +202,14 @@ def _surplus(tariff: Tariff, offers: Offers, rent: float) -> float:
 def _tangent_bound(
     tariff: Tariff, offers: Offers, taxis: int, prices: np.ndarray, renewed: int
 ) -> tuple[float, float, float]:
-    """The mean gain of `taxis` at `prices` [M, PARTS], and a limit to it at any prices.
+    """The mean gain of `taxis` at `prices` [M, PARTS], and a bound on it at any prices.
 
-    Third comes the part of the limit that grows in proportion to the rates. The column `renewed` of
-    the prices becomes those that attain the limit, for a next attempt.
+    Third comes the part of the bound that grows in proportion to the rates. The column `renewed` of
+    the prices becomes those that attain the bound, for a next attempt.
     """
     (per_step, elasticity, low, high), weights = tariff, offers.weights
     size = prices.size
-    # Piece k of the step function y runs from edges[k] to edges[k + 1]. The last is endless.
+    # Piece k of the step function y runs from edges[k] to edges[k + 1]. The last is unbounded.
     edges, rates = np.empty(size + 2), np.empty(size + 2)
     edges[0], edges[-1] = 0.0, np.inf
     for part in range(size):
@@ -227,7 +227,7 @@ def _tangent_bound(
 
     slopes, offsets = np.empty(size + 1), np.empty(size + 1)
     slopes[size], offsets[0] = 1.0, 0.0
-    reached = limit = rate = 0.0
+    reached = upper = rate = 0.0
     for piece in range(size - 1, -1, -1):
         rate = min(rate + rates[piece + 1], LARGEST_TANGENT)
         mass, below = math.exp(-rate), 0.0
@@ -236,7 +236,7 @@ def _tangent_bound(
             mass *= rate / count
         # The tangent to E min(x, Poisson) at this rate: its slope, and its height at rate 0.
         slopes[piece], height = min(below, slopes[piece + 1]), taxis * (1 - below - mass)
-        limit += height * (edges[piece + 1] - edges[piece])
+        upper += height * (edges[piece + 1] - edges[piece])
         reached += (height + below * rate) * (edges[piece + 1] - edges[piece])
     for piece in range(size):
         offsets[piece + 1] = offsets[piece] + edges[piece + 1] * (slopes[piece + 1] - slopes[piece])
@@ -255,8 +255,8 @@ def _tangent_bound(
                 peak = gain + fare * price
                 margin = 1e-9 * (abs(gain) + fare * price)
                 if edges[piece] - margin <= peak <= edges[piece + 1] + margin:
-                    worth = math.exp(elasticity * (1 - price)) * (slope * peak - offset)
-                    if worth > most:
-                        most, prices[j, renewed] = worth, price
+                    limit = math.exp(elasticity * (1 - price)) * (slope * peak - offset)
+                    if limit > most:
+                        most, prices[j, renewed] = limit, price
         growing += offers.rates[j] * most
-    return reached, limit + growing, growing
+    return reached, upper + growing, growing

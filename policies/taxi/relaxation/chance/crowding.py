@@ -1,7 +1,7 @@
-"""One zone for one step: the best prices for x taxis, when requests come by chance.
+"""One zone for one step: the best prices for x taxis, under Poisson demand.
 
 The zone serves its x best requests. If those ranked above a request are served at the mean rate T,
-it finds a taxi with a chance y(T); call c = -ln y the crowding. It is best to rank longer trips
+it finds a taxi with probability y(T); call c = -ln y the crowding. It is best to rank longer trips
 higher. Each pair is then priced as in the fluid problem, but pays a charge: for each step d of its
 length, the markup c_r / eta times the crowding by trips of d steps or more. This is exact if a pair
 can split its riders between prices, no price limit binds and trips within the zone rank last.
@@ -36,7 +36,7 @@ class Tariff(NamedTuple):
 class Zone(NamedTuple):
     """A zone's M pairs by rising distance, so its own comes first. Each array is [M].
 
-    rates: at multiplier 1. gains: of a ride at multiplier 0, over leaving the taxi without one.
+    rates: of requests at multiplier 1. gains: the net gain of a ride at multiplier 0.
     """
 
     distances: np.ndarray
@@ -90,9 +90,8 @@ def crowding_at(row: np.ndarray, fullness: float) -> tuple[float, float, int]:
 
 @njit(cache=True, fastmath=True)
 def _last_in_line(row: np.ndarray, fullness: float, rate: float) -> tuple[float, float, float]:
-    """For further requests at `rate` a taxi: their rides a taxi, and what a ride ahead costs them.
-
-    That cost is in rides, and its slope in the fullness comes third.
+    """For requests that rank last, at `rate` per taxi: their rides per taxi, how many of those a
+    ride ranked ahead displaces, and that number's slope in the fullness.
     """
     before, slope, column = crowding_at(row, fullness)
     rides = 1 - math.exp(-fullness)
@@ -131,14 +130,14 @@ def share_out(
     per_step, elasticity, low, high = tariff
     markup, own_gain = per_step / elasticity, max(gains[0], 0.0)
     most, least = math.exp(elasticity * (1 - low)), math.exp(elasticity * (1 - high))
-    below, above, worth = 0.0, MAX_FULLNESS, 0.0
+    below, above, earned = 0.0, MAX_FULLNESS, 0.0
     for _ in range(60):
         # Go up the ranks, handing back each pair's rides. In the end all taxis must be free.
         room = taxis * math.exp(-fullness)
         own, lost, lost_slope = _last_in_line(row, fullness, rates[0] * most / taxis)
         rides[0], charges[0] = own * taxis * (own_gain > 0), 0.0
         charge, charge_slope, room_slope = own_gain * lost, own_gain * lost_slope, -room
-        worth = own_gain * rides[0] + charge * (taxis - room)
+        earned = own_gain * rides[0] + charge * (taxis - room)
         for j in range(1, len(distances)):
             longer = markup * (distances[j] - distances[j - 1])
             if longer > 0:
@@ -146,21 +145,21 @@ def share_out(
                 charge += longer * crowding
                 charge_slope -= longer * slope * room_slope / room
                 if room < taxis:
-                    worth += longer * (taxis * (crowding - row[column, INTEGRAL]) + slope * room)
+                    earned += longer * (taxis * (crowding - row[column, INTEGRAL]) + slope * room)
             fare, margin = per_step * distances[j], markup * distances[j]
             price = (margin + charge - gains[j]) / fare
             if price <= low:
                 rides[j] = rates[j] * most
-                worth += rides[j] * (margin + fare * (low - price))
+                earned += rides[j] * (margin + fare * (low - price))
             elif price <= high:
                 rides[j] = rates[j] * math.exp(elasticity * (1 - price))
-                worth += rides[j] * margin
+                earned += rides[j] * margin
                 room_slope -= rides[j] / margin * charge_slope
             else:  # The price can rise no more, so the pair's requests are turned down, gradually.
                 gain, blur = margin + fare * (high - price), markup / 8
                 taken = min(max((1 + gain / blur) / 2, 0.0), 1.0)
                 rides[j] = rates[j] * least * taken
-                worth += rides[j] * max(gain, blur * taken)
+                earned += rides[j] * max(gain, blur * taken)
                 room_slope -= rates[j] * least * (0 < taken < 1) / (2 * blur) * charge_slope
             room += rides[j]
             charges[j] = charge
@@ -171,7 +170,7 @@ def share_out(
         fullness -= max(min(excess * room / room_slope, 2 + fullness), -2 - fullness)
         if not below < fullness < above:
             fullness = (below + above) / 2
-    return worth, fullness
+    return earned, fullness
 
 
 @njit(cache=True, fastmath=True)

@@ -1,7 +1,7 @@
-"""A smooth estimate of the bound that keeps chance, and the flows of taxis that are its slope.
+"""A smooth estimate of the `chance` bound, and the flows of taxis that give its gradient.
 
-A zone's types are pooled. It hires taxis at a soft minimum of their rents, and each pair's riders
-go to the types by a soft maximum of what they would gain.
+A zone's types are pooled. It hires taxis at a soft minimum of their opportunity costs, and each
+pair's riders go to the types by a soft maximum of their net gains.
 """
 
 import math
@@ -20,7 +20,7 @@ SOFT_RANGE = 5.0
 class Flows(NamedTuple):
     """What a search fills in, [T, R]. The `rides` and `shares` of empty drives are [T, R, M].
 
-    hired, spare: the taxis that a row has a use for at its rent, and those beyond.
+    hired, spare: the taxis that a row hires at its opportunity cost, and those beyond.
     rows, fullness: of a zone's best number of taxis, where the next evaluation starts, [T, M].
     """
 
@@ -39,13 +39,14 @@ def work_back(
     pairs: tuple[np.ndarray, np.ndarray, np.ndarray],
     crowding: tuple[np.ndarray, np.ndarray, np.ndarray],
     flows: Flows,
-    rents: np.ndarray,
+    costs: np.ndarray,
     first: int,
     temperatures: tuple[float, float, float],
 ) -> float:
-    """Fill in the steps of `rents`, and give the discounted sum of the zones' soft maxima.
+    """Fill in `flows` backwards, and give the discounted sum of the zones' soft maxima.
 
-    pairs: from `by_duration`, and the market's decay.
+    costs: the opportunity costs of the steps from `first`, [steps, R].
+    pairs: from `by_duration`, and the market's decay. temperatures: as in `Stage`.
     """
     (order, distances, decay), (sizes, table, last_rows) = pairs, crowding
     hiring, driving, sharing = temperatures
@@ -55,48 +56,45 @@ def work_back(
     rates, pooled, rides = np.empty(zones), np.empty(zones), np.empty(zones)
     charges, mean_rides = np.empty(zones), np.empty(zones)
     # A last column stands for a taxi that gets no rider.
-    gains, takers, priors = (
-        np.empty((types, zones + 1)),
-        np.empty((types, zones + 1)),
-        np.empty(types),
-    )
+    gains, takers = np.empty((types, zones + 1)), np.empty((types, zones + 1))
+    priors = np.empty(types)
     total = fleet = 0.0
     for k in range(types):
         fleet += market.fleets[k]
-    for t in range(first + len(rents) - 1, first - 1, -1):
+    for t in range(first + len(costs) - 1, first - 1, -1):
         total *= market.discount
         for i in range(zones):
             serving = 0.0
             for k in range(types):
-                row, cost = k * zones + i, weights[k] * market.drive_costs[k]
-                rent, shares, best, odds = rents[t - first, row], flows.shares[t, row], -1e300, 0.0
+                row, drive_cost = k * zones + i, weights[k] * market.drive_costs[k]
+                cost, shares, best, odds = costs[t - first, row], flows.shares[t, row], -1e300, 0.0
                 for n in range(zones):
                     j = order[i, n]
                     end = t + travel[t, i, j] + 1
                     later = flows.values[end, k * zones + j] if end < horizon else 0.0
-                    gains[k, n] = decay[end - t - 1] * later - cost * distances[i, n]
+                    gains[k, n] = decay[end - t - 1] * later - drive_cost * distances[i, n]
                     best = max(best, gains[k, n])
                 for n in range(zones):
                     behind = (gains[k, n] - best) / driving
                     shares[order[i, n]] = math.exp(behind) if behind > -30 else 0.0
                     odds += shares[order[i, n]]
-                value = flows.values[t, row] = best + driving * math.log(odds) + rent
+                value = flows.values[t, row] = best + driving * math.log(odds) + cost
                 markup = math.log(weights[k]) * market.fare_per_step / market.elasticity
                 for n in range(zones):
                     shares[n] /= odds
                     # At a weight of 1, this gain has the fluid surplus that the type's own has.
                     gain = (gains[k, n] - value) / weights[k] + market.fixed_fare
                     gains[k, n] = gain + markup * distances[i, n]
-                gains[k, zones], priors[k] = -rent, market.fleets[k] / fleet * may_serve[row]
+                gains[k, zones], priors[k] = -cost, market.fleets[k] / fleet * may_serve[row]
                 serving += priors[k]
                 if priors[k]:  # A barrier stands for the taxis beyond any that the zone could use.
-                    flows.spare[t, row] = hiring * priors[k] / rent
-                    total -= hiring * priors[k] * math.log(rent)
+                    flows.spare[t, row] = hiring * priors[k] / cost
+                    total -= hiring * priors[k] * math.log(cost)
             if not serving:
                 continue
-            rent = -_pool(gains, priors, serving, sharing, zones, takers)
+            cost = -_pool(gains, priors, serving, sharing, zones, takers)
             for n in range(zones):
-                pooled[n] = _pool(gains, priors, serving, sharing, n, takers) + rent
+                pooled[n] = _pool(gains, priors, serving, sharing, n, takers) + cost
                 rates[n], mean_rides[n] = market.base_rates[t, i, order[i, n]], 0.0
 
             # Walk up and then down from the size that was best last time. No taxi at all gains 0.
@@ -106,21 +104,21 @@ def work_back(
                 row, fullness = middle - (direction < 0), from_middle
                 while 0 <= row <= last_rows[t, i]:
                     taxis = sizes[row]
-                    worth, fullness = share_out(
+                    earned, fullness = share_out(
                         tariff, zone, taxis, table[row], fullness, rides, charges
                     )
-                    worth -= rent * taxis
+                    earned -= cost * taxis
                     if row == middle:
                         from_middle = fullness
-                    if worth > peak:
-                        peak, flows.rows[t, i], flows.fullness[t, i] = worth, row, fullness
-                    weight = math.exp(-abs(worth - best) / hiring)
-                    old, new = (weight, 1.0) if worth > best else (1.0, weight)
-                    best, odds = max(best, worth), old * odds + new
+                    if earned > peak:
+                        peak, flows.rows[t, i], flows.fullness[t, i] = earned, row, fullness
+                    weight = math.exp(-abs(earned - best) / hiring)
+                    old, new = (weight, 1.0) if earned > best else (1.0, weight)
+                    best, odds = max(best, earned), old * odds + new
                     hired = old * hired + new * taxis
                     for n in range(zones):
                         mean_rides[n] = old * mean_rides[n] + new * rides[n]
-                    if worth < peak - SOFT_RANGE * hiring:
+                    if earned < peak - SOFT_RANGE * hiring:
                         break
                     row += direction
             total += best + hiring * math.log(odds)
@@ -175,6 +173,5 @@ def move(market: Market, flows: Flows, idle: np.ndarray, first: int, end: int) -
             for j in range(zones):
                 back = t + travel[t, i, j] + 1
                 if back < horizon:
-                    idle[back, row - i + j] += (
-                        flows.rides[t, row, j] + waiting * flows.shares[t, row, j]
-                    )
+                    empty = waiting * flows.shares[t, row, j]
+                    idle[back, row - i + j] += flows.rides[t, row, j] + empty

@@ -1,4 +1,4 @@
-"""The plan of the relaxation with chance: zone values, and the taxis that each zone expects."""
+"""The plan of the `chance` relaxation: zone values, and the taxis that each zone expects."""
 
 from typing import NamedTuple
 
@@ -7,43 +7,38 @@ import numpy as np
 from policies.core.cache import cached_arrays
 from policies.taxi.relaxation.chance.first_step import Requests
 from policies.taxi.relaxation.chance.search import Search, Stage, searched_steps
-from policies.taxi.relaxation.market import Market, market_key, steps_worth
+from policies.taxi.relaxation.market import Market, annuities, market_key
 
-#: Warmer than the bound's: a real zone cannot choose its number of taxis, or their types.
+#: Smoother than the bound's: a real zone cannot choose its number of taxis, or their types.
 STAGE = Stage(0.09, 0.02, 0.05, evaluations=80)
 #: Each step of patience is planned as if it made the city this much larger.
 POOLING = 2.0
-#: With no discount, all steps pull on each other: evaluations for each step, and the most.
+#: With no discount, all steps are coupled, so the search gets evaluations per step, up to a limit.
 PER_STEP, MOST_EVALUATIONS = 2, 400
-#: K: taxis are expected in each of the next K - 1 steps, or later.
+#: H: taxis are expected in each of the next H - 1 steps, or later.
 SPANS = 6
-#: The rows of a plan's step, before its K rows of taxis due.
+#: Indices into the second axis of a plan.
 VALUE, SPARE, DUE = range(3)
 
 
 class Effort(NamedTuple):
     """How many steps ahead `replan` searches, and about how often it works through them."""
 
-    steps: int = 20
-    evaluations: int = 10
-
-
-USUAL_EFFORT = Effort()
+    steps: int
+    evaluations: int
 
 
 def chance_plan(market: Market) -> np.ndarray:
-    """What each row looks ahead to after step t, float32 [T, 2 + K, R].
+    """The plan as seen after each step t, float32 [T, 2 + H, R].
 
-    VALUE: v(t + 1, r), in the type's own fares. SPARE: the taxis idle at t + 1 that it has no use
-    for. Then the taxis due.
+    VALUE: v(t + 1, r), in the type's own fares. SPARE: the taxis idle at t + 1 that the row does
+    not hire. From DUE on: the taxis that become idle there in each span.
     """
     key = market_key(market, POOLING)
     return cached_arrays("taxi-chance-plan", key, lambda: _solve(market))["plan"]
 
 
-def replan(
-    market: Market, start: np.ndarray, known: Requests | None = None, effort: Effort = USUAL_EFFORT
-) -> np.ndarray:
+def replan(market: Market, start: np.ndarray, known: Requests | None, effort: Effort) -> np.ndarray:
     """`chance_plan` for the rest of a day, from `start`, an earlier plan for those same steps.
 
     Only the first `effort.steps` are solved again, and the cost does not depend on those after.
@@ -77,8 +72,8 @@ def _solve(market: Market) -> dict[str, np.ndarray]:
     market = _enlarged(market, size)
     # A first guess, from how scarce taxis are.
     scarcity = min(market.base_rates.sum(axis=(1, 2)).mean() / market.fleet, 1.0)
-    rents = market.usual_fare / 2 * scarcity**2 * market.row_weights
-    search = Search(market, np.outer(steps_worth(market.discount, horizon), rents))
+    hire_costs = market.usual_fare / 2 * scarcity**2 * market.row_weights
+    search = Search(market, np.outer(annuities(market.discount, horizon), hire_costs))
     needed = min(PER_STEP * horizon, MOST_EVALUATIONS) if market.discount == 1 else 0
     stage = STAGE._replace(evaluations=max(STAGE.evaluations, needed))
     # A search hardly sees its last steps, for the discount, so the next one goes over them again.

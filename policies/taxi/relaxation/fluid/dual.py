@@ -1,9 +1,9 @@
 """The Lagrangian dual of the taxi fluid problem, at given zone values.
 
-The variables v(t, r) price one idle taxi in row r at step t, in that step's money. If no empty
-drive gains value under v, then the supply's worth plus the best surplus that any price earns from
-each pair's demand bounds every policy. A rider goes to whichever type, and step of the wait, earns
-most. docs/concepts/taxi-bounds.md proves it. For `newton`, logarithmic barriers smooth the dual.
+v(t, r) is the price of an idle taxi in row r at step t. If no empty drive has a negative reduced
+cost, then the supply's value under v, plus the best surplus that any price earns from each pair's
+demand, bounds every policy. A rider goes to whichever type, and step of the wait, earns most.
+docs/concepts/taxi-bounds.md proves it. For `newton`, logarithmic barriers smooth the dual.
 """
 
 import math
@@ -20,10 +20,10 @@ INFEASIBLE = 1e300
 
 
 class Terms(NamedTuple):
-    """The smoothed dual and the true one, less the supply's worth, and arrays by arc [T, R, M].
+    """The smoothed dual and the true one, less the supply's value, and arrays by arc [T, R, M].
 
     served, empty: the flows. paid: the served flow times its multiplier.
-    curvature: the second derivative in an arc's slack.
+    curvature: the second derivative in an arc's reduced cost.
     rivalry: [T, M, M, (P + 1) K], by the step of the quote and then by wait and type. Two arcs
         that compete for the same riders have minus the product of theirs as a cross derivative.
     """
@@ -37,61 +37,62 @@ class Terms(NamedTuple):
     rivalry: np.ndarray
 
 
-def slacks(market: Market, values: np.ndarray, with_costs: bool = True) -> np.ndarray:
-    """What each empty drive, or wait, loses under `values` [T, R]: [T, R, M]."""
-    lost = np.empty((*values.shape, len(market.distances)))
+def reduced_costs(market: Market, values: np.ndarray, with_costs: bool = True) -> np.ndarray:
+    """v(t, i) + c D - gamma^(D + 1) v(t + D + 1, j) for each empty drive or wait, [T, R, M]."""
+    reduced = np.empty((*values.shape, len(market.distances)))
     costs = with_costs * market.fare_weights * market.drive_costs
-    _fill_slacks(lost, values, costs, market.distances, market.travel, market.decay)
-    return lost
+    _fill_reduced_costs(reduced, values, costs, market.distances, market.travel, market.decay)
+    return reduced
 
 
 @njit(cache=True, fastmath=True)
-def _fill_slacks(
-    lost: np.ndarray,
+def _fill_reduced_costs(
+    reduced: np.ndarray,
     values: np.ndarray,
     costs: np.ndarray,
     distances: np.ndarray,
     travel: np.ndarray,
     decay: np.ndarray,
 ) -> None:
-    horizon, rows, zones = lost.shape
+    horizon, rows, zones = reduced.shape
     for t in range(horizon):
         for row in range(rows):
             i, cost = row % zones, costs[row // zones]
             for j in range(zones):
                 end = t + travel[t, i, j] + 1
                 later = decay[end - t - 1] * values[end, row - i + j] if end < horizon else 0.0
-                lost[t, row, j] = values[t, row] - later + cost * distances[i, j]
+                reduced[t, row, j] = values[t, row] - later + cost * distances[i, j]
 
 
-def terms_at(market: Market, values: np.ndarray, barrier: float, blur: float) -> Terms:
-    lost = slacks(market, values)
-    if lost.min() <= 0:
-        return Terms(INFEASIBLE, INFEASIBLE, lost, lost, lost, lost, lost)
+def terms_at(market: Market, values: np.ndarray, barrier: float, width: float) -> Terms:
+    """barrier: the weight of the logarithms. width: that of the smoothed kink in `_sell`."""
+    reduced = reduced_costs(market, values)
+    if reduced.min() <= 0:
+        return Terms(INFEASIBLE, INFEASIBLE, reduced, reduced, reduced, reduced, reduced)
     rivals = len(market.fleets) * (market.patience + 1)
     compete = rivals > 1 or len(market.extra_rates) > 0
     rivalry = np.zeros((*market.base_rates.shape, rivals if compete else 0))
-    served, paid, empty = np.zeros(lost.shape), np.zeros(lost.shape), barrier / lost
-    curvature = empty / lost
-    discounts = market.discount ** np.arange(len(lost))
+    served, paid, empty = np.zeros(reduced.shape), np.zeros(reduced.shape), barrier / reduced
+    curvature = empty / reduced
+    discounts = market.discount ** np.arange(len(reduced))
     filled = served, paid, curvature, rivalry
-    smoothed, bound = _sell_all(market, lost, discounts, barrier, blur, filled)
-    smoothed -= barrier * float(discounts @ np.log(lost).sum(axis=(1, 2)))
+    smoothed, bound = _sell_all(market, reduced, discounts, barrier, width, filled)
+    smoothed -= barrier * float(discounts @ np.log(reduced).sum(axis=(1, 2)))
     return Terms(smoothed, bound, served, empty, paid, curvature, rivalry)
 
 
 @njit(cache=True, fastmath=True)
 def _sell_all(
     market: Market,
-    lost: np.ndarray,
+    reduced: np.ndarray,
     delay: np.ndarray,
     barrier: float,
-    blur: float,
+    width: float,
     filled: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
 ) -> tuple[float, float]:
     """The smoothed surplus of all demand, and the true one. delay: the discount's powers, [T]."""
     served, paid, curvature, rivalry = filled
-    (horizon, _, zones), types, waits = lost.shape, len(market.fleets), market.patience + 1
+    (horizon, _, zones), types, waits = reduced.shape, len(market.fleets), market.patience + 1
     weights, may_serve, elasticity = market.fare_weights, market.may_serve, market.elasticity
     rates, extras, distances = market.base_rates, market.extra_rates, market.distances
     # An offer is one way to sell a pair's demand: a piece of it, a wait and a type.
@@ -114,17 +115,17 @@ def _sell_all(
                     for wait in range(min(waits, horizon - t) if rate > 0 else 0):
                         for k in range(types):
                             if may_serve[k * zones + i]:
-                                cost = lost[t + wait, k * zones + i, j] / weights[k]
-                                true, smooth, rides, bend, price = _sell(
+                                cost = reduced[t + wait, k * zones + i, j] / weights[k]
+                                true, smooth, rides, second, price = _sell(
                                     (constant, rate, elasticity),
                                     span,
                                     slope,
                                     cost - market.fixed_fare,
-                                    blur,
+                                    width,
                                 )
                                 best = max(best, delay[wait] * weights[k] * true)
                                 shares[count] = delay[wait] * weights[k] * smooth
-                                offers[count, 0], offers[count, 1] = rides, bend / weights[k]
+                                offers[count, 0], offers[count, 1] = rides, second / weights[k]
                                 offers[count, 2] = price
                                 offers[count, 3], offers[count, 4] = wait, k
                                 count += 1
@@ -182,7 +183,7 @@ def _recorded(
 
 @njit(cache=True, fastmath=True)
 def _sell(
-    demand: tuple[float, float, float], span: Span, slope: float, cost: float, blur: float
+    demand: tuple[float, float, float], span: Span, slope: float, cost: float, width: float
 ) -> tuple[float, float, float, float, float]:
     """At the best price: the surplus, the same smoothed, the rides, its curvature and the price.
 
@@ -191,7 +192,7 @@ def _sell(
     (constant, rate, elasticity), (low, high, most, least) = demand, span
     if slope == 0:
         high, least = low, most
-    price, drawn, bend = high, rate * least, 0.0
+    price, drawn, second = high, rate * least, 0.0
     # Profit rises with the price while constant / drawn + 1 exceeds eta (p - cost / slope).
     if low < high and (constant / drawn + 1 if constant else 1) < elasticity * (
         high - cost / slope
@@ -210,16 +211,16 @@ def _sell(
                 drawn = rate * math.exp(elasticity * (1 - price))
                 if constant == 0 or abs(change) < 1e-5:
                     break
-            bend = drawn * elasticity / (slope * flat)
+            second = drawn * elasticity / (slope * flat)
     surplus = (constant + drawn) * (slope * price - cost)
-    # Requests that lose money are declined; that kink is rounded off by `blur`.
+    # Requests that lose money are declined; that kink is smoothed over `width`.
     declinable, loss = constant + rate * least, cost - slope * high
-    root = math.sqrt(loss * loss + blur * blur)
+    root = math.sqrt(loss * loss + width * width)
     return (
         surplus + declinable * max(loss, 0.0),
         surplus + declinable * (loss + root) / 2,
         constant + drawn - declinable * (1 + loss / root) / 2,
-        bend + declinable * blur**2 / (2 * root**3),
+        second + declinable * width**2 / (2 * root**3),
         price,
     )
 

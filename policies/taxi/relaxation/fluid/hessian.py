@@ -18,7 +18,7 @@ BAND_OPERATIONS = 3e9
 
 
 class Hessian(NamedTuple):
-    """From `Terms` and the `Market`. The strides are between steps' places, and types'."""
+    """The Hessian by arcs. Variable (t, k, i) has the index t step_stride + k type_stride + i."""
 
     curvature: np.ndarray
     rivalry: np.ndarray
@@ -68,7 +68,7 @@ def newton_direction(market: Market, terms: Terms, excess: np.ndarray) -> np.nda
 
 @njit(cache=True, fastmath=True, inline="always")
 def _arc(hessian: Hessian, t: int, k: int, i: int, j: int) -> tuple[int, int, float]:
-    """The places of an arc's start and end, and its decay. An end after the day is -1."""
+    """The indices of an arc's start and end, and its decay. An end after the day is -1."""
     steps, first = hessian.travel[t, i, j], t * hessian.step_stride + k * hessian.type_stride
     end = first + (steps + 1) * hessian.step_stride + j
     return first + i, end if t + steps + 1 < len(hessian.travel) else -1, hessian.decay[steps]
@@ -82,12 +82,12 @@ def _add_arcs(hessian: Hessian, band: np.ndarray) -> None:
         for row in range(rows):
             k, i = row // zones, row % zones
             for j in range(zones):
-                (start, end, kept), bend = _arc(hessian, t, k, i, j), hessian.curvature[t, row, j]
-                band[start, 0] += bend * (1 + 1e-10)
+                (start, end, kept), second = _arc(hessian, t, k, i, j), hessian.curvature[t, row, j]
+                band[start, 0] += second * (1 + 1e-10)
                 if end >= 0:
-                    band[end, 0] += bend * kept * kept
+                    band[end, 0] += second * kept * kept
                     if end - start < band.shape[1]:
-                        band[start, end - start] -= bend * kept
+                        band[start, end - start] -= second * kept
 
 
 @njit(cache=True, fastmath=True)

@@ -1,4 +1,4 @@
-"""Newton's method on the dual of the taxi fluid problem, which `surplus` evaluates.
+"""Newton's method on the dual of the taxi fluid problem, which `dual.py` evaluates.
 
 A logarithmic barrier keeps the zone values strictly inside the region where no empty drive gains,
 so the solver can stop at any point and still give a bound.
@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from policies.taxi.relaxation.fluid.dual import Terms, slacks, terms_at
+from policies.taxi.relaxation.fluid.dual import Terms, reduced_costs, terms_at
 from policies.taxi.relaxation.fluid.hessian import newton_direction
-from policies.taxi.relaxation.market import Market, check_size, steps_worth
+from policies.taxi.relaxation.market import Market, annuities, check_size
 
 MAX_NEWTON_STEPS = 200
 
 
 class Solution(NamedTuple):
-    """In the market's money. values: v(t, r), [T, R]. The rest are `Terms`' flows, [T, R, M]."""
+    """In the market's units. values: v(t, r), [T, R]. The rest are `Terms`' flows, [T, R, M]."""
 
     bound: float
     values: np.ndarray
@@ -31,14 +31,14 @@ def minimise(
     """Zone values whose bound is within about `tolerance` of the fluid optimum."""
     check_size(market.base_rates.size * len(market.fleets) * (market.patience + 1))
     (horizon, rows), zones, fare = market.supply.shape, len(market.distances), market.usual_fare
-    values = np.outer(fare * steps_worth(market.discount, horizon) / 2, market.row_weights)
+    values = np.outer(fare * annuities(market.discount, horizon) / 2, market.row_weights)
     discounts = market.discount ** np.arange(horizon)[:, None]
     # The barrier overstates the optimum by its weight for each discounted arc.
     arcs = rows * zones * discounts.sum()
     # With more types, the true bound lies further below that, and the last steps cost far more.
     tolerance *= len(market.fleets)
-    barrier, blur = fare * market.fleet / rows / zones / 4, fare / 4
-    terms, ends = terms_at(market, values, barrier, blur), _ends(market)
+    barrier, width = fare * market.fleet / rows / zones / 4, fare / 4
+    terms, ends = terms_at(market, values, barrier, width), _ends(market)
     for _ in range(newton_steps):
         # The barrier sends a few taxis along every arc, so a row with none is lent some.
         supply = market.supply.copy()
@@ -47,12 +47,14 @@ def minimise(
         excess = supply + _arrivals(ends, flows) - flows.sum(axis=2)
         direction = newton_direction(market, terms, excess)
         descent = -(discounts * excess * direction).sum()
-        dearer = (discounts * supply * direction).sum()
-        fastest = -(slacks(market, direction, with_costs=False) * terms.empty).min() / barrier
+        supply_slope = (discounts * supply * direction).sum()
+        fastest = (
+            -(reduced_costs(market, direction, with_costs=False) * terms.empty).min() / barrier
+        )
         length = 0.9 / max(fastest, 0.9)
         while length > 1e-9:
-            trial = terms_at(market, values + length * direction, barrier, blur)
-            change = trial.smoothed - terms.smoothed + length * dearer
+            trial = terms_at(market, values + length * direction, barrier, width)
+            change = trial.smoothed - terms.smoothed + length * supply_slope
             if change <= 1e-12 * _bound(market, values, terms) - 0.01 * length * descent:
                 values, terms = values + length * direction, trial
                 break
@@ -60,8 +62,8 @@ def minimise(
         if length <= 1e-9 or (length > 0.5 and descent < 0.02 * barrier * arcs):
             if barrier * arcs < tolerance * max(_bound(market, values, terms), fare):
                 break
-            barrier, blur = barrier / 4, blur / 3
-            terms = terms_at(market, values, barrier, blur)
+            barrier, width = barrier / 4, width / 3
+            terms = terms_at(market, values, barrier, width)
     return Solution(_bound(market, values, terms), values, terms.served, terms.empty, terms.paid)
 
 

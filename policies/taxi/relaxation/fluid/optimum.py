@@ -1,4 +1,4 @@
-"""The fluid plan of a taxi market: its upper bound, zone values and stocks."""
+"""The optimum of the fluid relaxation: its bound, zone values and target supplies."""
 
 from typing import NamedTuple
 
@@ -17,7 +17,8 @@ SPARE_STEPS = 4
 class FluidPlan(NamedTuple):
     """bound: in objective units. values: v(t, r) in each type's own fares, [T, R].
 
-    needed: the taxis in each row or on the way to it after step t, spare ones aside, [T, R].
+    needed: the target supply: the taxis in each row or on the way to it after step t, less
+        the spare ones, [T, R].
     """
 
     bound: float

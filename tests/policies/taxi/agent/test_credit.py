@@ -6,7 +6,7 @@ from envs.scenarios.scenario import load_scenario
 from policies.sampler.count_sampler import CountSampler
 from policies.taxi.agent.credit import Record, mean_counts, zone_credit
 from policies.taxi.agent.logits import follow_logits
-from policies.taxi.control.dispatch import job_gains, serve_best, stakes_of
+from policies.taxi.control.dispatch import gain_weights, job_gains, serve_best
 from policies.taxi.relaxation.fluid.optimum import lookahead
 
 MODEL = load_scenario("nyc-midtown", {"horizon": 2, "demand_scale": 3}).model
@@ -25,7 +25,11 @@ def two_steps(idle, price_change=0.0):
     staying = serve_best(counts, 0 * first.major["requests"], values[0, :, :4])
     second = MODEL.step(first, Action(2 + change, staying), noise).state
     gains = job_gains(
-        MODEL, values[1], second.major["prices"], second.step, stakes_of(MODEL, second.fleet)
+        MODEL,
+        values[1],
+        second.major["prices"],
+        second.step,
+        gain_weights(MODEL, second.fleet, None),
     )
     action = Action(2 + change, serve_best(counts, second.major["requests"], gains))
     shares = np.broadcast_to(np.eye(4, dtype=np.float32), change.shape)
@@ -93,7 +97,8 @@ def test_value_targets_allow_for_riders_whom_a_later_taxi_would_serve():
         state.counts[:], state.counts[:, [4, 8, -1]] = 0, (taxis, 2, 0)
         for _ in range(3):
             requests, prices = state.major.values()
-            gains = job_gains(model, values[0], prices, state.step, stakes_of(model, state.fleet))
+            weighting = gain_weights(model, state.fleet, None)
+            gains = job_gains(model, values[0], prices, state.step, weighting)
             action = Action(2 + 0 * shares, serve_best(state.counts, requests, gains))
             idle, profit = state.counts[:, :4], profit + (action.counts * gains).sum(axis=(1, 2))
             acted = gains, 0 * gains, shares, 0 * shares

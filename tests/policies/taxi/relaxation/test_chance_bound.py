@@ -5,7 +5,7 @@ from scipy.stats import multinomial, poisson
 
 from envs.scenarios.scenario import load_scenario
 from policies.problems import bounds_of
-from policies.taxi.relaxation.bounds import chance_bound, is_worth_it
+from policies.taxi.relaxation.bounds import chance_bound, merits_chance_bound
 from policies.taxi.relaxation.chance import certificate
 from policies.taxi.relaxation.chance.certificate import Offers, certified_bound
 from policies.taxi.relaxation.chance.crowding import (
@@ -159,5 +159,5 @@ def test_it_is_skipped_where_it_costs_much_and_gains_little():
     dense = {"horizon": 3, "fleet": 5000, "demand_scale": 1000}
     assert [*bounds_of(load_scenario("nyc-midtown", dense)).upper_bounds()] == ["fluid"]
     market = market_of(load_scenario("nyc-manhattan").model, 2000)
-    assert is_worth_it(market, np.ones((1, 1)), fluid_bound=10_000)
-    assert not is_worth_it(market, np.ones((1, 1)), fluid_bound=200_000)
+    assert merits_chance_bound(market, np.ones((1, 1)), fluid_bound=10_000)
+    assert not merits_chance_bound(market, np.ones((1, 1)), fluid_bound=200_000)

@@ -3,7 +3,7 @@ import pytest
 
 from envs.scenarios.scenario import load_scenario
 from policies.problems import bounds_of
-from policies.taxi.relaxation.demand_strata import demand_strata
+from policies.taxi.relaxation.demand_classes import demand_classes
 from policies.taxi.relaxation.fluid import newton
 from policies.taxi.relaxation.market import market_of
 
@@ -25,9 +25,9 @@ def midtown(**changes):
 @pytest.mark.parametrize("changes", [{"discount": 0.7}, {"day_variation": 0, "discount": 1}])
 def test_each_kind_has_the_moments_of_the_simulated_days_in_it(changes):
     model = midtown(**changes).model
-    kinds, levels = demand_strata(model), simulated_levels(model, 200_000)
+    kinds, levels = demand_classes(model), simulated_levels(model, 200_000)
     weights = model.settings.discount ** np.arange(10) * model.base_rates.sum(axis=(1, 2))
-    ends = np.cumsum([kind.chance for kind in kinds]) * len(levels)
+    ends = np.cumsum([kind.probability for kind in kinds]) * len(levels)
     groups = np.split(levels[np.argsort(np.log(levels) @ weights)], ends[:-1].astype(int))
     assert len(kinds) > 3 and ends[-1] == pytest.approx(len(levels))
     for kind, days in zip(kinds, groups, strict=True):

@@ -9,8 +9,8 @@ from envs.taxi.calibration.geography.zone_map import ZoneMap
 from rl_platform.reports.charts import chart_style
 from rl_platform.reports.comparisons import find_comparisons
 from rl_platform.reports.records import read_records
+from rl_platform.taxi.flow_maps import WATER, zone_maps
 from rl_platform.taxi.outlines import outlines_around, tlc_outlines
-from rl_platform.taxi.zone_map import WATER, zone_maps
 from tests.support.tiny_sweeps import sweep
 from tuning.sweeps.results.summary import Scenarios
 

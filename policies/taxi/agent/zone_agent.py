@@ -21,8 +21,8 @@ from policies.taxi.agent.network import ZoneNetwork
 from policies.taxi.agent.settings import ZoneSettings
 from policies.taxi.agent.stored_planner import StoredPlanner
 from policies.taxi.baselines.static import priced_model
-from policies.taxi.control.dispatch import Stakes, job_gains, stakes_of, stocks
-from policies.taxi.control.outlook import OutlookPolicy, by_row
+from policies.taxi.control.dispatch import GainWeights, availability, gain_weights, job_gains
+from policies.taxi.control.feedback import FeedbackPolicy, by_row
 from policies.taxi.control.pricing import (
     allowed_prices,
     next_step,
@@ -39,7 +39,7 @@ from policies.taxi.relaxation.fluid.optimum import lookahead
 PRICE_OUTPUTS, LOGIT_OUTPUTS = 2, 5
 #: The unit of a zone value, in markups c_r / eta.
 VALUE_UNIT = 2.0
-#: The Gaussians' first spreads.
+#: The Gaussians' initial standard deviations.
 PRICE_STD = 0.15
 LOGIT_STD = 0.5
 
@@ -60,10 +60,10 @@ LOGIT_UNITS = {"planner": LogitUnits(0.25, 2.0, 4.0), "fluid": LogitUnits(0.25, 
 
 
 class ZoneAgent(Agent):
-    """Zone values give each job a gain, and so first logits and prices; the actor corrects both.
+    """Zone values give each job a net gain, and so first logits and prices; the actor corrects both.
 
-    The law has 2M parts: each zone's dispatch, then each zone's two price corrections. The trained
-    policy quotes the mean prices, serves by falling logit and spreads the rest in proportion.
+    The likelihood has 2M factors: each zone's dispatch, then its two price corrections. Once
+    trained, it quotes the mean prices, serves by falling logit and spreads the rest in proportion.
     """
 
     reads_type_weights = True
@@ -97,7 +97,7 @@ class ZoneAgent(Agent):
             "_ages", (torch.arange(model.n_jobs) // model.n_zones).float(), persistent=False
         )
 
-        # A prior shows its reserve in each span, and its zone values at two steps.
+        # A prior shows its surplus of taxis in each span, and its zone values at two steps.
         inputs = self._features.size + settings.prior * ((SPANS if on_planner else 1) + 2)
         self._split = [PRICE_OUTPUTS, LOGIT_OUTPUTS + bool(model.settings.patience), self._ahead]
         self.network = ZoneNetwork(model, inputs, settings, sum(self._split))
@@ -109,27 +109,27 @@ class ZoneAgent(Agent):
             self.critic = head(inputs * model.n_rows, settings.hidden, 1, gain=0.1)
 
     def observe(self, state: State, rng: np.random.Generator | None = None) -> Arrays:
-        model, prior, stakes = self.model, self._prior(), self._stakes(state)
+        model, prior, weighting = self.model, self._prior(), self._weighting(state)
         inputs = {"within_day": self._within_day[state.step]}
         if self.settings.credit == "global":
             inputs["weight_left"] = self.weight_left(state)
         if prior is None:
-            counted = stocks(model, state, 1)
+            available = availability(model, state, 1)
             values = np.zeros((len(state), self._ahead, model.n_rows))
             guidance = values[:, :0]
         else:
-            outlook = prior.outlook(state, stakes)
-            counted = stocks(model, state, len(outlook.overlap))
-            stock = prior.stock(outlook, counted.queue, counted.due)
-            actions, dispatched = prior.dispatch(state, outlook, outlook.values(stock), stakes)
-            if self.planner:  # Its prices rest on the stocks that its dispatch leaves.
-                stock = dispatched
-            values, levels = outlook.values(stock), outlook.planned[:, [0, self._ahead // 2]]
-            reserves = by_row(np.tanh(outlook.reserve(stock) / 4), model.n_rows)
-            guidance = np.hstack([reserves, np.log1p(levels.clip(0) / self._markup)])
+            valuation = prior.valuation(state, weighting)
+            available = availability(model, state, len(valuation.overlap))
+            supply = prior.supply(valuation, available.queue, available.due)
+            actions, dispatched = prior.dispatch(state, valuation, supply, weighting)
+            if self.planner:  # Its prices rest on the supply that its dispatch leaves.
+                supply = dispatched
+            values, levels = valuation.values(supply), valuation.base[:, [0, self._ahead // 2]]
+            surpluses = by_row(np.tanh(valuation.surplus(supply) / 4), model.n_rows)
+            guidance = np.hstack([surpluses, np.log1p(levels.clip(0) / self._markup)])
             inputs["prior_empty"] = actions[:, :, model.n_jobs :].copy()
         inputs["prior_values"] = values.astype(np.float32)
-        return inputs | {"features": self._features(state, counted, stakes, guidance)}
+        return inputs | {"features": self._features(state, available, weighting, guidance)}
 
     def forward(self, inputs: Tensors) -> Tensors:
         outputs = self.network(inputs["features"])
@@ -161,8 +161,8 @@ class ZoneAgent(Agent):
     def explore(
         self, outputs: Tensors, state: State, rng: np.random.Generator
     ) -> tuple[Action, Arrays]:
-        model, idle, stakes = self.model, self.model.deciding(state), self._stakes(state)
-        gains, first = self._first_logits(outputs, state, stakes)
+        model, idle, weighting = self.model, self.model.deciding(state), self._weighting(state)
+        gains, first = self._first_logits(outputs, state, weighting)
         mean = self._logits(outputs, torch.from_numpy(first))
         draws = {"first_logits": first}
         if self.settings.likelihood == "gaussian":
@@ -172,7 +172,7 @@ class ZoneAgent(Agent):
         if self.settings.likelihood == "draws":
             draws |= draw_record(drawn)
         draws["corrections"] = gaussian_sample(outputs["prices"], self.price_log_std, rng)
-        best = self._best_prices(outputs, state, drawn.counts, stakes)
+        best = self._best_prices(outputs, state, drawn.counts, weighting)
         prices = self._corrected(best, draws["corrections"], state)
         if self.settings.credit == "zone":
             requests = left_by_others(model, state.major["requests"], drawn.counts)
@@ -193,11 +193,11 @@ class ZoneAgent(Agent):
         return Action(prices, drawn.counts), draws
 
     def exploit(self, outputs: Tensors, state: State, rng: np.random.Generator) -> Action:
-        stakes = self._stakes(state)
-        _, first = self._first_logits(outputs, state, stakes)
+        weighting = self._weighting(state)
+        _, first = self._first_logits(outputs, state, weighting)
         logits = self._logits(outputs, torch.from_numpy(first)).numpy()
         counts = follow_logits(state.counts, state.major["requests"], logits, self.model.may_serve)
-        best = self._best_prices(outputs, state, counts, stakes)
+        best = self._best_prices(outputs, state, counts, weighting)
         return Action(self._corrected(best, outputs["prices"].numpy(), state), counts)
 
     def log_prob(self, outputs: Tensors, draws: Tensors) -> Tensor:
@@ -224,26 +224,27 @@ class ZoneAgent(Agent):
         scaled = [part / (part.std() + 1e-6) for part in (dispatch, pricing)]
         return {"advantages": np.concatenate(scaled, axis=2), "value_targets": targets}
 
-    def _prior(self) -> OutlookPolicy | None:
+    def _prior(self) -> FeedbackPolicy | None:
         return self.planner.policy() if self.planner else self._fluid
 
     def _weights(self) -> np.ndarray | None:
         return self.type_weights.double().cpu().numpy() if self.model.n_types > 1 else None
 
-    def _stakes(self, state: State) -> Stakes:
-        return stakes_of(self.model, state.fleet, self._weights())
+    def _weighting(self, state: State) -> GainWeights:
+        return gain_weights(self.model, state.fleet, self._weights())
 
     def _waiting(self) -> Waiting:
         prior = self._prior()
         return prior.waiting if prior else WAITING
 
     def _first_logits(
-        self, outputs: Tensors, state: State, stakes: Stakes
+        self, outputs: Tensors, state: State, weighting: GainWeights
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The gains under the zone values, and the logits before the actor's part, [B, R, A]."""
+        """The net gains, and the logits before the actor's part, [B, R, A]."""
         model, planned = self.model, outputs.get("prior_empty")
         values, prices = outputs["zone_values"].numpy(), state.major["prices"]
-        gains = self._waiting().ranked(model, job_gains(model, values, prices, state.step, stakes))
+        gains = job_gains(model, values, prices, state.step, weighting)
+        gains = self._waiting().ranked(model, gains)
         shape = len(state), model.n_rows, model.n_zones
         empty = np.zeros(shape, dtype=np.int64) if planned is None else planned.numpy()
         gain, _, reluctance = self.logit_units.tolist()
@@ -251,19 +252,20 @@ class ZoneAgent(Agent):
         return gains, first
 
     def _logits(self, outputs: Tensors, first: Tensor) -> Tensor:
+        """`first` plus the actor's terms for origins, destinations, distances and ages."""
         by_type = outputs["logits"].unflatten(1, (self.model.n_types, -1)).unsqueeze(4)
-        serving, served_to, leaving, far, drawing, *ageing = by_type.unbind(dim=3)
-        jobs = serving + served_to.mT
-        if ageing:
-            jobs = jobs.tile(self.model.settings.patience + 1).addcmul(ageing[0], self._ages)
-        empty = torch.addcmul(leaving + drawing.mT, far, self._distances)
+        serve_from, serve_to, drive_from, by_distance, drive_to, *by_age = by_type.unbind(dim=3)
+        jobs = serve_from + serve_to.mT
+        if by_age:
+            jobs = jobs.tile(self.model.settings.patience + 1).addcmul(by_age[0], self._ages)
+        empty = torch.addcmul(drive_from + drive_to.mT, by_distance, self._distances)
         return first + torch.cat([jobs, empty * self._moves], dim=3).flatten(1, 2)
 
     def _best_prices(
-        self, outputs: Tensors, state: State, counts: np.ndarray, stakes: Stakes
+        self, outputs: Tensors, state: State, counts: np.ndarray, weighting: GainWeights
     ) -> np.ndarray:
         model, values = self.model, outputs["zone_values"].numpy()
-        ahead = next_step(model, state, counts, values, stakes, self._waiting())
+        ahead = next_step(model, state, counts, values, weighting, self._waiting())
         return self._pricing(model, ahead.at(model.expected_levels(state, np.ones(1))[:, 0]))
 
     def _corrected(self, best: np.ndarray, corrections: np.ndarray, state: State) -> np.ndarray:

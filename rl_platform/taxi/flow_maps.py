@@ -1,4 +1,4 @@
-"""A map of the zones, with a policy's prices and flows."""
+"""The report's maps of a policy's prices and flows."""
 
 import textwrap
 
