@@ -67,15 +67,14 @@ class TaxiModel(CountModel):
         #: theta_base at level 1, [T, M, M].
         self.base_rates = city.base_rates(settings.smoothing)[: settings.horizon]
         self.base_rates *= settings.demand_scale
-        varies = settings.day_variation or settings.drift
-        self.levels = Levels(settings, city.step_minutes) if varies else None
+        self.levels = Levels(settings, city.step_minutes) if settings.level_std else None
         #: c_o of each type [K], and whether each row may pick up riders [R].
         self.costs_per_step = np.array([kind.cost_per_step for kind in kinds])
         self.may_serve = np.concatenate([_pickups(kind, city) for kind in kinds])
         self.rules = _rules(self.may_serve, zones, self.n_jobs)
         self.graph = Graph(
             city.adjacency,
-            ("taxis", *["level"] * bool(varies)),
+            ("taxis", *["level"] * bool(self.levels)),
             ("requests", "prices", *["waiting"] * bool(settings.patience)),
         )
         self._job_distances = np.tile(self.distances, settings.patience + 1)

@@ -1,5 +1,6 @@
 """The economics and the pricing rule of a taxi scenario."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, ClassVar, Literal, Self
 
@@ -70,6 +71,16 @@ class TaxiSettings(ProblemSettings):
     pickup_zones: tuple[int, ...] | None = Field(
         None, min_length=1, description="the zones where a taxi may pick up; by default all"
     )
+
+    @property
+    def markup(self) -> float:
+        """c_r / eta: what a monopolist adds to the cost of each step of a trip."""
+        return self.fare_per_step / self.elasticity
+
+    @property
+    def level_std(self) -> float:
+        """The standard deviation of a step's log demand level."""
+        return math.hypot(self.day_variation, self.drift)
 
     @field_validator("pickup_zones", mode="before")
     @classmethod

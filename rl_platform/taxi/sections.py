@@ -189,7 +189,7 @@ def _demand(comparison: Comparison) -> Drawing:
             chart.explain(f"percentiles {low} to {high} of days", band)
     rates = model.base_rates.sum(axis=(1, 2))
     chart.explain("smoothed mean", *chart.axes.plot(starts, rates, color=BLUE))
-    if spread := np.hypot(model.settings.day_variation, model.settings.drift):
+    if spread := model.settings.level_std:
         rng = np.random.default_rng(0)
         levels = rng.lognormal(-(spread**2) / 2, spread, (SIMULATED_DAYS, 1))
         simulated = np.percentile(rng.poisson(levels * rates), [10, 90], axis=0)

@@ -1,7 +1,5 @@
 """The planner as part of a policy's weights, so that a stored policy needs no search to act."""
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -89,7 +87,7 @@ def _market_summary(model: TaxiModel) -> np.ndarray:
     beside = (
         settings.patience,
         (rates * np.abs(model.travel - model.distances)).sum() / (rates.sum() + 1),
-        math.hypot(settings.day_variation, settings.drift),
+        settings.level_std,
         np.sqrt(np.flatnonzero(~model.may_serve) + 1).sum(),
         np.abs(model.costs_per_step - model.costs_per_step.mean()) @ kinds,
         settings.type_sizes(MAX_FLEET) @ (kinds - 1) / MAX_FLEET,

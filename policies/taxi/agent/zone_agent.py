@@ -83,8 +83,7 @@ class ZoneAgent(Agent):
         self._fluid = FluidPolicy(scenario) if settings.prior and not on_planner else None
         units = torch.tensor(LOGIT_UNITS[settings.builds_on])
         self.register_buffer("logit_units", units, persistent=on_planner)
-        self._features = ZoneFeatures(model)
-        self._markup = model.settings.fare_per_step / model.settings.elasticity
+        self._features, self._markup = ZoneFeatures(model), model.settings.markup
         self._ahead = lookahead(model)
         steps = np.arange(model.settings.horizon + 1)[:, None, None]
         ahead = 1 + np.arange(self._ahead)[:, None]

@@ -27,10 +27,9 @@ class WeightedFluid(FeedbackPolicy):
         self._plans = PlanTable(model, weights)
 
     def plan(self, state: State) -> Valuation:
-        model, settings = self.model, self.model.settings
+        model, markup = self.model, self.model.settings.markup
         values, target = self._plans.at(state.fleet, state.step)
         target = by_zone(model, target)
-        markup = settings.fare_per_step / settings.elasticity
         return Valuation(
             VALUE_SHARE * values,
             # The plan's values are positive until the day ends.

@@ -42,7 +42,7 @@ def solve_plans(model: TaxiModel, weights: np.ndarray | None = None, adapts: boo
     If the planner `adapts`, also for busy days and for quiet ones.
     """
     settings, (low, high) = model.settings, fleet_range(model)
-    reach = math.exp(LEVEL_REACH * math.hypot(settings.day_variation, settings.drift) * adapts)
+    reach = math.exp(LEVEL_REACH * settings.level_std * adapts)
     count = math.ceil(math.log(high / low * reach**2, FLEET_SPACING)) + 1
     sizes = np.geomspace(low / reach, high * reach, min(count, MOST_PLANS - 1))
     sizes = np.unique([settings.fleet, *sizes.round(0 if reach == 1 else 2)])

@@ -70,8 +70,7 @@ class Planner(FeedbackPolicy):
     ) -> None:
         super().__init__(model, ranked_prices, waiting, plans.weights)
         self._adapts = adapts and model.levels is not None
-        settings, self._constants = model.settings, constants
-        self._markup = settings.fare_per_step / settings.elasticity
+        self._constants, self._markup = constants, model.settings.markup
         self.plans = AnyFleet(model, plans, constants.extrapolation_markups * self._markup)
         self._ahead = np.arange(lookahead(model))
         gaps = np.subtract.outer(np.arange(SPANS), np.arange(SPANS))

@@ -49,10 +49,6 @@ class Offers(NamedTuple):
     weights: np.ndarray
 
 
-def tariff_of(market: Market) -> Tariff:
-    return Tariff(market.fare_per_step, market.elasticity, market.min_price, market.max_price)
-
-
 def drive_worths(market: Market, values: np.ndarray) -> np.ndarray:
     """The value of each empty drive or wait, [T, R, M]."""
     return values[:, :, None] - reduced_costs(market, values)
@@ -65,8 +61,8 @@ def certified_bound(market: Market, values: np.ndarray, variances: np.ndarray) -
     """
     assert not market.patience and not len(market.extra_rates)
     (order, distances), zones = by_duration(market.distances), len(market.distances)
-    tariff, weights = tariff_of(market), market.fare_weights
-    may_serve = market.may_serve.reshape(-1, zones)
+    tariff = Tariff(market.fare_per_step, market.elasticity, market.min_price, market.max_price)
+    weights, may_serve = market.fare_weights, market.may_serve.reshape(-1, zones)
     fleets = np.ceil(market.fleets @ may_serve).astype(np.int64)
     bound = 0.0
     for step, drives in enumerate(drive_worths(market, values)):
