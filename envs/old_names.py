@@ -125,7 +125,7 @@ MOVED = {
     "policies.taxi.outlook:OutlookPolicy": "policies.taxi.control.feedback:FeedbackPolicy",
     "policies.taxi.outlook:near_worth": "policies.taxi.control.feedback:near_term_values",
     "policies.taxi.plan": "policies.taxi.relaxation.fluid.optimum",
-    "policies.taxi.plan:PlanTable": "policies.taxi.planners.fluid_table:PlanTable",
+    "policies.taxi.plan:PlanTable": "policies.taxi.planners.fluid:FluidPlans",
     "policies.taxi.planner": "policies.taxi.planners.planner",
     "policies.taxi.plans": "policies.taxi.planners.plan_table",
     "policies.taxi.plans:Rows": "policies.taxi.planners.plan_table:Planned",

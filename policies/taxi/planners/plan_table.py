@@ -1,9 +1,10 @@
-"""The plans that a planner acts on: a few, for different numbers of taxis to a rider."""
+"""Plans for a few fleet sizes, and the table that looks one up for any size."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 
 from envs.taxi.model import TaxiModel
 from policies.taxi.relaxation.chance.zone_values import DUE, SPARE, VALUE, chance_plan
@@ -15,12 +16,13 @@ MOST_PLANS, FLEET_SPACING = 5, 1.3
 #: Where days differ, plans reach this many standard deviations of the log level either way.
 LEVEL_REACH = 2.5
 
-#: A plan's values at the coming steps [B, L, R], its spare taxis [B, R] and the others [B, K, R].
+#: The zone values at the coming steps [B, L, R], the spare taxis [B, R], and the others that are
+#: due in each span [B, H, R].
 Planned = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Plans(NamedTuple):
-    """fleets: rising sizes [P]. steps: for each, what `chance_plan` gives, [P, T, 2 + K, R].
+    """fleets: rising sizes [P]. steps: a plan for each, as in `chance_plan`, [P, T, 2 + H, R].
 
     weights: the types' w that they were made for, or None if all drivers count alike.
     A plan for twice the usual demand stands as one for half the fleet, with its taxis halved.
@@ -54,53 +56,71 @@ def solve_plans(model: TaxiModel, weights: np.ndarray | None = None, adapts: boo
     return Plans(sizes, np.stack(plans), weights)
 
 
-class AnyFleet:
-    """Plans for every fleet size: between those solved by interpolation, and beyond by stretching.
+class PlanTable:
+    """A plan for any fleet size, by linear interpolation in the log of the size.
 
-    rent_per_log: how far a taxi's rent rises as the fleet shrinks by a factor of e.
+    cost_slope: beyond the sizes solved, how far a taxi's opportunity cost rises as the fleet
+    shrinks by a factor of e. Without it, the nearest plan stands.
     """
 
-    def __init__(self, model: TaxiModel, plans: Plans, rent_per_log: float) -> None:
-        self._log_fleets, self._rent_per_log = np.log(plans.fleets), rent_per_log
+    def __init__(self, model: TaxiModel, plans: Plans, cost_slope: float | None = None) -> None:
+        self._log_fleets, self._cost_slope = np.log(plans.fleets), cost_slope
         after_the_day = (0, lookahead(model))
         self._steps = np.pad(plans.steps.astype(float), ((0, 0), after_the_day, (0, 0), (0, 0)))
-        worth = annuities(model.settings.discount, model.settings.horizon)
-        #: What 1 in each step after this one is worth, [T + L].
-        self.worth = np.pad(np.append(worth[1:], 0), after_the_day)
+        self._steps[:, :, DUE] -= self._steps[:, :, SPARE]
+        by_step = annuities(model.settings.discount, model.settings.horizon)
+        #: The value of 1 in every step after each one, [T + L].
+        self.annuities = np.pad(np.append(by_step[1:], 0), after_the_day)
 
     def at(self, fleets: np.ndarray, steps: np.ndarray) -> Planned:
         """For `fleets` [B] of any positive size, at `steps` [B, L]."""
         solved, log_fleets = self._log_fleets, np.log(fleets)
-        position = np.interp(log_fleets, solved, np.arange(len(solved)))
-        lower = position.astype(int)
-        values, now = self._steps[lower[:, None], steps, VALUE], self._steps[lower, steps[:, 0]]
-        if (share := (position - lower)[:, None, None]).any():
-            upper = np.minimum(lower + 1, len(solved) - 1)
-            values += share * (self._steps[upper[:, None], steps, VALUE] - values)
-            now += share * (self._steps[upper, steps[:, 0]] - now)
+        values, now = _interpolated(self._steps, solved, log_fleets, steps)
         spare, due = now[:, SPARE], now[:, DUE:]
-        due[:, 0] -= spare
+        if self._cost_slope is None:
+            return values, spare, due
         beyond = log_fleets - log_fleets.clip(solved[0], solved[-1])
         if (far := beyond != 0).any():
-            values[far], spare[far], due[far] = self._stretched(
-                (values[far], spare[far], due[far]), log_fleets[far], beyond[far], steps[far]
+            nearest, annuity = (values[far], spare[far], due[far]), self.annuities[steps[far]]
+            values[far], spare[far], due[far] = _extrapolated(
+                nearest, fleets[far], beyond[far], annuity, self._cost_slope
             )
         return values, spare, due
 
-    def _stretched(
-        self, plan: Planned, log_fleets: np.ndarray, beyond: np.ndarray, steps: np.ndarray
-    ) -> Planned:
-        """The nearest plan, for fleets that are exp(`beyond`) times its own.
 
-        More taxis lower the rent until it is gone, and the rest are spare. Fewer take from the
-        spare ones, and then raise the rent. Rides follow the rent as they follow a price.
-        """
-        (values, spare, due), fleets, worth = plan, np.exp(log_fleets), self.worth[steps]
-        busy, per_log = due.sum(axis=(1, 2)).clip(1e-9), self._rent_per_log
-        rent = values[:, 0].mean(axis=1).clip(1e-9) / worth[:, 0].clip(1) / per_log
-        kept = np.exp(-beyond.clip(0) / rent)
-        raised = np.log(busy / fleets).clip(0) * (beyond < 0)
-        growth = np.exp(rent * (1 - kept) - raised)
-        values = values * kept[:, None, None] + (per_log * raised[:, None] * worth)[:, :, None]
-        unused = (fleets - busy * growth).clip(0) / spare.sum(axis=1).clip(1e-9)
-        return values, spare * unused[:, None], due * growth[:, None, None]
+@njit(cache=True)
+def _interpolated(
+    plans: np.ndarray, solved: np.ndarray, sizes: np.ndarray, steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The zone values at `steps`, [B, L, R], and the whole plan at the first, [B, 2 + H, R]."""
+    values = np.zeros((*steps.shape, plans.shape[3]))
+    now = np.zeros((len(steps), *plans.shape[2:]))
+    for episode, position in enumerate(np.interp(sizes, solved, np.arange(len(solved)))):
+        for plan in range(math.floor(position), math.ceil(position) + 1):
+            weight = 1 - abs(position - plan)
+            for row in range(plans.shape[3]):
+                for ahead in range(steps.shape[1]):
+                    value = plans[plan, steps[episode, ahead], VALUE, row]
+                    values[episode, ahead, row] += weight * value
+                for part in range(plans.shape[2]):
+                    now[episode, part, row] += weight * plans[plan, steps[episode, 0], part, row]
+    return values, now
+
+
+def _extrapolated(
+    nearest: Planned, fleets: np.ndarray, beyond: np.ndarray, annuity: np.ndarray, slope: float
+) -> Planned:
+    """The plan for `fleets` that are exp(`beyond`) times that of the `nearest` one.
+
+    More taxis lower the opportunity cost until it is gone, and the rest are spare. Fewer take from
+    the spare ones, and then raise the cost. Rides fall with the cost as they do with a price.
+    """
+    values, spare, due = nearest
+    busy = due.sum(axis=(1, 2)).clip(1e-9)
+    cost = values[:, 0].mean(axis=1).clip(1e-9) / annuity[:, 0].clip(1) / slope
+    kept = np.exp(-beyond.clip(0) / cost)
+    raised = np.log(busy / fleets).clip(0) * (beyond < 0)
+    growth = np.exp(cost * (1 - kept) - raised)
+    values = values * kept[:, None, None] + (slope * raised[:, None] * annuity)[:, :, None]
+    unused = (fleets - busy * growth).clip(0) / spare.sum(axis=1).clip(1e-9)
+    return values, spare * unused[:, None], due * growth[:, None, None]

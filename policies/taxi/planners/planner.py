@@ -17,7 +17,7 @@ from policies.taxi.control.feedback import (
 )
 from policies.taxi.control.pricing import ranked_prices
 from policies.taxi.control.waiting import Waiting
-from policies.taxi.planners.plan_table import AnyFleet, Planned, Plans, solve_plans
+from policies.taxi.planners.plan_table import Planned, Plans, PlanTable, solve_plans
 from policies.taxi.planners.weight_tuning import searched_weights
 from policies.taxi.relaxation.chance.zone_values import SPANS
 from policies.taxi.relaxation.fluid.optimum import lookahead
@@ -71,7 +71,7 @@ class Planner(FeedbackPolicy):
         super().__init__(model, ranked_prices, waiting, plans.weights)
         self._adapts = adapts and model.levels is not None
         self._constants, self._markup = constants, model.settings.markup
-        self.plans = AnyFleet(model, plans, constants.extrapolation_markups * self._markup)
+        self.plans = PlanTable(model, plans, constants.extrapolation_markups * self._markup)
         self._ahead = np.arange(lookahead(model))
         gaps = np.subtract.outer(np.arange(SPANS), np.arange(SPANS))
         self._overlap = np.where(gaps > 0, constants.earlier, constants.later) ** np.abs(gaps)
@@ -83,12 +83,11 @@ class Planner(FeedbackPolicy):
             levels = model.expected_levels(state, 1 + self._ahead)
         values, spare, due = self.planned(state, levels.mean(axis=1), steps)
         spare, due = by_zone(model, spare), by_zone(model, due)
-        worth = near_term_values(model, state, values)
-        height = constants.height_markups * self._markup + constants.height_share * worth
+        near = near_term_values(model, state, values)
+        height = constants.height_markups * self._markup + constants.height_share * near
         width = constants.width_factor * np.sqrt(np.maximum(due.sum(axis=1), 0) + 1)
-        persistence = (constants.persistence**self._ahead * (self.plans.worth[steps] > 0))[
-            :, :, None
-        ]
+        within_day = self.plans.annuities[steps] > 0
+        persistence = (constants.persistence**self._ahead * within_day)[:, :, None]
         included = constants.included * height / (1 + np.exp(np.minimum(spare / width, 30)))
         included = by_row(included, model.n_rows) * model.may_serve
         base = constants.value_share * values - persistence * included[:, None]

@@ -9,7 +9,7 @@ from envs.scenarios.scenario import load_scenario
 from policies.core.rollout import mean_objective
 from policies.problems import bounds_of
 from policies.registry import untrained_policy
-from policies.taxi.planners.fluid_table import PlanTable
+from policies.taxi.planners.fluid import FluidPlans
 from policies.taxi.relaxation.bounds import hindsight_profit
 from policies.taxi.relaxation.fluid import hessian, newton
 from policies.taxi.relaxation.fluid.optimum import fluid_plan
@@ -150,7 +150,7 @@ def test_fluid_keeps_to_the_pricing_rule(pricing, most):
 
 def test_plans_between_solved_sizes_are_close_to_their_own():
     model = load_scenario("nyc-midtown", {"fleet": 8, "horizon": 30}).model
-    values, _ = PlanTable(model).at(np.array([8, 12]), np.array([5, 5]))
+    values, _ = FluidPlans(model).at(np.array([8, 12]), np.array([5, 5]))
     assert (values[0, 0] == fluid_plan(market_of(model, 8)).values[6]).all()
     assert values[1, 0] == pytest.approx(fluid_plan(market_of(model, 12)).values[6], abs=1)
     assert (values[0, 0] > values[1, 0] + 2).all()
