@@ -23,12 +23,7 @@ from policies.taxi.agent.stored_planner import StoredPlanner
 from policies.taxi.baselines.static import priced_model
 from policies.taxi.control.dispatch import GainWeights, availability, gain_weights, job_gains
 from policies.taxi.control.feedback import FeedbackPolicy, by_row
-from policies.taxi.control.pricing import (
-    allowed_prices,
-    next_step,
-    one_charge_prices,
-    ranked_prices,
-)
+from policies.taxi.control.pricing import allowed_prices, best_prices, next_step
 from policies.taxi.control.waiting import Waiting
 from policies.taxi.planners.fluid import WAITING, FluidPolicy
 from policies.taxi.relaxation.chance.zone_values import SPANS
@@ -78,7 +73,6 @@ class ZoneAgent(Agent):
         super().__init__(model)
         self.settings, self.sampler = settings, CountSampler(model.rules)
         on_planner = settings.builds_on == "planner"
-        self._pricing = ranked_prices if on_planner else one_charge_prices
         self.planner = StoredPlanner(scenario) if settings.prior and on_planner else None
         self._fluid = FluidPolicy(scenario) if settings.prior and not on_planner else None
         units = torch.tensor(LOGIT_UNITS[settings.builds_on])
@@ -265,7 +259,8 @@ class ZoneAgent(Agent):
     ) -> np.ndarray:
         model, values = self.model, outputs["zone_values"].numpy()
         ahead = next_step(model, state, counts, values, weighting, self._waiting())
-        return self._pricing(model, ahead.at(model.expected_levels(state, np.ones(1))[:, 0]))
+        ahead = ahead.at(model.expected_levels(state, np.ones(1))[:, 0])
+        return best_prices(model, ahead, ranked=self.settings.builds_on == "planner")
 
     def _corrected(self, best: np.ndarray, corrections: np.ndarray, state: State) -> np.ndarray:
         """One correction adds to the multipliers, and the other adds a flat charge to the fares."""

@@ -1,7 +1,13 @@
-"""Prices from zone values, for the taxis that each zone will have in the next step."""
+"""Prices from zone values, for the taxis that each zone will have in the next step.
+
+A trip of distance D is quoted (1 - crowding) / eta + (charge - gain) / (c_r D), where the gain is
+its net gain at multiplier 0. `crowding.py` derives each pair's crowding and charge for a zone that
+serves its best requests first. One that serves in random order has no crowding, and one charge.
+"""
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -78,32 +84,18 @@ def next_step(
     )
 
 
-def ranked_prices(model: TaxiModel, ahead: NextStep) -> np.ndarray:
-    """The prices of the bound that keeps chance."""
-    settings = model.settings
-    return _ranked_prices(
-        ahead,
-        model.base_rates,
-        by_duration(model.distances),
-        Tariff(settings.fare_per_step, settings.elasticity, settings.min_price, settings.max_price),
-        crowding_table()[1],
-    )
+def best_prices(model: TaxiModel, ahead: NextStep, ranked: bool) -> np.ndarray:
+    """For zones that serve their requests by rank, or else in random order."""
+    settings, table = model.settings, crowding_table()[1] if ranked else None
+    limits = settings.min_price, settings.max_price
+    tariff = Tariff(settings.fare_per_step, settings.elasticity, *limits)
+    pairs = by_duration(model.distances)
+    return _best_prices(ahead, model.base_rates, pairs, tariff, settings.fixed_fare, table)
 
 
-def one_charge_prices(model: TaxiModel, ahead: NextStep) -> np.ndarray:
-    """As `ranked_prices`, but as if a zone served its requests in random order.
-
-    With taxis to spare the best multiplier is 1 / eta, less the trip's gain at multiplier 0 over
-    c_r D. A zone that may run out adds a charge, which is found by bisection.
-    """
-    settings = model.settings
-    return _one_charge_prices(
-        ahead,
-        model.base_rates,
-        by_duration(model.distances),
-        (settings.fixed_fare, settings.fare_per_step, settings.elasticity),
-        (settings.min_price, settings.max_price),
-    )
+#: `planner`'s and `fluid`'s. Ranking would slow `fluid` down, and gain it next to nothing.
+ranked_prices = partial(best_prices, ranked=True)
+one_charge_prices = partial(best_prices, ranked=False)
 
 
 def allowed_prices(model: TaxiModel, state: State, prices: np.ndarray) -> np.ndarray:
@@ -124,28 +116,33 @@ def allowed_prices(model: TaxiModel, state: State, prices: np.ndarray) -> np.nda
 
 
 @njit(cache=True, fastmath=True)
-def _ranked_prices(
+def _best_prices(
     ahead: NextStep,
     base_rates: np.ndarray,
     pairs: tuple[np.ndarray, np.ndarray],
     tariff: Tariff,
-    table: np.ndarray,
+    fixed_fare: float,
+    table: np.ndarray | None,
 ) -> np.ndarray:
     (gains, idle, steps, levels), (order, distances) = ahead, pairs
     episodes, zones = idle.shape
     prices, quoted = np.empty((episodes, zones, zones)), np.empty((zones, 1))
     rates, own_gains = np.empty(zones), np.empty(zones)
     rides, charges = np.empty(zones), np.empty(zones)
+    highest = 4 * tariff.fare_per_step * distances.max() * tariff.max_price
     for i in range(zones):
         zone = Zone(distances[i], rates, own_gains)
         for episode in range(episodes):
             for k in range(zones):
                 rates[k] = levels[episode] * base_rates[steps[episode], i, order[i, k]]
                 own_gains[k] = gains[episode, i, order[i, k]]
-            taxis = float(idle[episode, i])
-            row = table[row_of(taxis)]
-            _, fullness = share_out(tariff, zone, taxis, row, 1.0, rides, charges)
-            spread_prices(tariff, zone, taxis, row, fullness, rides, charges, quoted)
+            taxis = idle[episode, i]
+            if table is None:
+                _one_charge(tariff, zone, taxis, (fixed_fare, highest), rides, charges, quoted)
+            else:
+                row = table[row_of(taxis)]
+                _, fullness = share_out(tariff, zone, float(taxis), row, 1.0, rides, charges)
+                spread_prices(tariff, zone, float(taxis), row, fullness, rides, charges, quoted)
             for k in range(zones):
                 prices[episode, i, order[i, k]] = quoted[k, 0]
     return prices
@@ -184,39 +181,32 @@ def _charge_due(
     return margin / rate * (min(served_share, 1.0) / has_room - 1) + fare * crowded_out
 
 
-@njit(cache=True, fastmath=True)
-def _one_charge_prices(
-    ahead: NextStep,
-    base_rates: np.ndarray,
-    pairs: tuple[np.ndarray, np.ndarray],
-    tariff: tuple[float, float, float],
+@njit(cache=True, fastmath=True, inline="always")
+def _one_charge(
+    tariff: Tariff,
+    zone: Zone,
+    taxis: int,
     limits: tuple[float, float],
-) -> np.ndarray:
-    (gains, idle, steps, levels), (order, distances) = ahead, pairs
-    (fixed_fare, fare_per_step, elasticity), (episodes, zones) = tariff, idle.shape
-    prices, rates, markups = np.zeros((episodes, zones, zones)), np.empty(zones), np.empty(zones)
-    highest = 4 * fare_per_step * distances.max() * limits[1]
-    for episode in range(episodes):
-        for i in range(zones):
-            lengths = 0
-            for k, j in enumerate(order[i]):
-                fare, price = fare_per_step * distances[i, k], limits[0]
-                if k:
-                    price = 1 / elasticity - gains[episode, i, j] / fare
-                prices[episode, i, j] = price
-                if not k or distances[i, k] > distances[i, k - 1]:
-                    rates[lengths], markups[lengths] = 0.0, fare / elasticity
-                    lengths += 1
-                demand = levels[episode] * math.exp(min(elasticity * (1 - price), 50.0))
-                rates[lengths - 1] += base_rates[steps[episode], i, j] * demand
-            taxis, low = idle[episode, i], 0.0
-            high = min(_charge_due(low, taxis, rates[:lengths], markups, fixed_fare), highest)
-            while high - low > fare_per_step / (4 * math.sqrt(taxis)):
-                middle = (low + high) / 2
-                due = _charge_due(middle, taxis, rates[:lengths], markups, fixed_fare)
-                low, high = (middle, min(high, due)) if due > middle else (max(low, due), middle)
-            for k in range(1, zones):
-                prices[episode, i, order[i, k]] += (
-                    (low + high) / 2 / fare_per_step / distances[i, k]
-                )
-    return prices
+    rates: np.ndarray,
+    markups: np.ndarray,
+    prices: np.ndarray,
+) -> None:
+    """Fill in `prices` [M, 1], unclipped, at the fixed point of `_charge_due`, found by bisection.
+
+    limits: the fare within the zone, and the highest charge. rates, markups: scratch space, [M].
+    """
+    (per_step, elasticity, lowest_price, _), (fixed_fare, highest), lengths = tariff, limits, 0
+    for k, distance in enumerate(zone.distances):
+        fare = per_step * distance
+        prices[k, 0] = price = 1 / elasticity - zone.gains[k] / fare if k else lowest_price
+        if not k or distance > zone.distances[k - 1]:
+            rates[lengths], markups[lengths] = 0.0, fare / elasticity
+            lengths += 1
+        rates[lengths - 1] += zone.rates[k] * math.exp(min(elasticity * (1 - price), 50.0))
+    low, high = 0.0, min(_charge_due(0.0, taxis, rates[:lengths], markups, fixed_fare), highest)
+    while high - low > per_step / (4 * math.sqrt(taxis)):
+        middle = (low + high) / 2
+        due = _charge_due(middle, taxis, rates[:lengths], markups, fixed_fare)
+        low, high = (middle, min(high, due)) if due > middle else (max(low, due), middle)
+    for k in range(1, len(prices)):
+        prices[k, 0] += (low + high) / 2 / per_step / zone.distances[k]
