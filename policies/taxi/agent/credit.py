@@ -1,10 +1,10 @@
-"""Credit for each zone's decisions, from what one taxi more or less would have earned.
+"""Credit assignment by perturbation analysis: what one taxi more or fewer would have earned.
 
-A whole city's reward is too noisy to judge one zone's choice by. Along a recorded episode, though,
-it is plain which job one more taxi would have taken, and which job one fewer would have dropped.
-Following each from job to job gives two worths. Their mean is the target for the zone values. A
-decision that moves a taxi is scored by the first where it goes and the second where it leaves.
-A rider who would wait has a worth too, which a taxi that takes the job now uses up.
+A whole city's reward is too noisy to judge one zone's choice by. A recorded episode, though, shows
+which job one more taxi would have taken, and which job one fewer would have dropped. Following each
+from job to job gives two marginal values, whose mean is the target for the zone values. A decision
+that moves a taxi is scored by the first where it goes and the second where it leaves. A rider who
+would wait has marginal values too, which a taxi that takes the job now uses up.
 """
 
 from typing import NamedTuple
@@ -15,13 +15,16 @@ from numba import njit
 from envs.taxi.model import TaxiModel
 from policies.taxi.control.dispatch import GainWeights, gain_weights, job_gains, rank_requests
 
+#: The first axis of marginal values: of one more, of one fewer, and for riders the fare's share.
+MORE, FEWER, PAID = range(3)
+
 
 class Record(NamedTuple):
     """T steps of B episodes; every array starts with the axes [T, B].
 
     step, fleet: numbers. idle: [R]. requests: those that the other types left to each row, [R, J].
-    prices: as quoted, [M, J]. gains: [R, J + M], as judged at the time. surprise: the count action
-    less its mean, [R, J + M]. shares: where waiting taxis were likely to go, [R, M].
+    prices: as quoted, [M, J]. gains: the net gains at the time, [R, A]. deviation: the count action
+    less its mean, [R, A]. shares: where waiting taxis were likely to go, [R, M].
     price_noise: the new prices less their mean, [M, M].
     """
 
@@ -31,7 +34,7 @@ class Record(NamedTuple):
     requests: np.ndarray
     prices: np.ndarray
     gains: np.ndarray
-    surprise: np.ndarray
+    deviation: np.ndarray
     shares: np.ndarray
     price_noise: np.ndarray
 
@@ -64,71 +67,69 @@ def zone_credit(
     trace: float,
     weights: np.ndarray | None = None,
 ) -> Credit:
-    """Work back through the record. `trace` is the weight of hindsight against the critic's values.
+    """Work back through the record. `trace` is the lambda of TD(lambda), and `weights` the types'.
 
-    values: [T, B, L, R]. last_values: those of the state after the last step, [B, L, R].
-    weights: the types', [K].
+    values: the critic's, [T, B, L, R]. last_values: those after the last step, [B, L, R].
     """
     settings, zones, jobs = model.settings, model.n_zones, model.n_jobs
     targets, (length, episodes) = np.empty_like(values), ended.shape
     dispatch, pricing = np.zeros((2, length, episodes, zones), dtype=np.float32)
-    # The worth of one taxi more and of one fewer, [2, B, L, R].
-    worths = np.stack([np.concatenate([values[-1, :, :1], last_values[:, :-1]], axis=1)] * 2)
-    # Of riders left waiting: the worth of one more and one fewer, and the share of a fare paid.
+    # The marginal values of a taxi, MORE and FEWER, [2, B, L, R].
+    taxis = np.stack([np.concatenate([values[-1, :, :1], last_values[:, :-1]], axis=1)] * 2)
+    # Those of a rider who is left waiting, and the share of the fare that is PAID.
     riders = np.zeros((3, episodes, zones, jobs), dtype=np.float32)
     for t in range(length - 1, -1, -1):
-        worths[:, ended[t]] = pricing[t, ended[t]] = riders[:, ended[t]] = 0
-        targets[t] = (worths[0] + worths[1]) / 2
-        judged = values[t] + trace * (worths - values[t])
-        step, weighting = record.step[t], gain_weights(model, record.fleet[t], weights)
-        hindsight = _valued(model, judged, riders, record.prices[t], step, weighting)
-        dispatch[t] = _dispatch_credit(record.surprise[t], *hindsight, zones)
-        if t:
-            worths[:, :, 1:] = judged[:, :, :-1]
-            taken = record.idle[t], record.requests[t], record.gains[t], record.shares[t]
-            rates = model.request_rates(step, record.prices[t, :, :, :zones])
-            market = (
-                record.price_noise[t - 1] * rates,
-                (weighting.fares, settings.fare_per_step * model.distances),
-                (settings.elasticity, float(settings.discount)),
-            )
-            worths[:, :, 0], pricing[t - 1] = _margins(taken, hindsight, riders.copy(), *market)
-            if settings.patience:
-                # A rider's worth is the difference of two taxis' futures. In hindsight each would
-                # branch again at every rider, and the noise would grow without limit.
-                both = np.stack([values[t]] * 2)
-                expected = _valued(model, both, riders, record.prices[t], step, weighting)
-                _margins(taken, expected, riders, *market)
+        taxis[:, ended[t]] = pricing[t, ended[t]] = riders[:, ended[t]] = 0
+        targets[t] = (taxis[MORE] + taxis[FEWER]) / 2
+        blended = values[t] + trace * (taxis - values[t])
+        now = Record(*(column[t] for column in record))
+        weighting = gain_weights(model, now.fleet, weights)
+        hindsight = _marginal_gains(model, now, blended, riders, weighting)
+        dispatch[t] = _dispatch_credit(now.deviation, *hindsight, zones)
+        if not t:
+            break
+        marginal, room = _marginal_jobs(now.idle, now.requests, now.gains)
+        idle = _taxi_values(marginal, now.idle, now.shares, *hindsight)
+        taxis[:, :, 0], taxis[:, :, 1:] = idle, blended[:, :, :-1]
+        ranks = now.requests, now.gains, room, weighting.fares
+        # A higher price earns more from a rider who is served, and may lose one.
+        new = _rider_values(ranks, hindsight, idle, riders, 0, zones)
+        slopes = settings.fare_per_step * model.distances * new[PAID]
+        slopes -= settings.elasticity * new[MORE]
+        rates = model.request_rates(now.step, now.prices[:, :, :zones])
+        pricing[t - 1] = np.einsum("bij,bij,bij->bi", record.price_noise[t - 1], rates, slopes)
+        if settings.patience:
+            # A rider's value is the difference of two taxis' futures, so it uses the critic's. In
+            # hindsight each would branch again at every rider, and the variance would explode.
+            expected = _marginal_gains(model, now, np.stack([values[t]] * 2), riders, weighting)
+            idle = _taxi_values(marginal, now.idle, now.shares, *expected)
+            older = _rider_values(ranks, expected, idle, riders, zones, jobs)
+            riders[..., :-zones] = settings.discount * older
     return Credit(targets, dispatch, pricing)
 
 
-def _valued(
-    model: TaxiModel,
-    worths: np.ndarray,
-    riders: np.ndarray,
-    prices: np.ndarray,
-    step: np.ndarray,
-    weighting: GainWeights,
+def _marginal_gains(
+    model: TaxiModel, now: Record, taxis: np.ndarray, riders: np.ndarray, weighting: GainWeights
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The gains [B, R, A] of a taxi more and of one fewer, and their worth if they stay."""
-    more, fewer = (job_gains(model, part, prices, step, weighting) for part in worths)
+    """The net gains [B, R, A] of a taxi more and of one fewer, and their values if they stay."""
+    more, fewer = (job_gains(model, part, now.prices, now.step, weighting) for part in taxis)
     if model.settings.patience:
         # A taxi more leaves a rider fewer waiting, and a taxi fewer a rider more.
-        for gains, left in ((more, riders[1]), (fewer, riders[0])):
+        for gains, left in ((more, riders[FEWER]), (fewer, riders[MORE])):
             gains[:, :, : model.n_jobs] -= np.tile(left, (model.n_types, 1))
-    return more, fewer, model.settings.discount * worths[:, :, 0]
+    return more, fewer, model.settings.discount * taxis[:, :, 0]
 
 
 @njit(cache=True, fastmath=True)
 def _dispatch_credit(
-    surprise: np.ndarray, more: np.ndarray, fewer: np.ndarray, staying: np.ndarray, zones: int
+    deviation: np.ndarray, more: np.ndarray, fewer: np.ndarray, staying: np.ndarray, zones: int
 ) -> np.ndarray:
     """What each zone's count action earned beyond its mean, [B, M]."""
-    episodes, rows, n_actions = surprise.shape
+    episodes, rows, n_actions = deviation.shape
     earned = np.zeros((episodes, zones), dtype=np.float32)
     for episode in range(episodes):
         for row in range(rows):
-            extra, added, last = surprise[episode, row], more[episode, row], fewer[episode, row]
+            extra, added, last = deviation[episode, row], more[episode, row], fewer[episode, row]
             wider = staying[1, episode, row] - staying[0, episode, row]
             total = 0.0
             for j, drive in enumerate(range(n_actions - zones, n_actions)):
@@ -143,101 +144,89 @@ def _dispatch_credit(
     return earned
 
 
-@njit(cache=True, fastmath=True, inline="always")
-def _last_and_next(
-    taxis: int,
-    jobs: tuple[np.ndarray, np.ndarray, np.ndarray],
-    hindsight: tuple[np.ndarray, np.ndarray],
-    ranked: np.ndarray,
-    room: np.ndarray,
-) -> tuple[float, float]:
-    """The gains of a row's last taxi and of one more. `room` gets the taxis that reach each job."""
-    (waiting, gain, shares), (more, fewer) = jobs, hindsight
-    added = last = 0.0
-    for j, share in enumerate(shares):
-        added += share * more[len(waiting) + j]
-        last += share * fewer[len(waiting) + j]
-    room[:], taken = taxis, 0
-    for job in ranked[: rank_requests(waiting, gain, ranked)]:
-        if taken < taxis <= taken + waiting[job]:
-            last = fewer[job]
-        if taken <= taxis < taken + waiting[job]:
-            added = more[job]
-        taken += waiting[job]
-        for j in range(len(waiting)):
-            room[j] -= waiting[job] * (gain[job] > gain[j] or (gain[job] == gain[j] and job < j))
-    return last, added
+@njit(cache=True, fastmath=True)
+def _marginal_jobs(
+    idle: np.ndarray, requests: np.ndarray, gains: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Serving by falling gain: the job of one taxi more and of the last one, or -1, [2, B, R].
+
+    Second come the taxis that are left when each job's turn comes, [B, R, J].
+    """
+    marginal, room = np.full((2, *idle.shape), -1), np.empty(requests.shape)
+    ranked = np.empty(requests.shape[2], dtype=np.int64)
+    for episode, row in np.ndindex(idle.shape):
+        waiting, gain, left = requests[episode, row], gains[episode, row], room[episode, row]
+        left[:] = taxis = idle[episode, row]
+        for job in ranked[: rank_requests(waiting, gain, ranked)]:
+            if 0 <= taxis < waiting[job]:
+                marginal[MORE, episode, row] = job
+            if 0 < taxis <= waiting[job]:
+                marginal[FEWER, episode, row] = job
+            taxis -= waiting[job]
+            for j in range(len(waiting)):
+                behind = gain[job] > gain[j] or (gain[job] == gain[j] and job < j)
+                left[j] -= waiting[job] * behind
+    return marginal, room
 
 
 @njit(cache=True, fastmath=True)
-def _margins(
-    step: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    hindsight: tuple[np.ndarray, np.ndarray, np.ndarray],
-    riders: np.ndarray,
-    rate_times_noise: np.ndarray,
-    fares: tuple[np.ndarray, np.ndarray],
-    rates: tuple[float, float],
-) -> tuple[np.ndarray, np.ndarray]:
-    """The worth of a taxi more and a taxi fewer [2, B, R], and what the price noise earned [B, M].
+def _taxi_values(
+    marginal: np.ndarray,
+    idle: np.ndarray,
+    shares: np.ndarray,
+    more: np.ndarray,
+    fewer: np.ndarray,
+    staying: np.ndarray,
+) -> np.ndarray:
+    """The marginal values of an idle taxi, [2, B, R]. With no job, it drives as `shares` say."""
+    values, zones = staying.astype(np.float64), shares.shape[2]
+    for side, gains in enumerate((more, fewer)):
+        for episode, row in np.ndindex(idle.shape):
+            job = marginal[side, episode, row]
+            if side == FEWER and not idle[episode, row]:
+                values[FEWER, episode, row] = values[MORE, episode, row]
+            elif job >= 0:
+                values[side, episode, row] += gains[episode, row, job]
+            else:
+                for j in range(zones):
+                    share = shares[episode, row, j]
+                    values[side, episode, row] += share * gains[episode, row, j - zones]
+    return values
 
-    Jobs are ranked by their gains at the time and valued in hindsight. The slope in a price is an
-    expectation over one more request: a higher fare if it is served, against the chance to lose it.
-    The `riders` move back a step.
+
+@njit(cache=True, fastmath=True)
+def _rider_values(
+    ranks: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    marginal_gains: tuple[np.ndarray, np.ndarray, np.ndarray],
+    taxis: np.ndarray,
+    later: np.ndarray,
+    first: int,
+    end: int,
+) -> np.ndarray:
+    """The marginal values of a rider, for the jobs from `first` to `end`: [3, B, M, end - first].
+
+    The type that gains most serves the rider, if it has a taxi left, and loses that taxi's value.
+    A rider who finds none keeps the `later` values, [3, B, M, J].
     """
-    (idle, requests, gains, shares), (more, fewer, staying) = step, hindsight
-    (weighting, slopes), (elasticity, discount) = fares, rates
-    (episodes, rows), (_, _, zones, jobs) = idle.shape, riders.shape
-    worths, earned = np.zeros((2, episodes, rows)), np.zeros((episodes, zones))
-    ranked, room, best = np.empty(jobs, dtype=np.int64), np.empty(jobs), np.empty(jobs)
-    worth, loss, paid = np.empty(jobs), np.empty(jobs), np.empty(jobs)
-    for episode in range(episodes):
-        for i in range(zones):
-            later_worth, later_loss = riders[0, episode, i], riders[1, episode, i]
-            later_paid = riders[2, episode, i]
-            for job in range(jobs):
-                best[job], paid[job] = 0.0, later_paid[job]
-                worth[job], loss[job] = later_worth[job], later_loss[job]
-            for kind, row in enumerate(range(i, rows, zones)):
-                waiting, gain, taxis = (
-                    requests[episode, row],
-                    gains[episode, row],
-                    idle[episode, row],
-                )
-                last, added = _last_and_next(
-                    taxis,
-                    (waiting, gain, shares[episode, row]),
-                    (more[episode, row], fewer[episode, row]),
-                    ranked,
-                    room,
-                )
-                added += staying[0, episode, row]
-                last = last + staying[1, episode, row] if taxis else added
-                worths[0, episode, row], worths[1, episode, row] = added, last
-                for job in range(jobs):
-                    if room[job] > 0 and gain[job] > best[job]:
-                        now = min(room[job] / (waiting[job] + 1), 1.0)
-                        best[job], worth[job], loss[job] = (
-                            gain[job],
-                            later_worth[job],
-                            later_loss[job],
-                        )
-                        paid[job] = now * weighting[episode, kind] + (1 - now) * later_paid[job]
-                        if room[job] > waiting[job]:
-                            ride = more[episode, row, job] + staying[0, episode, row]
-                            worth[job] = later_loss[job] + ride - last
-                        if room[job] >= waiting[job]:
-                            ride = fewer[episode, row, job] + staying[1, episode, row]
-                            loss[job] = (
-                                later_worth[job] + ride - added if waiting[job] else worth[job]
-                            )
-            for j in range(zones):
-                slope = slopes[i, j] * paid[j] - elasticity * worth[j]
-                earned[episode, i] += rate_times_noise[episode, i, j] * slope
-            for job in range(jobs - zones):
-                later_worth[job] = discount * worth[job + zones]
-                later_loss[job] = discount * loss[job + zones]
-                later_paid[job] = discount * paid[job + zones]
-    return worths, earned
+    (requests, gains, room, fares), (more, fewer, staying) = ranks, marginal_gains
+    values, zones = later[..., first:end].astype(np.float64), later.shape[2]
+    for b, i, column in np.ndindex(values.shape[1:]):
+        job, best = first + column, 0.0
+        for kind in range(fares.shape[1]):
+            row = kind * zones + i
+            left, waiting = room[b, row, job], requests[b, row, job]
+            if left <= 0 or gains[b, row, job] <= best:
+                continue
+            added, lost = float(later[MORE, b, i, job]), float(later[FEWER, b, i, job])
+            with_more = more[b, row, job] + staying[MORE, b, row] - taxis[FEWER, b, row] + lost
+            with_fewer = fewer[b, row, job] + staying[FEWER, b, row] - taxis[MORE, b, row] + added
+            added = with_more if left > waiting else added
+            lost = (with_fewer if waiting else added) if left >= waiting else lost
+            served, best = min(left / (waiting + 1), 1.0), gains[b, row, job]
+            paid = served * fares[b, kind] + (1 - served) * later[PAID, b, i, job]
+            values[MORE, b, i, column], values[FEWER, b, i, column] = added, lost
+            values[PAID, b, i, column] = paid
+    return values
 
 
 @njit(cache=True, fastmath=True)
