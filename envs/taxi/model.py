@@ -4,19 +4,19 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-from scipy import sparse
 
 from envs.core.model import Action, CountModel, Graph, Noise, State
-from envs.core.rules import ActionRules
 from envs.errors import InfeasibleActionError, InputError
 from envs.taxi import kernels
+from envs.taxi.action_rules import action_rules, pickups
 from envs.taxi.city import City
 from envs.taxi.levels import Levels
+from envs.taxi.operations import by_pair, step_figures
+from envs.taxi.price_factors import first_factors, prices_from
 from envs.taxi.settings import TaxiSettings
 
-SERVE, RELOCATE = 0, 1
 MAX_REQUESTS = 2**53
-#: Of an idle state and an action, over all types and ages.
+#: The limit on R x (J + M), the entries of a count action.
 MAX_PAIRS = 2_000_000
 
 Parts = dict[str, np.ndarray]
@@ -70,8 +70,8 @@ class TaxiModel(CountModel):
         self.levels = Levels(settings, city.step_minutes) if settings.level_std else None
         #: c_o of each type [K], and whether each row may pick up riders [R].
         self.costs_per_step = np.array([kind.cost_per_step for kind in kinds])
-        self.may_serve = np.concatenate([_pickups(kind, city) for kind in kinds])
-        self.rules = _rules(self.may_serve, zones, self.n_jobs)
+        self.may_serve = np.concatenate([pickups(kind, city) for kind in kinds])
+        self.rules = action_rules(self.may_serve, zones, self.n_jobs)
         self.graph = Graph(
             city.adjacency,
             ("taxis", *["level"] * bool(self.levels)),
@@ -97,11 +97,10 @@ class TaxiModel(CountModel):
             self.cost_share + per_driver * (1 - self.cost_share),
         )
 
-    def drive_cost(self, fleet: Any, priority: Any = 1.0, cost_per_step: Any = None) -> Any:
-        """The cost of a step of driving, in the fares that make up for it in the objective."""
+    def drive_cost(self, fleet: Any, priority: Any = 1.0) -> Any:
+        """Each type's cost of a step of driving, in the fares that offset it in the objective."""
         fare_weight, cost_weight = self.objective_weights(fleet, priority)
-        cost = self.settings.cost_per_step if cost_per_step is None else cost_per_step
-        return cost * cost_weight / fare_weight
+        return self.costs_per_step * cost_weight / fare_weight
 
     def fares(self, prices: np.ndarray) -> np.ndarray:
         """c_f + c_r p D for the multipliers [..., M, M] or [..., M, J]."""
@@ -227,19 +226,11 @@ class TaxiModel(CountModel):
             "time": (state.step[:, None] / self.settings.horizon).astype(np.float32),
         }
         if self.settings.patience:
-            parts["waiting"] = self.by_destination(requests[:, :, zones:])
+            parts["waiting"] = by_pair(requests[:, :, zones:], zones)
         if self.levels is not None:
             level = self.expected_levels(state, np.ones(1))[:, None].repeat(zones, axis=1)
             parts["level"] = (level / (1 + level)).astype(np.float32)
         return parts
-
-    def by_destination(self, jobs: np.ndarray) -> np.ndarray:
-        """Rows and jobs [B, R or M, J] added up over types and ages, [B, M, M]."""
-        episodes, rows, columns = jobs.shape
-        zones = self.n_zones
-        if rows == columns == zones:
-            return jobs
-        return np.einsum("bkiaj->bij", jobs.reshape(episodes, rows // zones, zones, -1, zones))
 
     @property
     def major_state_space(self) -> dict[str, gymnasium.Space]:
@@ -262,34 +253,10 @@ class TaxiModel(CountModel):
 
     @property
     def major_parameter_start(self) -> np.ndarray:
-        settings = self.settings
-        factors = self.n_zones * settings.price_rank
-        size = {"od": 2 * factors, "origin": factors, "uniform": 2, "static": 0}[settings.pricing]
-        # 1 / eta is the multiplier that earns the most from the variable fare.
-        start = (1 / settings.elasticity - settings.min_price) / self._price_span
-        return np.full(size, np.clip(start, 0, 1))
-
-    @property
-    def _price_span(self) -> float:
-        return self.settings.max_price - self.settings.min_price
+        return first_factors(self.settings, self.n_zones)
 
     def major_action(self, parameters: np.ndarray) -> np.ndarray:
-        """Prices from the low-rank factors: L_O and L_D, L_O alone, two scalars, or nothing."""
-        settings, shape = self.settings, (len(parameters), self.n_zones, self.n_zones)
-        if settings.pricing == "static":
-            if settings.static_price is None:
-                raise InputError("static_price: static pricing needs a multiplier here")
-            return np.full(shape, settings.static_price)
-        if settings.pricing == "uniform":
-            scores = parameters.mean(axis=1, dtype=float)[:, None, None]
-        else:
-            factors = parameters.reshape(len(parameters), -1, self.n_zones, settings.price_rank)
-            means = factors @ np.full(settings.price_rank, 1 / settings.price_rank)
-            scores = means[:, 0, :, None]
-            if settings.pricing == "od":
-                scores = (scores + means[:, 1, None, :]) / 2
-        prices = np.broadcast_to(settings.min_price + self._price_span * scores, shape)
-        return prices.clip(settings.min_price, settings.max_price)
+        return prices_from(self.settings, self.n_zones, parameters)
 
     def check_major_action(self, major_action: np.ndarray, episodes: int) -> None:
         low, high = self.settings.min_price, self.settings.max_price
@@ -299,29 +266,7 @@ class TaxiModel(CountModel):
             raise InfeasibleActionError(f"price multipliers must be from {low:g} to {high:g}")
 
     def operations(self, state: State, action: Action) -> Parts:
-        zones, requests = self.n_zones, state.major["requests"]
-        jobs, empty = np.split(action.counts, [self.n_jobs], axis=2)
-        served, between_zones = self.by_destination(jobs), self.distances > 0
-        # A trip occupies its taxi from this step until the taxi is idle again or the day ends.
-        steps_left = self.settings.horizon - state.step
-        busy = np.minimum(self.travel[state.step] + 1, steps_left[:, None, None])
-        served_by_age, riders_by_age = (
-            np.einsum("braj->ba", part.reshape(*part.shape[:2], -1, zones))
-            for part in (jobs, requests)
-        )
-        left = riders_by_age - served_by_age
-        figures = {
-            "occupancy": (served * busy).sum(axis=(1, 2)) / state.fleet,
-            "admitted_orders": served_by_age.sum(axis=1),
-            "abandoned_orders": np.where(steps_left > 1, left[:, -1], left.sum(axis=1)),
-            "relocations": self.by_destination(empty)[:, between_zones].sum(axis=1),
-        }
-        if self.settings.patience:
-            figures["waiting_riders"] = riders_by_age[:, 1:].sum(axis=1)
-        if between_zones.any():
-            # The multiplier does not change the fare within a zone, so those pairs are left out.
-            figures["average_price"] = action.major[:, between_zones].mean(axis=1)
-        return figures
+        return step_figures(state, action, self.travel)
 
     def describe(self) -> dict[str, Any]:
         city = self.city.to_json()
@@ -331,25 +276,3 @@ class TaxiModel(CountModel):
             "mean_requests_per_step": float(self.base_rates.sum(axis=(1, 2)).mean()),
             "base_rates": self.base_rates.tolist(),
         }
-
-
-def _pickups(settings: TaxiSettings, city: City) -> np.ndarray:
-    if settings.pickup_zones is None:
-        return np.ones(len(city.zones), dtype=bool)
-    for zone in settings.pickup_zones:
-        if zone not in city.zones:
-            known = ", ".join(map(str, city.zones[:20])) + ", ..." * (len(city.zones) > 20)
-            raise InputError(f"pickup_zones: the city has no zone {zone}; its zones are {known}")
-    return np.isin(city.zones, settings.pickup_zones)
-
-
-def _rules(may_serve: np.ndarray, zones: int, jobs: int) -> ActionRules:
-    """Serving job c in zone i uses one request of resource i * J + c, whatever the taxi's type."""
-    rows, job = np.divmod(np.arange(len(may_serve) * jobs), jobs)
-    consumption = sparse.csr_array(
-        (np.ones(len(rows)), (rows * (jobs + zones) + job, rows % zones * jobs + job)),
-        shape=(len(may_serve) * (jobs + zones), zones * jobs),
-    )
-    categories = np.repeat([SERVE, RELOCATE], [jobs, zones])
-    forbidden = None if may_serve.all() else ~may_serve[:, None] & (categories == SERVE)
-    return ActionRules(consumption, categories, jobs + np.arange(len(may_serve)) % zones, forbidden)

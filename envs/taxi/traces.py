@@ -8,6 +8,7 @@ import numpy as np
 from envs.core.model import Action, State
 from envs.core.traces import PERCENTS, Trace, rounded
 from envs.taxi.model import TaxiModel
+from envs.taxi.operations import by_pair
 
 #: Price percentiles come from as many of the first episodes as hold about this many prices.
 PRICE_SAMPLE = 1_000_000
@@ -76,7 +77,7 @@ class TaxiTrace(Trace):
         zones = self._model.city.zones
         days = self._episode_steps / self._model.settings.horizon
         parts = np.split(self._action_sums[None] / days, [self._model.n_jobs], axis=2)
-        served, empty = (self._model.by_destination(part)[0] for part in parts)
+        served, empty = (by_pair(part, len(zones))[0] for part in parts)
         ends = {"origin": zones[self._origin], "destination": zones[self._destination]}
         return {
             "zones": list(zones),

@@ -80,7 +80,7 @@ def _market_summary(model: TaxiModel) -> np.ndarray:
     """What a plan depends on, the fleet aside. A hash would differ with a machine's rounding."""
     settings, rates = model.settings, model.base_rates
     tariff = settings.fixed_fare, settings.fare_per_step, settings.min_price, settings.max_price
-    costs = [model.drive_cost(fleet, 1.0, model.costs_per_step.mean()) for fleet in (1, 100)]
+    costs = [model.drive_cost(fleet).mean() for fleet in (1, 100)]
     demand = rates.sum(), (rates**2).sum(), (rates * model.distances).sum(), settings.elasticity
     # Stored policies fix the length, so what is 0 in their markets is added to the horizon.
     kinds = np.arange(1, model.n_types + 1)

@@ -40,12 +40,12 @@ def gain_weights(model: TaxiModel, fleets: np.ndarray, weights: np.ndarray | Non
     """In a mean driver's fares, under the welfare's type `weights` [K], if it has any."""
     sizes = fleets[:, None]
     if weights is None:
-        driving = model.drive_cost(sizes, 1.0, model.costs_per_step)
+        driving = model.drive_cost(sizes)
         return GainWeights(np.ones(driving.shape), driving)
     enough = np.maximum(fleets, model.n_types)
     priorities = weights * enough[:, None] / model.settings.type_sizes(enough)
     fares = model.objective_weights(sizes, priorities)[0] / model.objective_weights(sizes)[0]
-    return GainWeights(fares, fares * model.drive_cost(sizes, priorities, model.costs_per_step))
+    return GainWeights(fares, fares * model.drive_cost(sizes, priorities))
 
 
 def job_gains(

@@ -108,7 +108,7 @@ def market_of(model: TaxiModel, fleet: int, weights: np.ndarray | None = None) -
         fleets,
         model.may_serve,
         model.objective_weights(fleet, priorities)[0] / unit,
-        model.drive_cost(fleet, priorities, model.costs_per_step),
+        model.drive_cost(fleet, priorities),
         unit,
         float(settings.fixed_fare),
         float(settings.fare_per_step),
