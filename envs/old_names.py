@@ -128,6 +128,7 @@ MOVED = {
     "policies.taxi.plan:PlanTable": "policies.taxi.planners.fluid:FluidPlans",
     "policies.taxi.planner": "policies.taxi.planners.planner",
     "policies.taxi.plans": "policies.taxi.planners.plan_table",
+    "policies.taxi.plans:AnyFleet": "policies.taxi.compatibility:AnyFleet",
     "policies.taxi.plans:Rows": "policies.taxi.planners.plan_table:Planned",
     "policies.taxi.presets": "policies.taxi.paper_defaults",
     "policies.taxi.pricing": "policies.taxi.control.pricing",

@@ -8,6 +8,7 @@ from envs.core.settings import MAX_FLEET
 from envs.scenarios.scenario import Scenario
 from envs.taxi.model import TaxiModel
 from policies.taxi.baselines.static import priced_model
+from policies.taxi.compatibility import folded_summary
 from policies.taxi.control.waiting import Waiting
 from policies.taxi.planners.plan_table import MOST_PLANS, Plans, fleet_range, solve_plans
 from policies.taxi.planners.planner import Constants, Planner, planned_weights, tuned
@@ -15,7 +16,7 @@ from policies.taxi.relaxation.chance.zone_values import DUE, SPANS
 
 
 class StoredPlanner(nn.Module):
-    """Its constants and plans. They are solved afresh only for another market or other fleets.
+    """The planner's constants and plans. It plans again only for another market or other fleets.
 
     The buffers are padded with zeros, so that no setting changes their shapes.
     """
@@ -82,9 +83,8 @@ def _market_summary(model: TaxiModel) -> np.ndarray:
     tariff = settings.fixed_fare, settings.fare_per_step, settings.min_price, settings.max_price
     costs = [model.drive_cost(fleet).mean() for fleet in (1, 100)]
     demand = rates.sum(), (rates**2).sum(), (rates * model.distances).sum(), settings.elasticity
-    # Stored policies fix the length, so what is 0 in their markets is added to the horizon.
     kinds = np.arange(1, model.n_types + 1)
-    beside = (
+    extensions = (
         settings.patience,
         (rates * np.abs(model.travel - model.distances)).sum() / (rates.sum() + 1),
         settings.level_std,
@@ -92,5 +92,5 @@ def _market_summary(model: TaxiModel) -> np.ndarray:
         np.abs(model.costs_per_step - model.costs_per_step.mean()) @ kinds,
         settings.type_sizes(MAX_FLEET) @ (kinds - 1) / MAX_FLEET,
     )
-    day = settings.horizon + np.sqrt([2, 3, 5, 7, 11, 13]) @ beside
-    return np.array([day, settings.discount, *tariff, *costs, *demand])
+    basics = settings.horizon, settings.discount, *tariff, *costs, *demand
+    return folded_summary(basics, extensions)

@@ -1,7 +1,6 @@
 """`cp-direct` for taxis: learned zone values, and PPO on each zone's draws and prices."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -37,21 +36,10 @@ VALUE_UNIT = 2.0
 #: The Gaussians' initial standard deviations.
 PRICE_STD = 0.15
 LOGIT_STD = 0.5
-
-
-class LogitUnits(NamedTuple):
-    """gain: what adds 1 to a logit, in markups. output: what 1 from the network adds.
-
-    reluctance: taken off the logit of an empty drive that the prior does not make.
-    """
-
-    gain: float
-    output: float
-    reluctance: float
-
-
-#: A policy that builds on `planner` stores its units. Those of `fluid` never change.
-LOGIT_UNITS = {"planner": LogitUnits(0.25, 2.0, 4.0), "fluid": LogitUnits(0.25, 2.0, 4.0)}
+#: The net gain that adds 1 to a logit, in markups; what 1 from the network adds; and what is taken
+#: off an empty drive that the prior does not make. With `builds_on=fluid` these are not stored, so
+#: changing them would change stored policies.
+LOGIT_UNITS = 0.25, 2.0, 4.0
 
 
 class ZoneAgent(Agent):
@@ -75,8 +63,7 @@ class ZoneAgent(Agent):
         on_planner = settings.builds_on == "planner"
         self.planner = StoredPlanner(scenario) if settings.prior and on_planner else None
         self._fluid = FluidPolicy(scenario) if settings.prior and not on_planner else None
-        units = torch.tensor(LOGIT_UNITS[settings.builds_on])
-        self.register_buffer("logit_units", units, persistent=on_planner)
+        self.register_buffer("logit_units", torch.tensor(LOGIT_UNITS), persistent=on_planner)
         self._features, self._markup = ZoneFeatures(model), model.settings.markup
         self._ahead = lookahead(model)
         steps = np.arange(model.settings.horizon + 1)[:, None, None]
