@@ -54,16 +54,12 @@ class Levels:
 
 @njit(cache=True)
 def _updated(
-    demand: np.ndarray,
-    seen: np.ndarray,
-    usual: np.ndarray,
-    persistence: float,
-    stationary_var: float,
+    demand: np.ndarray, seen: np.ndarray, usual: np.ndarray, decay: float, long_run_var: float
 ) -> np.ndarray:
     after = np.empty_like(demand)
     for episode, (day, drift, day_var, cov, drift_var) in enumerate(demand):
-        drift, cov = persistence * drift, persistence * cov
-        drift_var = stationary_var + persistence**2 * (drift_var - stationary_var)
+        drift, cov = decay * drift, decay * cov
+        drift_var = long_run_var + decay**2 * (drift_var - long_run_var)
         level, mean = max(1 + day + drift, LOWEST_FORECAST), usual[episode]
         with_day, with_drift = day_var + cov, cov + drift_var
         # A count's own variance is its mean.

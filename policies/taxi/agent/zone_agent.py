@@ -43,7 +43,7 @@ LOGIT_UNITS = 0.25, 2.0, 4.0
 
 
 class ZoneAgent(Agent):
-    """Zone values give each job a net gain, and so first logits and prices; the actor corrects both.
+    """Zone values give net gains, and so the first logits and prices. The actor corrects both.
 
     The likelihood has 2M factors: each zone's dispatch, then its two price corrections. Once
     trained, it quotes the mean prices, serves by falling logit and spreads the rest in proportion.
