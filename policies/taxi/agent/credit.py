@@ -13,7 +13,8 @@ import numpy as np
 from numba import njit
 
 from envs.taxi.model import TaxiModel
-from policies.taxi.control.dispatch import GainWeights, gain_weights, job_gains, rank_requests
+from policies.taxi.control.dispatch import GainWeights, gain_weights, job_gains
+from policies.taxi.matching import rank_requests
 
 #: The first axis of marginal values: of one more, of one fewer, and for riders the fare's share.
 MORE, FEWER, PAID = range(3)

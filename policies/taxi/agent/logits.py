@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 
 from policies.sampler.kernels import category_budgets
-from policies.taxi.control.dispatch import serve_best
+from policies.taxi.matching import serve_best
 
 #: Beyond this a pair is as good as certain, and float32 still holds its weight.
 LOGIT_RANGE = 60.0

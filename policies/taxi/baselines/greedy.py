@@ -10,7 +10,7 @@ from envs.fairness.disaggregation import LIF
 from envs.scenarios.scenario import Scenario
 from envs.taxi.model import TaxiModel
 from policies.core.policy import Policy
-from policies.taxi.control.dispatch import serve_best
+from policies.taxi.matching import serve_best
 
 #: The multiplier at which the paper runs LIF.
 PAPER_LIF_PRICE = 5.10

@@ -1,4 +1,4 @@
-"""Net gains of jobs, greedy matching by them, and the taxis that a dispatch leaves available.
+"""Net gains of jobs, and the taxis that a dispatch leaves available.
 
 `values` [B, L, R] are the zone values 1, 2, ... L steps from now. A job of D steps from i to j has
 the net gain fare - driving cost + gamma^(D + 1) v(D + 1, j) - gamma v(1, i).
@@ -10,7 +10,6 @@ import numpy as np
 from numba import njit
 
 from envs.core.model import State
-from envs.fairness.disaggregation import rank_used
 from envs.taxi.model import TaxiModel
 
 #: The gain of a ride that a taxi may not take.
@@ -96,39 +95,6 @@ def _job_gains(
                 if not may_serve[first + i]:
                     own[:jobs] = NEVER
     return gains
-
-
-@njit(cache=True, inline="always")
-def rank_requests(requests: np.ndarray, scores: np.ndarray, ranked: np.ndarray) -> int:
-    """Put the jobs with requests and a positive score in `ranked`, best first."""
-    size = rank_used(requests, scores, ranked)
-    while size and scores[ranked[size - 1]] <= 0:
-        size -= 1
-    return size
-
-
-@njit(cache=True)
-def serve_best(counts: np.ndarray, requests: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """Each zone matches its types and jobs by falling positive score, and the rest stay."""
-    (episodes, zones, jobs), rows = requests.shape, scores.shape[1]
-    actions = np.zeros((episodes, rows, jobs + zones), dtype=np.int64)
-    size = rows // zones * jobs
-    offered, ranking, ranked = np.empty(size, np.int64), np.empty(size), np.empty(size, np.int64)
-    for episode in range(episodes):
-        for i in range(zones):
-            for kind, row in enumerate(range(i, rows, zones)):
-                idle = actions[episode, row, jobs + i] = counts[episode, row]
-                for job in range(jobs):
-                    offered[kind * jobs + job] = requests[episode, i, job] if idle else 0
-                    ranking[kind * jobs + job] = scores[episode, row, job]
-            for choice in ranked[: rank_requests(offered, ranking, ranked)]:
-                kind, job = divmod(choice, jobs)
-                own = actions[episode, kind * zones + i]
-                own[job] = min(own[jobs + i], offered[choice])
-                own[jobs + i] -= own[job]
-                for rival in range(job, size, jobs):
-                    offered[rival] = max(offered[rival] - own[job], 0)
-    return actions
 
 
 def availability(model: TaxiModel, state: State, spans: int) -> Availability:

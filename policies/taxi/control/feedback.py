@@ -22,10 +22,10 @@ from policies.taxi.control.dispatch import (
     availability_after,
     gain_weights,
     job_gains,
-    serve_best,
 )
 from policies.taxi.control.pricing import Pricing, allowed_prices, next_step
 from policies.taxi.control.waiting import Waiting
+from policies.taxi.matching import serve_best
 
 MAX_RELOCATION_ROUNDS = 64
 #: With no discount, corrections go by the value of this many steps. Stored policies rely on it.

@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.special import bdtr, gammaincc
 
+from policies.taxi.matching import serve_best
 from policies.taxi.relaxation.market import Market
 
 
@@ -45,25 +45,9 @@ def opening(market: Market, gains: np.ndarray) -> tuple[float, np.ndarray]:
 
 def known_opening(market: Market, gains: np.ndarray, known: Requests) -> tuple[float, np.ndarray]:
     """The gain and rides [R, M] of serving by falling gain. gains: at multiplier 0, [R, M]."""
-    zones, (origins, jobs) = len(market.distances), known.counts.nonzero()
-    rows, ends = np.arange(0, len(gains), zones)[:, None] + origins, jobs % zones
-    fares = market.fare_per_step * market.distances[origins, ends] * known.prices[origins, jobs]
-    net_gains = gains[rows, ends] + market.fare_weights[:, None] * fares
-    order = np.argsort(-net_gains, axis=None)[: (net_gains > 0).sum()]
-    taken, rides = np.zeros(net_gains.shape), np.zeros(gains.shape)
-    idle, riders = market.supply[0] * market.may_serve, known.counts[origins, jobs].astype(float)
-    _serve_in_order(order, rows, idle, riders, taken)
-    np.add.at(rides, (rows, ends), taken)
-    return float((taken * net_gains).sum()), rides
-
-
-@njit(cache=True)
-def _serve_in_order(
-    order: np.ndarray, rows: np.ndarray, idle: np.ndarray, riders: np.ndarray, taken: np.ndarray
-) -> None:
-    """rows, taken: by type and job."""
-    for offer in order:
-        k, job = offer // len(riders), offer % len(riders)
-        taken[k, job] = min(riders[job], idle[rows[k, job]])
-        riders[job] -= taken[k, job]
-        idle[rows[k, job]] -= taken[k, job]
+    (rows, zones), ages = gains.shape, known.counts.shape[1] // gains.shape[1]
+    fares = market.fare_per_step * np.tile(market.distances, ages) * known.prices
+    gains = np.tile(gains, ages) + (market.fare_weights[:, None, None] * fares).reshape(rows, -1)
+    idle, riders = (market.supply[:1] * market.may_serve).round(), known.counts[None].round()
+    taken = serve_best(idle.astype(int), riders.astype(int), gains[None])[0, :, :-zones]
+    return float((taken * gains).sum()), taken.reshape(rows, ages, zones).sum(axis=1)

@@ -6,7 +6,8 @@ from envs.scenarios.scenario import load_scenario
 from policies.sampler.count_sampler import CountSampler
 from policies.taxi.agent.credit import Record, mean_counts, zone_credit
 from policies.taxi.agent.logits import follow_logits
-from policies.taxi.control.dispatch import gain_weights, job_gains, serve_best
+from policies.taxi.control.dispatch import gain_weights, job_gains
+from policies.taxi.matching import serve_best
 from policies.taxi.relaxation.fluid.optimum import lookahead
 
 MODEL = load_scenario("nyc-midtown", {"horizon": 2, "demand_scale": 3}).model
