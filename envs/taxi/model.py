@@ -124,10 +124,11 @@ class TaxiModel(CountModel):
         shape, step = (episodes, zones, self.n_jobs), np.zeros(episodes, dtype=np.int64)
         # The day follows a step in which nobody came, and in which all were quoted 1.
         before = {"requests": np.zeros(shape, dtype=np.int64), "prices": np.ones(shape)}
-        if self.levels is not None:
-            before["demand"] = np.tile(self.levels.prior, (episodes, 1))
         counts = np.zeros((episodes, self.n_states), dtype=np.int64)
-        night = State(counts, before, step - 1, self.first_hidden(episodes, noise))
+        night = State(counts, before, step - 1, {})
+        if self.levels is not None:
+            night.major["demand"] = np.tile(self.levels.prior, (episodes, 1))
+            night.hidden["level"] = self.levels.first(episodes, noise.major)
         nothing = np.zeros((episodes, *self.rules.shape), dtype=np.int64)
         state = self.advance(night, Action(np.ones((*shape[:2], zones)), nothing), counts, noise)
         spread = noise.minor.multinomial(
@@ -136,11 +137,8 @@ class TaxiModel(CountModel):
         state.counts[:, : self.n_rows] = spread.reshape(episodes, -1)
         return state
 
-    def first_hidden(self, episodes: int, noise: Noise) -> Parts:
-        """A state's hidden level is that of the requests which are drawn next."""
-        return {} if self.levels is None else {"level": self.levels.first(episodes, noise.major)}
-
     def next_hidden(self, state: State, noise: Noise) -> Parts:
+        """A state's hidden level is that of the requests which are drawn next."""
         if self.levels is None:
             return state.hidden
         return state.hidden | {"level": self.levels.following(state.hidden["level"], noise.major)}

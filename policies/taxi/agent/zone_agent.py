@@ -245,8 +245,8 @@ class ZoneAgent(Agent):
         self, outputs: Tensors, state: State, counts: np.ndarray, weighting: GainWeights
     ) -> np.ndarray:
         model, values = self.model, outputs["zone_values"].numpy()
-        ahead = next_step(model, state, counts, values, weighting, self._waiting())
-        ahead = ahead.at(model.expected_levels(state, np.ones(1))[:, 0])
+        level = model.expected_levels(state, np.ones(1))[:, 0]
+        ahead = next_step(model, state, counts, values, weighting, self._waiting(), level)
         return best_prices(model, ahead, ranked=self.settings.builds_on == "planner")
 
     def _corrected(self, best: np.ndarray, corrections: np.ndarray, state: State) -> np.ndarray:

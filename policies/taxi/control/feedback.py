@@ -112,9 +112,8 @@ class FeedbackPolicy(Policy):
         supply = self.supply(valuation, available.queue, available.due)
         actions, supply = self.dispatch(state, valuation, supply, weighting)
         values = valuation.values(supply)
-        ahead = next_step(model, state, actions, values, weighting, self.waiting)
-        prices = self._pricing(model, ahead.at(valuation.level))
-        return Action(allowed_prices(model, state, prices), actions)
+        ahead = next_step(model, state, actions, values, weighting, self.waiting, valuation.level)
+        return Action(allowed_prices(model, state, self._pricing(model, ahead)), actions)
 
     def supply(self, valuation: Valuation, queue: np.ndarray, due: np.ndarray) -> np.ndarray:
         """[B, H, M], from the `queue` and the taxis `due` as in `Availability`."""

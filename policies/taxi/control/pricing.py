@@ -44,9 +44,6 @@ class NextStep(NamedTuple):
     steps: np.ndarray
     levels: np.ndarray
 
-    def at(self, level: np.ndarray) -> "NextStep":
-        return self._replace(levels=self.levels * level)
-
 
 #: A multiplier for each pair [B, M, M], before `allowed_prices`.
 Pricing = Callable[[TaxiModel, NextStep], np.ndarray]
@@ -59,8 +56,9 @@ def next_step(
     values: np.ndarray,
     weighting: GainWeights,
     waiting: Waiting,
+    level: np.ndarray,
 ) -> NextStep:
-    """Once `actions` are taken. Riders who wait can also meet the taxis of later steps."""
+    """Once `actions` are taken, at the demand `level` [B]. Waiting riders also meet later taxis."""
     episodes, zones, patience = len(state), model.n_zones, model.settings.patience
     steps = np.minimum(state.step + 1, model.settings.horizon - 1)
     free = np.zeros((episodes, zones, zones))
@@ -79,9 +77,8 @@ def next_step(
     taxis = pooled @ due[:, :-1] - queue if patience else due[:, 0]
     # A zone with no taxi is priced as for one, so that its requests show the value of one.
     taxis = np.maximum(taxis + 0.5, 1).astype(np.int64)
-    return NextStep(
-        gains, taxis, steps, np.full(episodes, waiting.contest * pooled.sum() if patience else 1.0)
-    )
+    rivals = waiting.contest * pooled.sum() if patience else 1.0
+    return NextStep(gains, taxis, steps, rivals * level)
 
 
 def best_prices(model: TaxiModel, ahead: NextStep, ranked: bool) -> np.ndarray:

@@ -9,7 +9,7 @@ from policies.taxi.planners.plan_table import Planned, solve_plans
 from policies.taxi.planners.planner import Planner, planned_weights, tuned
 from policies.taxi.planners.settings import MpcSettings
 from policies.taxi.relaxation.chance.first_step import Requests
-from policies.taxi.relaxation.chance.zone_values import DUE, SPANS, SPARE, VALUE, Effort, replan
+from policies.taxi.relaxation.chance.zone_values import DUE, SPANS, SPARE, VALUE, replan
 from policies.taxi.relaxation.market import market_of
 
 
@@ -28,11 +28,11 @@ class Mpc(Planner):
             height_share=settings.premium * usual.height_share,
         )
         super().__init__(model, plans, constants, waiting, adapts=True)
-        self._effort, self._trust = Effort(settings.window, settings.passes), settings.trust
+        self._window, self._passes, self._trust = settings.window, settings.passes, settings.trust
 
     def planned(self, state: State, levels: np.ndarray, steps: np.ndarray) -> Planned:
         model, (episodes, ahead) = self.model, steps.shape
-        horizon, reach = model.settings.horizon, np.arange(self._effort.steps + ahead + 1)
+        horizon, reach = model.settings.horizon, np.arange(self._window + ahead + 1)
         forecasts = model.expected_levels(state, reach)
         later = np.minimum(state.step[:, None] + reach, horizon)
         starts, _, _ = self.plans.at(state.fleet / forecasts.mean(axis=1), later)
@@ -45,7 +45,8 @@ class Mpc(Planner):
             market = market.from_step(step, state.counts[episode]).until(left)
             known = Requests(state.major["requests"][episode], state.major["prices"][episode])
             plan = plans[episode, :left]
-            plan[:] = replan(market.at_level(forecasts[episode, :left]), plan, known, self._effort)
+            market = market.at_level(forecasts[episode, :left])
+            plan[:] = replan(market, plan, known, self._window, self._passes)
         spare, due = plans[:, 0, SPARE], plans[:, 0, DUE:]
         due[:, 0] -= spare
         old, new = super().planned(state, levels, steps), (plans[:, :ahead, VALUE], spare, due)

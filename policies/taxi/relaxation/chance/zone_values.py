@@ -1,7 +1,5 @@
 """The plan of the `chance` relaxation: zone values, and the taxis that each zone expects."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from policies.core.cache import cached_arrays
@@ -21,13 +19,6 @@ SPANS = 6
 VALUE, SPARE, DUE = range(3)
 
 
-class Effort(NamedTuple):
-    """How many steps ahead `replan` searches, and about how often it works through them."""
-
-    steps: int
-    evaluations: int
-
-
 def chance_plan(market: Market) -> np.ndarray:
     """The plan as seen after each step t, float32 [T, 2 + H, R].
 
@@ -38,13 +29,15 @@ def chance_plan(market: Market) -> np.ndarray:
     return cached_arrays("taxi-chance-plan", key, lambda: _solve(market))["plan"]
 
 
-def replan(market: Market, start: np.ndarray, known: Requests | None, effort: Effort) -> np.ndarray:
+def replan(
+    market: Market, start: np.ndarray, known: Requests | None, window: int, passes: int
+) -> np.ndarray:
     """`chance_plan` for the rest of a day, from `start`, an earlier plan for those same steps.
 
-    Only the first `effort.steps` are solved again, and the cost does not depend on those after.
-    known: the requests of the market's first step.
+    Only the first `window` steps are solved again, in about so many `passes`, and the cost does not
+    depend on those after. known: the requests of the market's first step.
     """
-    size, reach = _pooled_size(market), effort.steps + market.travel[: effort.steps + 1].max() + 2
+    size, reach = _pooled_size(market), window + market.travel[: window + 1].max() + 2
     near = _enlarged(market.until(reach), size)
     values = np.zeros(near.supply.shape)
     values[1:] = start[: len(values) - 1, VALUE] * market.row_weights
@@ -52,9 +45,9 @@ def replan(market: Market, start: np.ndarray, known: Requests | None, effort: Ef
         known = Requests(size * known.counts, np.ascontiguousarray(known.prices))
         near.base_rates[1:2] += _left_waiting(near, known)
     search = Search(near, values, known)
-    search.improve(1, STAGE._replace(evaluations=effort.evaluations), effort.steps, warm=True)
+    search.improve(1, STAGE._replace(evaluations=passes), window, warm=True)
     plan = start.copy()
-    plan[: effort.steps] = _steps(near, search, size)[: effort.steps]
+    plan[:window] = _steps(near, search, size)[:window]
     return plan
 
 

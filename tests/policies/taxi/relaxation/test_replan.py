@@ -7,7 +7,7 @@ from policies.core.rollout import mean_objective
 from policies.taxi.planners.plan_table import Plans
 from policies.taxi.planners.planner import Planner, tuned
 from policies.taxi.relaxation.chance.first_step import Requests, known_opening
-from policies.taxi.relaxation.chance.zone_values import DUE, VALUE, Effort, chance_plan, replan
+from policies.taxi.relaxation.chance.zone_values import DUE, VALUE, chance_plan, replan
 from policies.taxi.relaxation.market import market_of
 from tests.support.rich_city import rich_city
 
@@ -17,12 +17,12 @@ def test_it_moves_an_old_plan_to_the_one_solved_afresh_for_the_present_fleet():
     market, counts = market_of(model, 24), np.zeros(model.n_states, dtype=np.int64)
     counts[[0, 4, model.n_rows + 1]] = 12, 8, 4
     rest, old = market.at_level(1.4).from_step(4, counts), chance_plan(market)[4:]
-    new, fresh = replan(rest, old, None, Effort(12, 40)), chance_plan(rest)
+    new, fresh = replan(rest, old, None, 12, 40), chance_plan(rest)
     before, after = (np.abs(plan - fresh)[:, VALUE].mean() for plan in (old, new))
     assert after < before / 5
     assert fresh[:, VALUE].max() < 10 * market.usual_fare
     assert new[0, DUE:].sum() == pytest.approx(24, rel=0.01)
-    assert (replan(rest, old, None, Effort(5, 3))[5:] == old[5:]).all()
+    assert (replan(rest, old, None, 5, 3)[5:] == old[5:]).all()
 
 
 def test_riders_who_are_there_already_are_served_as_an_assignment_would():
