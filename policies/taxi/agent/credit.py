@@ -18,6 +18,8 @@ from policies.taxi.matching import rank_requests
 
 #: The first axis of marginal values: of one more, of one fewer, and for riders the fare's share.
 MORE, FEWER, PAID = range(3)
+#: The net gains of a taxi more and of one fewer, [B, R, A], and their values if they stay.
+MarginalGains = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Record(NamedTuple):
@@ -51,9 +53,7 @@ class Credit(NamedTuple):
 def left_by_others(model: TaxiModel, requests: np.ndarray, actions: np.ndarray) -> np.ndarray:
     """The requests [B, M, J] that each row could have served beside the other types, [B, R, J]."""
     if model.n_types > 1:
-        served = actions[:, :, : model.n_jobs].reshape(
-            len(actions), model.n_types, -1, model.n_jobs
-        )
+        served = actions[:, :, : model.n_jobs].reshape(-1, model.n_types, *requests.shape[1:])
         left = served + (requests - served.sum(axis=1))[:, None]
         requests = left.reshape(len(actions), model.n_rows, -1)
     return requests if model.rules.forbidden is None else requests * model.may_serve[:, None]
@@ -86,11 +86,11 @@ def zone_credit(
         now = Record(*(column[t] for column in record))
         weighting = gain_weights(model, now.fleet, weights)
         hindsight = _marginal_gains(model, now, blended, riders, weighting)
-        dispatch[t] = _dispatch_credit(now.deviation, *hindsight, zones)
+        dispatch[t] = _dispatch_credit(now.deviation, hindsight, zones)
         if not t:
             break
         marginal, room = _marginal_jobs(now.idle, now.requests, now.gains)
-        idle = _taxi_values(marginal, now.idle, now.shares, *hindsight)
+        idle = _taxi_values(marginal, now.idle, now.shares, hindsight)
         taxis[:, :, 0], taxis[:, :, 1:] = idle, blended[:, :, :-1]
         ranks = now.requests, now.gains, room, weighting.fares
         # A higher price earns more from a rider who is served, and may lose one.
@@ -103,7 +103,7 @@ def zone_credit(
             # A rider's value is the difference of two taxis' futures, so it uses the critic's. In
             # hindsight each would branch again at every rider, and the variance would explode.
             expected = _marginal_gains(model, now, np.stack([values[t]] * 2), riders, weighting)
-            idle = _taxi_values(marginal, now.idle, now.shares, *expected)
+            idle = _taxi_values(marginal, now.idle, now.shares, expected)
             older = _rider_values(ranks, expected, idle, riders, zones, jobs)
             riders[..., :-zones] = settings.discount * older
     return Credit(targets, dispatch, pricing)
@@ -111,8 +111,7 @@ def zone_credit(
 
 def _marginal_gains(
     model: TaxiModel, now: Record, taxis: np.ndarray, riders: np.ndarray, weighting: GainWeights
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The net gains [B, R, A] of a taxi more and of one fewer, and their values if they stay."""
+) -> MarginalGains:
     more, fewer = (job_gains(model, part, now.prices, now.step, weighting) for part in taxis)
     if model.settings.patience:
         # A taxi more leaves a rider fewer waiting, and a taxi fewer a rider more.
@@ -122,11 +121,9 @@ def _marginal_gains(
 
 
 @njit(cache=True, fastmath=True)
-def _dispatch_credit(
-    deviation: np.ndarray, more: np.ndarray, fewer: np.ndarray, staying: np.ndarray, zones: int
-) -> np.ndarray:
+def _dispatch_credit(deviation: np.ndarray, gains: MarginalGains, zones: int) -> np.ndarray:
     """What each zone's count action earned beyond its mean, [B, M]."""
-    episodes, rows, n_actions = deviation.shape
+    (episodes, rows, n_actions), (more, fewer, staying) = deviation.shape, gains
     earned = np.zeros((episodes, zones), dtype=np.float32)
     for episode in range(episodes):
         for row in range(rows):
@@ -172,16 +169,11 @@ def _marginal_jobs(
 
 @njit(cache=True, fastmath=True)
 def _taxi_values(
-    marginal: np.ndarray,
-    idle: np.ndarray,
-    shares: np.ndarray,
-    more: np.ndarray,
-    fewer: np.ndarray,
-    staying: np.ndarray,
+    marginal: np.ndarray, idle: np.ndarray, shares: np.ndarray, marginal_gains: MarginalGains
 ) -> np.ndarray:
     """The marginal values of an idle taxi, [2, B, R]. With no job, it drives as `shares` say."""
-    values, zones = staying.astype(np.float64), shares.shape[2]
-    for side, gains in enumerate((more, fewer)):
+    values, zones = marginal_gains[2].astype(np.float64), shares.shape[2]
+    for side, gains in enumerate(marginal_gains[:2]):
         for episode, row in np.ndindex(idle.shape):
             job = marginal[side, episode, row]
             if side == FEWER and not idle[episode, row]:
@@ -198,7 +190,7 @@ def _taxi_values(
 @njit(cache=True, fastmath=True)
 def _rider_values(
     ranks: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    marginal_gains: tuple[np.ndarray, np.ndarray, np.ndarray],
+    marginal_gains: MarginalGains,
     taxis: np.ndarray,
     later: np.ndarray,
     first: int,

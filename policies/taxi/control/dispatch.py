@@ -15,6 +15,8 @@ from envs.taxi.model import TaxiModel
 
 #: The gain of a ride that a taxi may not take.
 NEVER = -1e9
+#: For kernels: the model's `travel`, the episodes' steps, and the model's `may_serve`.
+Roads = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class GainWeights(NamedTuple):
@@ -105,10 +107,7 @@ def availability(model: TaxiModel, state: State, spans: int) -> Availability:
 
 @njit(cache=True)
 def _availability(
-    counts: np.ndarray,
-    requests: np.ndarray,
-    roads: tuple[np.ndarray, np.ndarray, np.ndarray],
-    spans: int,
+    counts: np.ndarray, requests: np.ndarray, roads: Roads, spans: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     (episodes, zones, jobs), (travel, steps, may_serve) = requests.shape, roads
     left, queue, ages = np.zeros((episodes, zones)), np.zeros((episodes, zones)), jobs // zones
@@ -140,11 +139,7 @@ def _availability(
 
 @njit(cache=True)
 def availability_after(
-    counts: np.ndarray,
-    requests: np.ndarray,
-    actions: np.ndarray,
-    roads: tuple[np.ndarray, np.ndarray, np.ndarray],
-    spans: int,
+    counts: np.ndarray, requests: np.ndarray, actions: np.ndarray, roads: Roads, spans: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `queue` and the taxis `due`, as in `Availability`, that the `actions` really leave."""
     (episodes, zones, jobs), (travel, steps, may_serve) = requests.shape, roads

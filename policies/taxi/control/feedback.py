@@ -18,6 +18,7 @@ from envs.taxi.model import TaxiModel
 from policies.core.policy import Policy
 from policies.taxi.control.dispatch import (
     GainWeights,
+    Roads,
     availability,
     availability_after,
     gain_weights,
@@ -144,7 +145,7 @@ def _relocate(
     supply: np.ndarray,
     gains: np.ndarray,
     curve: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    roads: tuple[np.ndarray, np.ndarray, np.ndarray],
+    roads: Roads,
     discount: float,
 ) -> None:
     """Rows take turns to send waiting taxis where they gain most. Updates `supply`."""
