@@ -51,9 +51,8 @@ class ZoneFeatures:
         if model.levels is not None:
             demand, steps = state.major["demand"], np.array([1, FAR_STEPS])
             variance = demand[:, DAY_VARIANCE] / (model.levels.prior[DAY_VARIANCE] + 1e-9)
-            city = np.column_stack(
-                [LEVEL_GAIN * np.log(model.expected_levels(state, steps)), variance]
-            )
+            levels = LEVEL_GAIN * np.log(model.expected_levels(state, steps))
+            city = np.column_stack([levels, variance])
             parts.append(np.broadcast_to(city[:, :, None], (episodes, 3, rows)))
         if model.n_types > 1:
             parts.append(np.log(weighting.fares).repeat(model.n_zones, axis=1)[:, None])

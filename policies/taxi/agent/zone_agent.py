@@ -73,9 +73,8 @@ class ZoneAgent(Agent):
         distances = torch.tensor(model.distances, dtype=torch.float32)
         self.register_buffer("_distances", distances.log1p(), persistent=False)
         self.register_buffer("_moves", distances.sign(), persistent=False)
-        self.register_buffer(
-            "_ages", (torch.arange(model.n_jobs) // model.n_zones).float(), persistent=False
-        )
+        ages = (torch.arange(model.n_jobs) // model.n_zones).float()
+        self.register_buffer("_ages", ages, persistent=False)
 
         # A prior shows its surplus of taxis in each span, and its zone values at two steps.
         inputs = self._features.size + settings.prior * ((SPANS if on_planner else 1) + 2)
@@ -122,9 +121,8 @@ class ZoneAgent(Agent):
             parts["prior_empty"] = inputs["prior_empty"]
         values = inputs["prior_values"]
         if self.settings.credit == "global":
-            city = self.state_value(
-                self.critic(inputs["features"].flatten(1)), inputs["weight_left"]
-            )
+            city = self.critic(inputs["features"].flatten(1))
+            city = self.state_value(city, inputs["weight_left"])
             return parts | {"zone_values": values, "value": city}
         values = values + corrections.transpose(1, 2) * (self.value_scale * inputs["within_day"])
         return parts | {"zone_values": values, "value": values}

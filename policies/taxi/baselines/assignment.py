@@ -117,9 +117,8 @@ def _transport(
             if target < 0:
                 amount = min(amount, spare[source])
             else:
-                amount = min(
-                    amount, room[LAST, source] if target == source else flow[source, target]
-                )
+                back = room[LAST, source] if target == source else flow[source, target]
+                amount = min(amount, back)
         uncovered[end] -= amount
         left -= amount
         target = end

@@ -79,9 +79,8 @@ def near_term_values(model: TaxiModel, state: State, values: np.ndarray) -> np.n
         near = near / np.maximum(by_zone(model, np.ones(model.n_rows)), 1)
     if model.settings.discount < 1:
         return near
-    return (
-        near * (NEAR_STEPS / np.maximum(model.settings.horizon - state.step, NEAR_STEPS))[:, None]
-    )
+    steps_left = np.maximum(model.settings.horizon - state.step, NEAR_STEPS)
+    return near * (NEAR_STEPS / steps_left)[:, None]
 
 
 class FeedbackPolicy(Policy):

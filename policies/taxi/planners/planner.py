@@ -97,9 +97,7 @@ class Planner(FeedbackPolicy):
     def planned(self, state: State, levels: np.ndarray, steps: np.ndarray) -> Planned:
         """The plan at `steps` [B, L], for demand at `levels` [B]."""
         values, spare, due = self.plans.at(state.fleet / levels, steps)
-        if self._adapts:
-            spare, due = spare * levels[:, None], due * levels[:, None, None]
-        return values, spare, due
+        return values, spare * levels[:, None], due * levels[:, None, None]
 
 
 def planner_policy(scenario: Scenario) -> Planner:

@@ -212,9 +212,8 @@ def _tangent_bound(
         j, place = part // PARTS, part + 1
         price, gain = min(max(prices[j, part % PARTS], low), high), 0.0
         for k in range(len(weights)):
-            gain = max(
-                gain, offers.gains[k, j] + weights[k] * per_step * offers.distances[j] * price
-            )
+            fare = weights[k] * per_step * offers.distances[j]
+            gain = max(gain, offers.gains[k, j] + fare * price)
         while edges[place - 1] > gain:
             edges[place], rates[place] = edges[place - 1], rates[place - 1]
             place -= 1

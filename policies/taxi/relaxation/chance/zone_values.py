@@ -96,9 +96,8 @@ def _steps(market: Market, search: Search, size: float) -> np.ndarray:
     waiting = np.maximum(search.idle - flows.rides.sum(axis=2), 0)
     leaving = (flows.rides + waiting[..., None] * flows.shares).reshape(horizon, -1, zones, zones)
     due = np.zeros((horizon, rows))
-    farthest = max(
-        market.travel.max(), np.flatnonzero(market.supply.any(axis=1)).max(initial=0) - 1
-    )
+    last_supplied = np.flatnonzero(market.supply.any(axis=1)).max(initial=0)
+    farthest = max(market.travel.max(), last_supplied - 1)
     for steps in range(farthest, -1, -1):
         earlier = due[:-1]
         due = (leaving * (market.travel == steps)[:, None]).sum(axis=2).reshape(horizon, rows)

@@ -145,10 +145,8 @@ def _sell_all(
                     curvature[arc] += share * offers[offer, 1]
                     if count > 1:
                         pull = rides * math.sqrt(delay[wait] / barrier)
-                        mine, more = (
-                            rivalry[t, i, j, wait * types + k],
-                            pull * share / math.sqrt(squares),
-                        )
+                        mine = rivalry[t, i, j, wait * types + k]
+                        more = pull * share / math.sqrt(squares)
                         curvature[arc] += pull**2 - more * (2 * mine + more)
                         rivalry[t, i, j, wait * types + k] = mine + more
         bound += delay[t] * step_bound
