@@ -81,23 +81,27 @@ def test_max_min_lifts_the_worse_off_type_at_a_cost_to_the_other(name, maxmin):
     assert is_ahead((usual - fair)[:, 0])
 
 
-def test_a_stored_policy_keeps_its_plans_and_weights(maxmin, tmp_path, monkeypatch):
+def test_a_stored_policy_keeps_its_plans_and_weights(maxmin, tmp_path_factory):
     settings = ZoneSettings(hidden=4)
     agent = build_agent(maxmin, "cp-direct", settings)
     agent.calibrate(np.random.default_rng(0))
     assert agent.type_weights.tolist() == pytest.approx(untrained_policy("planner", maxmin).weights)
     torch.nn.init.normal_(agent.network.readout.weight, std=0.05)
-    save_agent(agent, "cp-direct", settings, tmp_path)
+    own, other = map(tmp_path_factory.mktemp, ("own", "other"))
+    save_agent(agent, "cp-direct", settings, own)
+    trained = episode_values(maxmin.model, agent.policy(), 10, SEED).types
+    agent.state_dict()["planner.steps"][:, :, VALUE] *= 3  # As if another release had planned.
+    save_agent(agent, "cp-direct", settings, other)
 
-    def types(policy):
+    def types(folder, change):
+        policy = load_agent(folder, maxmin.with_settings(change)).policy()
         return episode_values(maxmin.model, policy, 10, SEED).types
 
-    monkeypatch.delattr(plan_table, "chance_plan")
-    another_aim = maxmin.with_settings({"equity": 0.2})
-    assert (types(load_agent(tmp_path, another_aim).policy()) == types(agent.policy())).all()
+    # Under another welfare each acts on its stored plans. In another market both plan afresh.
+    assert (types(own, {"equity": 0.2}) == trained).all()
+    assert (types(other, {"equity": 0.2}) != trained).any()
     for change in ({"day_variation": 0.31}, {"pickup_zones": maxmin.model.city.zones[1:]}):
-        with pytest.raises(NameError, match="chance_plan"):
-            types(load_agent(tmp_path, maxmin.with_settings(change)).policy())
+        assert (types(own, change) == types(other, change)).all()
 
 
 @pytest.mark.parametrize("name", ["static", "fluid", "adaptive", "mpc"])

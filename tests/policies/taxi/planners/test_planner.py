@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 import torch
@@ -14,6 +16,7 @@ from policies.taxi.planners import plan_table
 from policies.taxi.planners.planner import Constants
 from policies.taxi.relaxation.chance import zone_values
 from policies.taxi.relaxation.market import market_of
+from tests.support.paths import ROOT
 
 
 def midtown(**changes):
@@ -47,7 +50,7 @@ def test_other_fleet_sizes_need_no_search_and_lose_little(solved, share, monkeyp
     own = objectives(midtown(), untrained_policy("planner", midtown())).mean()
     other = midtown(fleet=int(solved.split("-")[0]), train_fleets=solved)
     policy = untrained_policy("planner", other)
-    monkeypatch.delattr(plan_table, "chance_plan")
+    monkeypatch.setattr(plan_table, "chance_plan", lambda market: pytest.fail("it planned again"))
     assert objectives(midtown(), policy).mean() > share * own
     state = other.model.reset(np.array([1, 12, 10_000_000]), Noise.from_seed(0))
     other.model.check(state, policy.act(state, np.random.default_rng(0)))
@@ -68,7 +71,10 @@ def test_a_stored_policy_holds_its_plans_and_constants(tmp_path, monkeypatch):
         return plan_table.solve_plans(model, *args, **keywords)
 
     monkeypatch.setattr(stored_planner, "solve_plans", another_search)
-    monkeypatch.setattr(stored_planner, "Constants", lambda *own: Constants(*own or [0.5] * 3))
+    # A later release has other constants, which change `planner` itself.
+    before = objectives(scenario, untrained_policy("planner", scenario), 20)
+    monkeypatch.setattr(Constants.__new__, "__defaults__", (0.5,) * len(Constants._fields))
+    assert (objectives(scenario, untrained_policy("planner", scenario), 20) != before).any()
     for fleet, expected in zip((12, 15), then, strict=True):
         now = objectives(
             midtown(fleet=fleet), load_agent(tmp_path, midtown(fleet=fleet)).policy(), 20
@@ -79,6 +85,17 @@ def test_a_stored_policy_holds_its_plans_and_constants(tmp_path, monkeypatch):
     for changed in (midtown(fleet=5), midtown(horizon=12), midtown(demand_scale=1.01)):
         assert objectives(changed, load_agent(tmp_path, changed).policy(), 20).mean() > 0
         assert searched.pop() == changed.settings
+
+
+def test_a_users_copy_of_the_released_planner_still_acts_as_planner(tmp_path):
+    stored = (ROOT / "tests/stored/sweep-3-frozen-code/code").iterdir()
+    [source] = [text for p in stored if "AnyFleet" in (text := json.loads(p.read_text())["source"])]
+    (tmp_path / "mine.py").write_text(source)
+    mine, ours = (
+        objectives(midtown(fleet=30), untrained_policy(name, midtown()), 5)
+        for name in (f"{tmp_path / 'mine.py'}:planner_policy", "planner")
+    )
+    assert mine == pytest.approx(ours)
 
 
 def test_settings_stored_without_a_base_build_on_fluid():
