@@ -12,6 +12,7 @@ from policies.taxi.relaxation.fluid.optimum import lookahead
 from policies.taxi.relaxation.market import annuities, market_of
 
 #: Plans are solved at no more than this many sizes, and if that allows, this factor apart.
+#: Stored policies rely on both: the first shapes their buffers, and `fluid` plans by the second.
 MOST_PLANS, FLEET_SPACING = 5, 1.3
 #: Where days differ, plans reach this many standard deviations of the log level either way.
 LEVEL_REACH = 2.5
