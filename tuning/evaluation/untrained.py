@@ -1,5 +1,6 @@
 """The best method that needs no training, to stand beside a trained one."""
 
+import json
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from envs.errors import InputError
 from envs.scenarios.scenario import Scenario
+from policies.core.cache import cached_arrays
 from policies.core.policy import Policy
 from policies.registry import problem_methods
 from tuning.evaluation.estimates import mean_estimate
@@ -19,8 +21,18 @@ def best_untrained(scenario: Scenario, trained: Mapping[str, Any]) -> dict[str, 
     """Its `method`, `objective` and `share_of_bound` on the episodes of the evaluation `trained`.
 
     lead, lead_interval: by how much the trained policy is ahead of it, and the paired 95% interval.
-    It is chosen on the validation episodes, so that the choice does not flatter it.
+    It is chosen on the validation episodes, so that the choice does not flatter it. The answer
+    is cached for that evaluation, so asking again about a finished run simulates nothing.
     """
+
+    def compute() -> dict[str, np.ndarray]:
+        return {"json": np.frombuffer(json.dumps(_compare(scenario, trained)).encode(), np.uint8)}
+
+    key = scenario.fingerprint + json.dumps(dict(trained), sort_keys=True)
+    return json.loads(cached_arrays("best-untrained", key, compute)["json"].tobytes())
+
+
+def _compare(scenario: Scenario, trained: Mapping[str, Any]) -> dict[str, Any] | None:
     scores, policies = {}, {}
     for name, method in problem_methods(scenario.problem).items():
         if method.trained or not method.baseline:

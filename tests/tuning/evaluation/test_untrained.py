@@ -1,0 +1,19 @@
+import pytest
+
+from envs.scenarios.scenario import load_scenario
+from policies.registry import untrained_policy
+from tuning.evaluation import evaluate_policy, untrained
+
+
+def test_the_rival_of_an_evaluation_is_found_once(monkeypatch):
+    scenario = load_scenario("mrp-exponential", {"fleet": 3, "discount": 0.7, "horizon": 30})
+    weak, other = (
+        evaluate_policy(scenario, untrained_policy(name, scenario), episodes=4, seed=0)
+        for name in ("random", "myp")
+    )
+    rival = untrained.best_untrained(scenario, weak)
+    assert rival["lead"] < 0
+    monkeypatch.delattr(untrained, "validate")
+    assert untrained.best_untrained(scenario, weak) == rival
+    with pytest.raises(NameError, match="validate"):
+        untrained.best_untrained(scenario, other)
