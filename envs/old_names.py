@@ -166,6 +166,7 @@ MOVED = {
     "tuning.sweeps.yardsticks": "tuning.sweeps.results.reference_values",
     "tuning.training": "tuning.trainer.loop",
     "tuning.validation": "tuning.evaluation.validation",
+    "tuning.welfare.choice": "policies.welfare.selection",
 }
 
 

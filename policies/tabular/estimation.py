@@ -36,7 +36,7 @@ def measure(model: TabularModel, policy: Policy) -> tuple[float, np.ndarray]:
     episodes = min(
         max(min(MEMBERS * model.n_types, MOST_MEMBERS) // settings.fleet, fewest), MOST_EPISODES
     )
-    steps = 1 + covering_horizon(settings.discount, TAIL, MOST_STEPS - 1)
+    steps = covering_horizon(settings.discount, TAIL, MOST_STEPS)
     if model.counts_drive_major:
         found = episode_values(model, policy, episodes, np.random.SeedSequence(SEED), steps)
         return float(found.platform.mean()), found.types.mean(axis=0)

@@ -1,7 +1,6 @@
 """From a method that serves any weights of the types, to one that serves the scenario's welfare."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import cast
 
 import numpy as np
@@ -12,9 +11,12 @@ from envs.scenarios.scenario import Scenario
 from envs.tabular.model import TabularModel
 from policies.core.cache import cached_arrays
 from policies.core.policy import Policy
-from policies.tabular.estimation import measure
 from policies.tabular.relaxation import fair_relaxation
-from policies.welfare.mixture import balance, mixed
+from policies.welfare.dual_ascent import Schedule
+from policies.welfare.measurement import Evaluator
+from policies.welfare.mixture import mixed
+from policies.welfare.search import WeightSearch
+from policies.welfare.selection import best_mixture
 
 #: A method under the types' priorities [K], or under None for the mean.
 Family = Callable[[np.ndarray | None], Policy]
@@ -23,6 +25,10 @@ Family = Callable[[np.ndarray | None], Policy]
 LEAST_PRIORITY = 1e-4
 #: The log of the factor by which priority rises as a type's condition falls by 1, and its limit.
 FEEDBACK, MOST_FEEDBACK = 0.15, 0.5
+#: The relaxation's weights are nearly right. Leximin can call for strict priority, so a wide gap.
+SCHEDULE = Schedule(first_step=0.1, least_step=0.004, widest_gap=100)
+#: The most policies that the search tries: for each type, and in all.
+TRIES_PER_TYPE, MOST_TRIES = 8, 30
 
 
 def priorities_of(weights: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -52,7 +58,7 @@ def for_welfare(scenario: Scenario, method: str, policy_at: Family) -> Policy:
 def best_priorities(
     scenario: Scenario, method: str, policy_at: Family
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The priorities [J, K] and chances [J] of the method's best mixture. They are cached."""
+    """The priorities [J, K] and probabilities [J] of the method's best mixture. They are cached."""
     model, welfare = cast(TabularModel, scenario.model), Welfare.of(scenario.settings)
     if welfare.is_mean:
         return np.ones((1, model.n_types)), np.ones(1)
@@ -61,14 +67,14 @@ def best_priorities(
         return policy_at(priorities_of(weights, welfare.shares))
 
     def search() -> dict[str, np.ndarray]:
-        fair, weight = fair_relaxation(scenario), scenario.settings.fairness_weight
-        weights, chances = balance(
-            welfare, weight, weighted, partial(measure, model), fair["weights"], fair["types"]
-        )
+        evaluator, tries = Evaluator(scenario), min(TRIES_PER_TYPE * model.n_types, MOST_TRIES)
+        ascent = WeightSearch(evaluator, SCHEDULE, fair_relaxation(scenario)["weights"])
+        weights, policies, samples = zip(*ascent.run(weighted, tries), strict=True)
+        chances = best_mixture(evaluator, policies, measured=samples)
         priorities = np.array([priorities_of(own, welfare.shares) for own in weights])
-        return {"priorities": priorities, "chances": chances}
+        return {"priorities": priorities[chances > 0], "chances": chances[chances > 0]}
 
     found = cached_arrays(
-        f"{method}-mixture-3", scenario.fingerprint + model.tables.digest(), search
+        f"{method}-mixture-4", scenario.fingerprint + model.tables.digest(), search
     )
     return found["priorities"], found["chances"]

@@ -16,8 +16,8 @@ from policies.core.linear_program import LinearProgram
 from policies.welfare.program import FairPoint, Tie, WelfareProgram, upwards
 
 Payload = TypeVar("Payload")
-#: A member with a smaller chance is left out of the mixture.
-LEAST_CHANCE = 1e-7
+#: A member with a smaller probability is left out of the mixture.
+LEAST_PROBABILITY = 1e-7
 
 
 class Answer(NamedTuple, Generic[Payload]):
@@ -70,7 +70,7 @@ def maximise_welfare(
     point = search.optimum()
     if break_ties:
         point = upwards(point, welfare, search.break_tie)
-    members = np.flatnonzero(point.variables > LEAST_CHANCE)
+    members = np.flatnonzero(point.variables > LEAST_PROBABILITY)
     chances = point.variables[members] / point.variables[members].sum()
     answers = [search.answers[member] for member in members]
     platform = float(chances @ [answer.platform for answer in answers])

@@ -4,15 +4,12 @@ import math
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from envs.core.model import CountModel
-from envs.fairness.welfare import Welfare
 from envs.files.formats import Format
 from envs.scenarios.scenario import Scenario
 from policies.core.policy import LabelledPolicy, Policy
-from policies.core.rollout import mean_objective
 from policies.problems import bounds_of
+from policies.welfare.measurement import Evaluator
 
 VALIDATION_FORMAT = Format("rl-platform/validation", 1)
 FILE = "validation.json"
@@ -28,13 +25,9 @@ def validation_episodes(model: CountModel) -> int:
 
 
 def validate(scenario: Scenario, policy: Policy | LabelledPolicy) -> float:
-    """The objective over the validation episodes, or by the problem's own measure of types."""
-    model = scenario.model
-    if isinstance(policy, Policy) and (known := bounds_of(scenario).type_values(policy)):
-        platform, values = known
-        return float(model.objective(np.array(platform), Welfare.of(model.settings).value(values)))
-    seed, episodes = np.random.SeedSequence(VALIDATION_SEED), validation_episodes(model)
-    return float(mean_objective(model, policy, episodes, seed).mean())
+    """The policy's objective on the validation episodes, which run to the horizon."""
+    evaluator = Evaluator(scenario, VALIDATION_SEED, validation_episodes(scenario.model), tail=0)
+    return float(evaluator.objective(evaluator.samples(policy).mean(axis=0)))
 
 
 def record_validation(

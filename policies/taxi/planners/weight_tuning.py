@@ -1,27 +1,26 @@
-"""The weights of the types under which a policy that follows a plan serves the welfare best.
-
-The fluid problem's own weights fall short, since chance costs a small or confined type the most.
-"""
+"""The type weights under which a taxi planner serves the welfare best."""
 
 import logging
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from envs.fairness.welfare import Welfare, is_plain_sum
+from envs.fairness.welfare import is_plain_sum
 from envs.scenarios.scenario import Scenario
 from envs.taxi.model import TaxiModel
 from policies.core.cache import cached_arrays
 from policies.core.policy import Policy
-from policies.core.rollout import episode_values
 from policies.taxi.baselines.static import shortened
 from policies.taxi.relaxation.welfare_multipliers import welfare_multipliers
-from policies.welfare.dual_ascent import Dual
+from policies.welfare.dual_ascent import Schedule
+from policies.welfare.measurement import Evaluator
+from policies.welfare.search import WeightSearch
 
-SEARCH_SEED = (0, 1, 3)
-#: The search ends its episodes once the steps to come weigh less than this.
-NEGLIGIBLE_WEIGHT = 0.02
-FIRST_PACE, LAST_PACE = 0.5, 0.04
+#: The share of the discounted weight that the search's plans and episodes leave out.
+SEARCH_TAIL = 0.02
+#: Each step solves a plan, so the steps are few and long.
+SCHEDULE = Schedule(first_step=0.5, least_step=0.04)
 #: The most plans that are tried: these, and so many more for each type.
 TRIES, TRIES_PER_TYPE = 4, 2
 #: Episodes hold about this many steps of one pair of zones.
@@ -34,24 +33,19 @@ def searched_weights(scenario: Scenario, make: Maker) -> np.ndarray | None:
     """w [K] for the policies that `make` gives, or None if all drivers count alike."""
     if is_plain_sum(scenario.settings):
         return None
-    short = shortened(scenario, NEGLIGIBLE_WEIGHT).with_settings({"train_fleets": None})
+    short = shortened(scenario, SEARCH_TAIL).with_settings({"train_fleets": None})
     key = f"{short.fingerprint}-{make.__module__}.{make.__name__}"
     return cached_arrays("taxi-type-weights", key, lambda: _search(short, make))["weights"]
 
 
 def _search(scenario: Scenario, make: Maker) -> dict[str, np.ndarray]:
-    model, settings, welfare = scenario.model, scenario.settings, Welfare.of(scenario.settings)
+    model, settings = scenario.model, scenario.settings
     assert isinstance(model, TaxiModel)
     logging.getLogger("rl_platform").info(f"{scenario.source}: searching for the types' weights.")
     episodes = min(max(PAIR_STEPS // (settings.horizon * model.n_zones**2), 8), 512)
     start = welfare_multipliers(model, settings.fleet)
     assert start is not None
-    dual, tried = Dual(start, FIRST_PACE, np.zeros(model.n_types)), []
-    for _ in range(TRIES + TRIES_PER_TYPE * model.n_types):
-        seed = np.random.SeedSequence(SEARCH_SEED)
-        earned = episode_values(model, make(model, dual.weights), episodes, seed)
-        tried.append((earned.objectives(model).mean(), dual.weights))
-        dual = dual.stepped(welfare, earned.types.mean(axis=0))
-        if dual.pace < LAST_PACE or np.allclose(dual.weights, tried[-1][1], rtol=1e-3):
-            break
-    return {"weights": max(tried, key=lambda each: each[0])[1]}
+    evaluator = Evaluator(scenario, episodes=episodes)
+    search = WeightSearch(evaluator, SCHEDULE, start)
+    tried = search.run(partial(make, model), TRIES + TRIES_PER_TYPE * model.n_types)
+    return {"weights": tried[evaluator.objective(search.history).argmax()].weights}

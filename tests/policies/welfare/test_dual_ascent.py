@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import differential_evolution
 
 from envs.fairness.welfare import Welfare
-from policies.welfare.dual_ascent import Dual
+from policies.welfare.dual_ascent import Dual, Schedule
 
 SIZES = np.array([5, 3, 2])
 BASES, GAINS = np.array([2, 1, 1.2]), np.array([3, 1, 2.0])
@@ -28,7 +28,7 @@ def best_response(weights, bases, gains):
 def ascend(welfare, bases=BASES, gains=GAINS, steps=20):
     dual = Dual(welfare.shares, 0.5, np.zeros(len(bases)))
     for _ in range(steps):
-        dual = dual.stepped(welfare, best_response(dual.weights, bases, gains))
+        dual = dual.stepped(welfare, best_response(dual.weights, bases, gains), Schedule(0.5, 0.02))
         yield dual.weights, best_response(dual.weights, bases, gains)
 
 

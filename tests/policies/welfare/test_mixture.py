@@ -6,7 +6,8 @@ import pytest
 from envs.core.model import Action, State
 from envs.fairness.welfare import Welfare
 from policies.core.deterministic import DeterministicPolicy
-from policies.welfare.mixture import StepMixture, best_chances
+from policies.welfare.mixture import StepMixture
+from policies.welfare.selection import best_probabilities
 
 
 class Naming(DeterministicPolicy):
@@ -28,12 +29,11 @@ def test_each_episode_gets_its_own_action_from_a_member_drawn_with_its_chance():
     assert np.bincount(action.major) / 20_000 == pytest.approx([0.2, 0.5, 0.3], abs=0.01)
 
 
-def test_the_chances_are_those_at_which_the_mixture_itself_is_level():
-    def measure(policy):
-        first = sum(p[0] for p, action in policy.action_law(states(1)) if action.major[0] == 0)
-        return 0.0, np.array([1 + first**0.7, 3 - 2 * first])
+def test_the_probabilities_are_those_at_which_the_mixture_itself_is_level():
+    def measure(probabilities):
+        return np.array([0, 1 + probabilities[0] ** 0.7, 3 - 2 * probabilities[0]])
 
-    welfare = Welfare("maxmin", np.array([1, 1]))
-    chances = best_chances(welfare, 1.0, [Naming(0), Naming(1)], measure)
+    welfare, members = Welfare("maxmin", np.array([1, 1])), np.array([*map(measure, np.eye(2))])
+    first, _ = best_probabilities(welfare, 1.0, members, measure)
     # The straight line between the members would give 2/3.
-    assert chances[0] ** 0.7 + 2 * chances[0] == pytest.approx(2, abs=1e-3)
+    assert first**0.7 + 2 * first == pytest.approx(2, abs=1e-3)

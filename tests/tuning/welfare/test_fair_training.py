@@ -10,12 +10,14 @@ from envs.errors import InputError
 from envs.scenarios.scenario import load_scenario
 from policies.core.deterministic import DeterministicPolicy
 from policies.problems import bounds_of
+from policies.tabular.bounds import TabularBounds
+from policies.welfare.measurement import Evaluator
 from policies.welfare.mixture import StepMixture
+from policies.welfare.selection import best_mixture
 from tests.support.paths import ROOT
 from tests.support.rich_city import rich_city
 from tuning.runs.spec import plan_run
 from tuning.trainer.run import Run
-from tuning.welfare.choice import Gauge, best_mixture
 
 FIVE_GROUPS = ROOT / "tests" / "cases" / "five-groups.yaml"
 SMALL = {"environments": 8, "rollout_steps": 8, "minibatch": 32}
@@ -94,17 +96,12 @@ class Helps(DeterministicPolicy):
         return Action(np.zeros(len(state), dtype=np.int64), counts)
 
 
-class Simulated(Gauge):
-    """As for a problem that has no measure of its own."""
-
-    values = Gauge.simulated
-
-
 @pytest.mark.parametrize("seed", range(3))
-def test_the_luck_of_groups_that_cannot_be_helped_does_not_decide_max_min(seed):
+def test_the_noise_of_groups_that_cannot_be_helped_does_not_decide_max_min(seed, monkeypatch):
+    monkeypatch.delattr(TabularBounds, "type_values")  # So that the policies are simulated.
     scenario = load_scenario(FIVE_GROUPS, {"discount": 0.7})
     policies = [Helps(group) for group in range(5)]
-    chances = best_mixture(Simulated(scenario, seed), policies, episodes=16, draw=0)
+    chances = best_mixture(Evaluator(scenario, (seed, 0, 0, 1), episodes=16), policies)
     assert chances[:3].min() > 0.1 and not chances[3:].any()
 
 
