@@ -16,7 +16,7 @@ def largest_batch(model: CountModel) -> int:
 
 
 def discounted_steps(discount: float, steps: int) -> float:
-    """The worth of a reward of 1 in each of so many steps."""
+    """The sum of discount^t over the first `steps` steps."""
     return steps if discount == 1 else (1 - discount**steps) / (1 - discount)
 
 

@@ -20,7 +20,7 @@ MAX_FLEET = 10_000_000
 MAX_HORIZON = 100_000
 MAX_FLEET_CHOICES = 100_000
 USUAL_HORIZON = 300
-#: The share of an endless future's discounted weight that an episode may leave out by default.
+#: The share of an infinite horizon's discounted weight that an episode may leave out by default.
 NEGLIGIBLE_WEIGHT = 1e-4
 
 FleetSize = Annotated[int, Field(ge=1, le=MAX_FLEET)]
@@ -120,25 +120,30 @@ class ProblemSettings(Settings):
     #: only in these are compared with each other, against the bound that holds for them all.
     policy_restrictions: ClassVar[tuple[str, ...]] = ()
 
-    fleet: FleetSize = Field(10, description="N, the number of participants")
+    fleet: FleetSize = Field(
+        10, description="N, the number of participants; if the types have counts, their sum"
+    )
     train_fleets: tuple[FleetSize, ...] | None = Field(
         None, description="sizes drawn per training episode, as a list or a range such as 60-300"
     )
-    discount: float = Field(0.95, gt=0, le=1, description="gamma")
+    discount: float = Field(
+        0.95, gt=0, le=1, description="gamma, per step; 1 only if the problem ends at its horizon"
+    )
     horizon: int = Field(
         default_factory=_default_horizon,
         ge=1,
         le=MAX_HORIZON,
-        description="T, the steps in an episode; by default it follows the discount",
+        description="T, the steps in a simulated episode; by default enough for 99.99% of the "
+        "discounted weight, and at least 300",
     )
     fairness_weight: float = Field(
         1.0, ge=0, description="lambda, the weight of the participants' welfare in the objective"
     )
     types: tuple[ParticipantType, ...] = Field(
-        (), description="kinds of participant: each a name, a count or share, and what differs"
+        (), description="groups of participants: each a name, a count or share, and what differs"
     )
     welfare: Literal["mean", "maxmin", "ggf", "nash", "alpha"] = Field(
-        "mean", description="W, the measure of the types' expected values in the objective"
+        "mean", description="rho, the measure of the types' expected values in the objective"
     )
     equity: float = Field(
         1.0, ge=0, le=1, description="moves the objective from the mean (0) to the welfare (1)"
@@ -147,7 +152,7 @@ class ProblemSettings(Settings):
         2.0, ge=0, le=100, description="the aversion to inequality of welfare=alpha; 1 is nash"
     )
     ggf_decay: float = Field(
-        0.5, gt=0, le=1, description="under welfare=ggf, a rank's weight over that of the one below"
+        0.5, gt=0, le=1, description="under welfare=ggf, a rank's weight over the next worse off's"
     )
     ggf_ranks: FleetSize | None = Field(
         None, description="the ranks that ggf divides any fleet into; by default, one a participant"
@@ -255,7 +260,7 @@ class ProblemSettings(Settings):
         if discount == 1 and not cls.finite_horizon:
             raise ValueError(
                 "should be less than 1: this problem has no last step, so its undiscounted value "
-                "is endless"
+                "is infinite"
             )
         return discount
 

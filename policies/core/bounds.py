@@ -20,7 +20,7 @@ class Bound(NamedTuple):
 class Bounds:
     """What can be proved or computed exactly about one scenario's objective.
 
-    This class knows nothing. A family of problems overrides the methods that it can answer.
+    By default nothing is known. A family of problems overrides the methods that it can answer.
     """
 
     def __init__(self, scenario: Scenario) -> None:

@@ -13,10 +13,10 @@ from scipy import sparse
 TOLERANCE = 1e-9
 #: Past this many matrix entries, HiGHS's interior point method beats its simplex.
 SIMPLEX_ENTRIES = 30_000
-#: The gap between a solution and its duals' bound that passes, relative to the solution's terms.
+#: The largest duality gap that is accepted, relative to the solution's terms.
 GAP = 1e-8
 ROUNDING = 1e-13
-#: After a solution that does not pass, costs are capped at each of these multiples of its own.
+#: After a solution that is not accepted, costs are capped at each of these multiples of its own.
 COST_CAPS = (1e4, 1e4, 1e8, 1e15)
 THREAD_LIMITS = ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK")
 #: Gurobi's own default stops here too.
@@ -68,12 +68,13 @@ def maximise(program: LinearProgram, solver: str = "auto") -> LpSolution:
 
 
 def ceiling(program: LinearProgram, duals: np.ndarray, total: float) -> float:
-    """What any `duals` prove about the value of every feasible x with sum |x| <= `total`."""
+    """An upper bound on the value of every feasible x with sum |x| <= `total`, from any `duals`:
+    right @ duals, plus `total` times the largest positive reduced cost."""
     duals = np.concatenate([duals[: program.equalities], duals[program.equalities :].clip(min=0)])
     terms = np.abs(program.objective) + abs(program.matrix).T @ np.abs(duals)
-    gains = program.objective - program.matrix.T @ duals
-    gains = np.where(program.lowest < 0, np.abs(gains), gains) - ROUNDING * terms
-    return float(program.right @ duals + total * gains.max(initial=0))
+    reduced = program.objective - program.matrix.T @ duals
+    reduced = np.where(program.lowest < 0, np.abs(reduced), reduced) - ROUNDING * terms
+    return float(program.right @ duals + total * reduced.max(initial=0))
 
 
 def usable_threads() -> int:

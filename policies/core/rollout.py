@@ -37,7 +37,7 @@ class EpisodeValues(NamedTuple):
     def objectives(self, model: CountModel) -> np.ndarray:
         """Each episode's objective, with the welfare's tangent at the mean in its place, [B].
 
-        Welfare is a measure of expected values, so no single episode has one. It scales with them,
+        Welfare is a measure of expected values, so no single episode has one. It is homogeneous,
         so the mean of these is the objective, and they can be compared in pairs.
         """
         weights = Welfare.of(model.settings).weights(self.types.mean(axis=0))

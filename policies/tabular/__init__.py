@@ -1,1 +1,5 @@
-"""The fluid bound and the untrained methods of tabular problems."""
+"""The methods and bounds of tabular problems. `declaration.py` lists them.
+
+`exact/` solves small fleets, `relaxation.py` bounds any, `control/` holds the untrained methods and
+`agents/` the trained ones. `weighting.py` and `estimation.py` adapt a method to a welfare of types.
+"""

@@ -41,26 +41,26 @@ def measure(model: TabularModel, policy: Policy) -> tuple[float, np.ndarray]:
         found = episode_values(model, policy, episodes, np.random.SeedSequence(SEED), steps)
         return float(found.platform.mean()), found.types.mean(axis=0)
     episodes = min(episodes, MAX_BATCH_ENTRIES // tables.transitions[0, 0].size)
-    frequencies, untabled = _simulate(model, policy, episodes, steps)
+    frequencies, extra_value = _simulate(model, policy, episodes, steps)
     visits, sizes = _visits(model, frequencies), settings.type_sizes(settings.fleet)
     platform = tables.platform_rewards[:, :, None, None] / settings.fleet
-    by_type = (
+    platform_values, values = (
         model.by_type(np.einsum("ghsa,ghsa->s", visits, table)).sum(axis=1)
         for table in (platform + tables.platform_pair_rewards, tables.rewards)
     )
-    return float(next(by_type) @ sizes + untabled), next(by_type)
+    return float(platform_values @ sizes + extra_value), values
 
 
 def _simulate(
     model: TabularModel, policy: Policy, episodes: int, steps: int
 ) -> tuple[np.ndarray, float]:
-    """The chances [G, H, S, A] of both actions in each major and minor state, and the value of
-    what the platform earns beyond the tables."""
+    """The probabilities [G, H, S, A] of both actions in each major and minor state, and the value
+    of what the platform earns beyond the tables."""
     discount, tables = model.settings.discount, model.tables
     weights, late = discount ** np.arange(steps), math.ceil(steps / 3)
     weights[-late:] += discount**steps / (1 - discount) / late
     world, rng = np.random.default_rng(SEED).spawn(2)
-    noise, taken, untabled = Noise.from_seed(world), np.zeros(tables.rewards.shape), 0.0
+    noise, taken, extra_value = Noise.from_seed(world), np.zeros(tables.rewards.shape), 0.0
     taken[:, 0, np.arange(model.n_states), tables.fallback] = 1e-100
     state = model.reset(np.full(episodes, model.settings.fleet), noise)
     for weight in weights:
@@ -68,12 +68,12 @@ def _simulate(
         np.add.at(taken, (state.major["state"], action.major), weight * action.counts)
         tabled = TabularModel.platform_reward(model, state, action)
         state, platform, _ = model.step(state, action, noise)
-        untabled += weight * (platform - tabled).mean()
-    return taken / taken.sum(axis=(1, 3), keepdims=True), untabled
+        extra_value += weight * (platform - tabled).mean()
+    return taken / taken.sum(axis=(1, 3), keepdims=True), extra_value
 
 
 def _visits(model: TabularModel, frequencies: np.ndarray) -> np.ndarray:
-    """The discounted steps [G, H, S, A] that a member of each type spends in each pair."""
+    """The discounted occupancy [G, H, S, A] of one member of each type."""
     tables, majors = model.tables, model.n_major_states
     moves = tables.transitions.reshape(-1, *tables.transitions.shape[2:])
 

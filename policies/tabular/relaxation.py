@@ -17,7 +17,7 @@ from envs.scenarios.scenario import Scenario
 from envs.tabular.model import TabularModel
 from policies.core.cache import cached_arrays
 from policies.core.linear_program import LinearProgram, ceiling, maximise
-from policies.welfare.program import FairPoint, WelfareProgram, upwards
+from policies.welfare.program import FairPoint, WelfareProgram, leximin
 
 #: The LP gets as many steps, and then as long a memory, as fit in this many matrix entries.
 BOUND_ENTRIES = 100_000
@@ -45,21 +45,21 @@ def fluid_bound(model: TabularModel) -> float:
 def fair_relaxation(scenario: Scenario) -> dict[str, np.ndarray]:
     """The bound as `value`. With several types, also their values `types` [K] in a solution that
     nothing dominates, and positive `weights` [K] under which that solution is the best.
-    Unless the welfare is the mean, `conditions` [G, S] says how good each state is under those."""
+    Unless the welfare is the mean, `conditions` [G, S] are the states' standardised values."""
     model = cast(TabularModel, scenario.model)
     key = scenario.fingerprint + model.tables.digest()
     return cached_arrays("tabular-bound-3", key, lambda: _relaxed(model))
 
 
-def start_shares(model: TabularModel, laws: np.ndarray) -> np.ndarray:
-    """The shares of the fleet [S] when each type spreads by its part of `laws` [S]."""
-    return laws * Welfare.of(model.settings).shares[model.state_types]
+def start_shares(model: TabularModel, distributions: np.ndarray) -> np.ndarray:
+    """The shares of the fleet [S] when each type follows its part of `distributions` [S]."""
+    return distributions * Welfare.of(model.settings).shares[model.state_types]
 
 
 def occupied(model: TabularModel, shares: np.ndarray) -> np.ndarray:
-    """A start [G, S] for the values of all states near the fleet's `shares` [S].
+    """A start [G, S] near the fleet's `shares` [S], with a little mass in every state.
 
-    The dual of an empty state says nothing of what a participant there is worth.
+    The dual of an empty state says nothing of a participant's value there.
     """
     few = start_shares(model, np.full(model.n_states, 0.001 / model.n_own_states))
     return np.tile(0.999 * shares + few, (model.n_major_states, 1))
@@ -75,21 +75,22 @@ def _relaxed(model: TabularModel) -> dict[str, np.ndarray]:
     point = program.optimum()
     # These weights lie above the welfare everywhere, so the weighted problem bounds it.
     value = relaxation.bound(start, point.weights / welfare.shares, point)
-    point = upwards(point, welfare, program.break_tie)
+    point = leximin(point, welfare, program.break_tie)
     found = {"value": np.array([value]), "types": point.values, "weights": point.weights}
     if welfare.is_mean:
         return found
     near = occupied(model, start.sum(axis=0))
-    worth = Relaxation(model, PLAN_ENTRIES).solve(near, point.weights / welfare.shares).state_values
-    return found | {"conditions": _conditions(model, worth, relaxation.visits(point.variables))}
+    plan, visits = Relaxation(model, PLAN_ENTRIES), relaxation.visits(point.variables)
+    values = plan.solve(near, point.weights / welfare.shares).state_values
+    return found | {"conditions": _standardised(model, values, visits)}
 
 
-def _conditions(model: TabularModel, worth: np.ndarray, visits: np.ndarray) -> np.ndarray:
-    """The states' `worth` [G, S], in standard deviations from its mean over a type's `visits`."""
-    worth, chances = model.by_type(worth), model.by_type(visits.clip(min=0) + 1e-12)
-    chances = chances / chances.sum(axis=2, keepdims=True)
-    centred = worth - (chances * worth).sum(axis=2, keepdims=True)
-    spread = np.sqrt((chances * centred**2).sum(axis=2, keepdims=True))
+def _standardised(model: TabularModel, values: np.ndarray, visits: np.ndarray) -> np.ndarray:
+    """The states' `values` [G, S], standardised over each type's `visits`."""
+    values, weights = model.by_type(values), model.by_type(visits.clip(min=0) + 1e-12)
+    weights = weights / weights.sum(axis=2, keepdims=True)
+    centred = values - (weights * values).sum(axis=2, keepdims=True)
+    spread = np.sqrt((weights * centred**2).sum(axis=2, keepdims=True))
     # A type that the plan keeps in one state has no spread.
     spread = np.maximum(spread, np.abs(centred).max(axis=2, keepdims=True) / 10 + 1e-300)
     return (centred / spread).reshape(visits.shape)
@@ -104,23 +105,20 @@ class Relaxation:
     def __init__(self, model: TabularModel, entries: int, optimistic: bool = False) -> None:
         self._model, fleet = model, model.settings.fleet
         self._shares = Welfare.of(model.settings).shares
-        self._untabled = model.untabled_reward_limit(fleet) if optimistic else 0.0
-        transitions, major_laws, copies = (
-            model.tables.transitions,
-            model.tables.major_transitions,
-            1,
-        )
+        self._extra_reward = model.untabled_reward_limit(fleet) if optimistic else 0.0
+        transitions, major_moves = model.tables.transitions, model.tables.major_transitions
+        copies = 1
         if optimistic and model.counts_drive_major:
             # Whatever the counts do to the major state, choosing it outright is at least as good.
             copies = model.n_major_states
             transitions = transitions.repeat(copies, axis=1)
-            major_laws = np.tile(np.eye(copies), (copies, model.n_major_actions, 1))
+            major_moves = np.tile(np.eye(copies), (copies, model.n_major_actions, 1))
         _, major_actions, states, actions, own_states = transitions.shape
         budgets = model.budget_table(fleet)
         use = model.tables.consumption.reshape(-1, states * actions)
-        inflows = np.count_nonzero(transitions, axis=(2, 3, 4)) * (major_laws > 0).sum(axis=2)
+        inflows = np.count_nonzero(transitions, axis=(2, 3, 4)) * (major_moves > 0).sum(axis=2)
         node_entries = inflows.sum(axis=1).max() + major_actions * (use.size + states * actions)
-        nodes, following = _largest_graph(major_laws.sum(axis=1) > 0, entries // node_entries)
+        nodes, following = _largest_graph(major_moves.sum(axis=1) > 0, entries // node_entries)
 
         flows, limits, mixes, cells, columns = [], [], [], [], 0
         for node, major_action in np.ndindex(len(nodes), major_actions):
@@ -133,8 +131,8 @@ class Relaxation:
             flows.append((np.ones(len(pairs)), node * states + pairs // actions, own))
             moves = transitions[major].reshape(-1, own_states)[pairs]
             source, target = np.nonzero(moves)
-            for next_major in np.flatnonzero(major_laws[major]).tolist():
-                weight = -model.settings.discount * major_laws[major][next_major]
+            for next_major in np.flatnonzero(major_moves[major]).tolist():
+                weight = -model.settings.discount * major_moves[major][next_major]
                 rows = following[node, next_major] * states + kinds[source] * own_states + target
                 flows.append((weight * moves[source, target], rows, own[source]))
             excess = use[:, pairs] - budgets[major[0], :, None] / fleet
@@ -154,7 +152,7 @@ class Relaxation:
         self._cells = np.concatenate(cells)
 
     def solve(self, start: np.ndarray, priorities: np.ndarray | None = None) -> FluidSolution:
-        """start: [G, S], the chance of each major state times the shares of the fleet in it."""
+        """start: [G, S], each major state's probability times the fleet's shares in it."""
         program = self._program(start, priorities)
         found = maximise(program, "highs")
         # The shares of all nodes add up to this, so the duals prove a bound however rough they are.
@@ -185,7 +183,7 @@ class Relaxation:
         """A variable earns the objective of a step with the whole fleet in its pair."""
         model, fleet = self._model, self._model.settings.fleet
         earned = fleet * model.pair_objective(fleet, priorities)
-        earned = earned + model.tables.platform_rewards[:, :, None, None] + self._untabled
+        earned = earned + model.tables.platform_rewards[:, :, None, None] + self._extra_reward
         right = np.zeros(self._matrix.shape[0])
         right[: start.size] = start.ravel()
         return LinearProgram(earned.ravel()[self._cells], self._matrix, right, self._equalities)

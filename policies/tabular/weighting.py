@@ -21,9 +21,9 @@ from policies.welfare.selection import best_mixture
 #: A method under the types' priorities [K], or under None for the mean.
 Family = Callable[[np.ndarray | None], Policy]
 
-#: Of the highest priority. A type with no weight still gets what the others have no use for.
+#: Relative to the highest. A type with no weight still gets what the others have no use for.
 LEAST_PRIORITY = 1e-4
-#: The log of the factor by which priority rises as a type's condition falls by 1, and its limit.
+#: The rise in a type's log priority for each standard deviation that it is behind, and its limit.
 FEEDBACK, MOST_FEEDBACK = 0.15, 0.5
 #: The relaxation's weights are nearly right. Leximin can call for strict priority, so a wide gap.
 SCHEDULE = Schedule(first_step=0.1, least_step=0.004, widest_gap=100)
@@ -40,6 +40,7 @@ def priorities_of(weights: np.ndarray, shares: np.ndarray) -> np.ndarray:
 def urgencies(model: TabularModel, conditions: np.ndarray, state: State) -> np.ndarray:
     """A factor on the priority of each state [B, S], above 1 while its type is behind the plan.
 
+    conditions: the states' standardised values [G, S], from `fair_relaxation`.
     At fair weights several types tie for the last of a budget. Without this the first of them would
     take it all, and in a large fleet the least change of the weights would hand it to another.
     """
@@ -49,6 +50,7 @@ def urgencies(model: TabularModel, conditions: np.ndarray, state: State) -> np.n
 
 
 def for_welfare(scenario: Scenario, method: str, policy_at: Family) -> Policy:
+    """The method's best mixture for the scenario's welfare. `method` names it in the cache."""
     if Welfare.of(scenario.settings).is_mean:
         return policy_at(None)
     priorities, chances = best_priorities(scenario, method, policy_at)

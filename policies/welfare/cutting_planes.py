@@ -1,7 +1,7 @@
-"""The best mixture of policies for a welfare, from a solver of the weighted problem alone.
+"""The best mixture of policies for a welfare, by Kelley's cutting-plane method.
 
-Each answer of the solver cuts the space of type weights. The best mixture of the answers so far
-says which weights to ask about next, until no answer improves on it.
+An oracle solves the weighted problem. Each answer cuts the space of type weights. The best mixture
+of the answers so far says which weights to ask about next, until no answer improves on it.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from scipy import sparse
 
 from envs.fairness.welfare import Welfare
 from policies.core.linear_program import LinearProgram
-from policies.welfare.program import FairPoint, Tie, WelfareProgram, upwards
+from policies.welfare.program import FairPoint, Tie, WelfareProgram, leximin
 
 Payload = TypeVar("Payload")
 #: A member with a smaller probability is left out of the mixture.
@@ -32,7 +32,7 @@ class Answer(NamedTuple, Generic[Payload]):
 
 @dataclass(frozen=True)
 class FairMixture(Generic[Payload]):
-    """The `payloads` with their `chances`, and what that mixture earns: platform, V and `value`.
+    """The `payloads`, their probabilities `chances`, and the mixture's platform, V and `value`.
 
     weights: w [K], under which every member is the best. With ties broken, all are positive.
     bound: no policy's objective is higher, however early the search stopped.
@@ -69,7 +69,7 @@ def maximise_welfare(
     search = _Search(oracle, welfare, fairness_weight, tolerance, most_calls, start)
     point = search.optimum()
     if break_ties:
-        point = upwards(point, welfare, search.break_tie)
+        point = leximin(point, welfare, search.break_tie)
     members = np.flatnonzero(point.variables > LEAST_PROBABILITY)
     chances = point.variables[members] / point.variables[members].sum()
     answers = [search.answers[member] for member in members]
@@ -78,14 +78,14 @@ def maximise_welfare(
     value = platform + fairness_weight * float(welfare.value(values))
     payloads = [answer.payload for answer in answers]
     return FairMixture(
-        payloads, chances, platform, values, value, point.weights, search.bound, search.proof
+        payloads, chances, platform, values, value, point.weights, search.bound, search.best_weights
     )
 
 
 def mixture_program(
     platform: np.ndarray, values: np.ndarray, welfare: Welfare, fairness_weight: float
 ) -> WelfareProgram:
-    """The LP over the chances of J policies, from their platform values [J] and V [J, K]."""
+    """The LP over the probabilities of J policies, from their platform values [J] and V [J, K]."""
     program = LinearProgram(platform, sparse.coo_array(np.ones((1, len(platform)))), np.ones(1), 1)
     return WelfareProgram(program, values.T, welfare, fairness_weight)
 
@@ -103,7 +103,7 @@ class _Search(Generic[Payload]):
         self.oracle, self.welfare, self.fairness_weight = oracle, welfare, fairness_weight
         self.tolerance, self.most_calls = tolerance, most_calls
         self.answers = [oracle(start)]
-        self.bound, self.proof = float(self.answers[0].bound), start
+        self.bound, self.best_weights = float(self.answers[0].bound), start
 
     def optimum(self) -> FairPoint:
         point = self._mixtures().optimum()
@@ -112,9 +112,9 @@ class _Search(Generic[Payload]):
         while len(self.answers) < self.most_calls:
             value = point.platform + self.fairness_weight * self.welfare.value(point.values)
             if self.bound - value <= self._margin(point):
-                return point._replace(weights=self.proof)
+                return point._replace(weights=self.best_weights)
             # The mixture's own weights swing widely, so halfway to the best so far comes first.
-            halfway = (point.weights + self.proof) / 2
+            halfway = (point.weights + self.best_weights) / 2
             if not any(self._improves(point, w, proves=True) for w in (halfway, point.weights)):
                 break
             point = self._mixtures().optimum()
@@ -127,12 +127,12 @@ class _Search(Generic[Payload]):
                 return point
 
     def _improves(self, point: FairPoint, weights: np.ndarray, proves: bool) -> bool:
-        """Ask about `weights`, and say whether the answer beats `point` by the point's own."""
+        """Ask about `weights`, and say whether the answer beats `point` at the point's weights."""
         if len(self.answers) >= self.most_calls:
             return False
         self.answers.append(answer := self.oracle(weights))
         if proves and answer.bound < self.bound:
-            self.bound, self.proof = float(answer.bound), weights
+            self.bound, self.best_weights = float(answer.bound), weights
         scores = [
             known.platform + self.fairness_weight * point.weights @ known.values
             for known in self.answers

@@ -15,8 +15,8 @@ from scipy import sparse
 from envs.fairness.welfare import Welfare
 from policies.core.linear_program import LinearProgram, UnsolvedError, maximise
 
-#: Relative to the values: how far the pieces may lie above W, and the room that floors leave.
-GAP, SLACKS = 1e-8, (1e-10, 1e-8, 1e-6)
+#: Relative to the values: how far the pieces may lie above W, and the margins to try below a floor.
+GAP, MARGINS = 1e-8, (1e-10, 1e-8, 1e-6)
 MAX_REFINEMENTS = 30
 #: A type with less weight than this, relative to its share, could be left worse off for nothing.
 NEGLIGIBLE = 1e-6
@@ -44,10 +44,10 @@ class Tie(NamedTuple):
     free: np.ndarray
 
 
-def upwards(point: FairPoint, welfare: Welfare, solve: Callable[[Tie], FairPoint]) -> FairPoint:
+def leximin(point: FairPoint, welfare: Welfare, solve: Callable[[Tie], FairPoint]) -> FairPoint:
     """Break the ties of an optimum until every type has weight, so that nothing dominates it.
 
-    Under max-min this gives the leximin point: the worst off first, then the next, and so on.
+    The worst off of the types with no weight is raised first, then the next, and so on.
     """
     free = point.weights < NEGLIGIBLE * welfare.shares
     while free.any():
@@ -66,7 +66,7 @@ class WelfareProgram:
     fairness_weight: float
 
     def undominated(self) -> FairPoint:
-        return upwards(self.optimum(), self.welfare, self.break_tie)
+        return leximin(self.optimum(), self.welfare, self.break_tie)
 
     def optimum(self) -> FairPoint:
         """Its weights prove a bound, but some may be 0."""
@@ -76,7 +76,7 @@ class WelfareProgram:
             program = replace(self.program, objective=self.program.objective + own)
             found = maximise(program, "highs")
             return self._point(found.variables, welfare.shares, found.duals)
-        pieces = _Tangents(welfare) if welfare.is_smooth else _Ranks(welfare)
+        pieces = (_TangentPieces if welfare.is_smooth else _RankPieces)(welfare)
         for _ in range(MAX_REFINEMENTS):
             gains, on_values, on_others = pieces.rows()
             rows = sparse.hstack([on_values, sparse.coo_array((on_values.shape[0], 1)), on_others])
@@ -95,8 +95,8 @@ class WelfareProgram:
         rows = sparse.coo_array(np.column_stack([-np.eye(types + 1), free]))
         levels = np.append(earlier.values, earlier.platform / self.fairness_weight)
         sizes = np.maximum(np.abs(levels), np.abs(earlier.values).max())
-        for slack in SLACKS:
-            floors = np.where(free, 0, levels - slack * sizes)
+        for margin in MARGINS:
+            floors = np.where(free, 0, levels - margin * sizes)
             with contextlib.suppress(UnsolvedError):
                 point, _ = self._solve(np.eye(types + 2)[-1], rows, -floors)
                 duals = point.weights.copy()
@@ -145,11 +145,11 @@ class WelfareProgram:
 Rows = tuple[np.ndarray, sparse.sparray, sparse.sparray]
 
 
-class _Ranks:
-    """A measure of ranks is a blend of the means of the worst-off shares u of the fleet.
+class _RankPieces:
+    """Max-min and GGF as a weighted sum of CVaRs, the means of the fleet's worst-off shares u.
 
-    Each such mean is the largest level less the shortfalls below it, over u. The blend is exact
-    for values whose types, in rising order, end at `shares` that it holds.
+    CVaR_u(V) = max over t of t - E[(t - V)+] / u, for a level t and shortfalls (t - V)+. The sum is
+    exact where the types, in rising order of value, end at `shares` that it holds.
     """
 
     def __init__(self, welfare: Welfare) -> None:
@@ -178,7 +178,7 @@ class _Ranks:
         return len(self.shares) > before
 
 
-class _Tangents:
+class _TangentPieces:
     """A power mean is at least t where the mean of t u(V_k / t) is at least 0.
 
     u is the utility with the slope r^-alpha and u(1) = 0. Each type has its own tangents to u.

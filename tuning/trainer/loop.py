@@ -27,6 +27,8 @@ MAX_REPORT_PAIRS = 25_000_000
 
 
 class Training:
+    """A run's PPO, metrics and search for type weights, from its latest checkpoint if any."""
+
     def __init__(self, spec: RunSpec, folder: RunFolder) -> None:
         assert spec.training is not None
         torch.set_num_threads(1)
@@ -61,6 +63,7 @@ class Training:
         return self._algorithm.iterations_done >= self._algorithm.iterations
 
     def step(self) -> dict[str, Any]:
+        """Train up to the next report, and return its row of metrics."""
         algorithm, started = self._algorithm, time.perf_counter()
         steps = min(self._spec.steps / REPORTS, MAX_REPORT_STEPS, MAX_REPORT_PAIRS / self._pairs)
         left = algorithm.iterations - algorithm.iterations_done

@@ -1,1 +1,1 @@
-"""Training for a welfare of the types: their weights as dual variables, and the final mixture."""
+"""Training for a welfare of the types, by the search in `policies/welfare`."""

@@ -25,7 +25,7 @@ LOGIT_SCALE = 4.0
 class LogitAgent(Agent):
     """A categorical major action, then draws under the logits [R, A] that go with it.
 
-    The trained policy takes the likeliest major action and apportions the counts without chance.
+    The trained policy takes the likeliest major action and apportions the counts, with no draws.
     """
 
     model: TabularModel
@@ -120,13 +120,13 @@ class DirectAgent(LogitAgent):
         return action, draws
 
     def learning_targets(self, trajectory: Trajectory, gae_lambda: float) -> Arrays:
-        """The prior's values price the luck of each move. Its mean is 0, so it is taken out."""
+        """The gradient of the prior's value serves as a control variate for the transitions."""
         if self.prior:
             columns, rewards = trajectory.columns, trajectory.rewards.copy()
             taken = columns["major_action"][:-1, :, None, None]
             slopes = np.take_along_axis(columns["prior_slopes"][:-1], taken, axis=2)[:, :, 0]
-            luck = (slopes * (columns["counts"][1:] - columns["expected_counts"][:-1])).sum(axis=2)
-            rewards[:-1] -= self.model.settings.discount * luck * ~trajectory.ended[:-1]
+            noise = (slopes * (columns["counts"][1:] - columns["expected_counts"][:-1])).sum(axis=2)
+            rewards[:-1] -= self.model.settings.discount * noise * ~trajectory.ended[:-1]
             trajectory = trajectory._replace(rewards=rewards)
         return super().learning_targets(trajectory, gae_lambda)
 

@@ -97,7 +97,7 @@ class FluidPrior(nn.Module):
 
     def observe(self, state: State, priorities: np.ndarray | None = None) -> Arrays:
         """The logits of the major actions [B, H] and the pairs [B, H, S * A], the value [B], and
-        its slope in the next counts [B, H, S]."""
+        its gradient in the next counts [B, H, S]."""
         model, size = self._model, (len(state), self._model.n_major_actions)
         if self.n_planes:
             parts = self._advice(state, priorities)
@@ -112,22 +112,23 @@ class FluidPrior(nn.Module):
         widths = self.widths.double().numpy(force=True)
         planned = (part.double().numpy(force=True) for part in (self.priorities, self.conditions))
         tilt = None if priorities is None else Tilt(priorities, *planned)
-        lookahead = Lookahead(self._model, planes, widths, int(self.steps), self._worth, tilt)
+        lookahead = Lookahead(self._model, planes, widths, int(self.steps), self._scale, tilt)
         counts, values, scores, slopes = lookahead.propose(state)
         fleet = state.fleet[:, None, None]
-        # What the planes' values differ by. A choice that loses far more is not worth trying.
-        stakes = (np.ptp(planes) or np.abs(planes).max() or 1) * self._worth(state.fleet)[:, None]
+        # The range of the planes' values. A choice that loses far more needs no exploring.
+        spread = (np.ptp(planes) or np.abs(planes).max() or 1) * self._scale(state.fleet)[:, None]
         chosen = np.arange(values.shape[1]) == values.argmax(axis=1, keepdims=True)
-        major = self._logits(chosen, values / stakes)
-        pairs = self._logits(counts, scores * (fleet / stakes[..., None])[..., None])
+        major = self._logits(chosen, values / spread)
+        pairs = self._logits(counts, scores * (fleet / spread[..., None])[..., None])
         return major, pairs.reshape(*major.shape, -1), values.max(axis=1), slopes / fleet
 
     def _logits(self, planned: np.ndarray, scores: np.ndarray) -> np.ndarray:
         losses = np.minimum(scores.max(axis=-1, keepdims=True) - scores, 50)
         return np.log(np.maximum(planned, float(self.off_plan) * np.exp(-losses)))
 
-    def _worth(self, fleets: np.ndarray) -> np.ndarray:
-        """The platform's rewards grow with the fleet, and the mean participant's do not."""
+    def _scale(self, fleets: np.ndarray) -> np.ndarray:
+        """The factor on the plan's values at other `fleets` [B]. The platform's rewards grow with
+        the fleet, and the mean participant's do not."""
         growing, fixed = self._spreads
         planned = growing * float(self.fleet) + fixed
         return (growing * fleets + fixed) / planned if planned else np.ones(len(fleets))

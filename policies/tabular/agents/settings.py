@@ -19,7 +19,9 @@ MAX_PRIOR_ENTRIES, MAX_PRIOR_STEP_ENTRIES = 200_000, 20_000
 class DirectSettings(AgentSettings):
     when_absent = {"prior": False}
 
-    prior: bool = Field(True, description="whether the network corrects the fluid plan's action")
+    prior: bool = Field(
+        True, description="whether the network starts from the method fluid and corrects it"
+    )
 
 
 def fits_prior(model: TabularModel) -> bool:
@@ -28,7 +30,7 @@ def fits_prior(model: TabularModel) -> bool:
 
 
 def direct_values(preset: str, model: CountModel) -> dict[str, Any]:
-    """The prior leaves less to learn, and makes each step dearer."""
+    """The prior leaves less to learn, and makes each step slower."""
     planned = preset != "paper" and fits_prior(cast(TabularModel, model))
     return flat_values(preset, model) | ({"steps": 100_000} if planned else {})
 

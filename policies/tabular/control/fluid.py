@@ -3,7 +3,7 @@
 The relaxation's value is concave in the fleet's shares, and its duals at any shares are a plane
 that touches it there. The policy keeps the planes of states that it visits, and takes the whole
 count action that maximises this step's objective plus the value of the expected next shares. It
-blends nearby planes, since the next shares are random and the relaxation ignores that.
+takes their soft minimum, as the next shares are random and the relaxation ignores that.
 """
 
 from collections.abc import Callable
@@ -41,8 +41,6 @@ from policies.tabular.weighting import (
 #: The planes of one round of simulation, and the matrix entries that all its LPs may hold.
 PLANES, ROUND_ENTRIES, ROUNDS = 24, 1_000_000, 2
 FRANK_WOLFE_STEPS = 3
-#: The width of the blend, as a multiple of how far the planes lie above the value on average.
-BLEND = 1.0
 
 
 def fluid_policy(scenario: Scenario) -> Policy:
@@ -51,9 +49,9 @@ def fluid_policy(scenario: Scenario) -> Policy:
 
 
 def likeliest_priorities(scenario: Scenario) -> np.ndarray:
-    """Those of the types [K] under which `fluid` acts most often."""
-    priorities, chances = best_priorities(scenario, "fluid", _family(scenario))
-    return priorities[chances.argmax()]
+    """The types' priorities [K] under which `fluid` acts most often."""
+    priorities, probabilities = best_priorities(scenario, "fluid", _family(scenario))
+    return priorities[probabilities.argmax()]
 
 
 def _family(scenario: Scenario) -> Family:
@@ -108,9 +106,10 @@ class Proposals(NamedTuple):
 
 
 class Lookahead(DeterministicPolicy):
-    """planes: [G, J, S], each an upper bound on the value. widths: of their blend, [G].
+    """planes: [G, J, S], each an upper bound on the value.
 
-    worth: from fleet sizes [B] to what the planes' values are multiplied by there.
+    widths: the temperature of their soft minimum, [G].
+    scale: from fleet sizes [B] to the factor on the planes' values there.
     """
 
     def __init__(
@@ -119,11 +118,11 @@ class Lookahead(DeterministicPolicy):
         planes: np.ndarray,
         widths: np.ndarray,
         steps: int = FRANK_WOLFE_STEPS,
-        worth: Callable[[np.ndarray], np.ndarray] = np.ones_like,
+        scale: Callable[[np.ndarray], np.ndarray] = np.ones_like,
         tilt: Tilt | None = None,
     ) -> None:
         self.model, self.planes, self.widths = model, planes, widths[:, None, None]
-        self._steps, self._worth = steps, worth
+        self._steps, self._scale = steps, scale
         self._tilt, self._priorities = tilt, tilt and tilt.priorities
 
     def decide(self, state: State) -> Action:
@@ -141,13 +140,13 @@ class Lookahead(DeterministicPolicy):
     def _best(self, state: State, major: np.ndarray) -> tuple[np.ndarray, ...]:
         """Frank-Wolfe: the best action for the value's slope at the mean of the earlier ones."""
         model, fleet = self.model, state.fleet[:, None]
-        worth, budgets = self._worth(state.fleet), model.budgets(state)
-        discount = model.settings.discount * worth
+        scale, budgets = self._scale(state.fleet), model.budgets(state)
+        discount = model.settings.discount * scale
         moves = model.tables.transitions[state.major["state"], major] / fleet[:, :, None, None]
         immediate = model.pair_scores(state, major, self._priorities)
         rewards = model.weighted_rewards(self._priorities)[state.major["state"], major]
 
-        def judged(counts: np.ndarray) -> tuple[Action, np.ndarray]:
+        def evaluated(counts: np.ndarray) -> tuple[Action, np.ndarray]:
             action, arrivals = Action(major, counts), model.arrivals(counts, moves)
             later, _ = self._value(arrivals)
             expected = np.einsum("gb,bg->b", later, model.major_probabilities(state, action))
@@ -162,10 +161,10 @@ class Lookahead(DeterministicPolicy):
             return counts
 
         total = np.zeros(immediate.shape, dtype=np.int64)
-        law = model.major_probabilities(state, Action(major, completed(total.copy())))
+        next_major = model.major_probabilities(state, Action(major, completed(total.copy())))
         shares, candidates, ratios = state.counts / fleet, [], self._ratios(state)
         for step in range(1, self._steps + 1):
-            untilted = np.einsum("gbt,bg->bt", self._value(shares)[1], law)
+            untilted = np.einsum("gbt,bg->bt", self._value(shares)[1], next_major)
             slope = ratios * untilted
             scores = immediate + discount[:, None, None] * model.ahead(moves, slope)
             counts = best_counts(scores, state.counts, budgets, model.tables.consumption)
@@ -173,12 +172,12 @@ class Lookahead(DeterministicPolicy):
             total += counts
             shares = model.arrivals(total / step, moves)
         candidates.append(completed(total // self._steps))
-        actions, values = zip(*map(judged, candidates), strict=True)
+        actions, values = zip(*map(evaluated, candidates), strict=True)
         return (
             best_of(actions, values).counts,
             np.max(values, axis=0),
             scores,
-            worth[:, None] * slope,
+            scale[:, None] * slope,
         )
 
     def _ratios(self, state: State) -> np.ndarray | float:
@@ -212,18 +211,19 @@ def _plan(model: TabularModel, tilt: Tilt | None) -> dict[str, np.ndarray]:
 def _touching(
     solve: Callable[[np.ndarray], FluidSolution], model: TabularModel, shares: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """The planes that touch the value at the shares [J, S], and the widths that suit them."""
+    """The planes that touch the value at the shares [J, S], and the soft minimum's
+    temperatures: how far the planes lie above the value on average."""
     starts = np.stack([occupied(model, point) for point in shares])
     planes = np.stack([solve(start).state_values for start in starts], axis=1)
     if model.n_types > 1:
-        # Nobody changes type, so the duals divide the value among the types at whim. An even
+        # Nobody changes type, so the duals divide the value among the types arbitrarily. An even
         # division leaves the heights as they are, and keeps other mixes of types from moving them.
         levels = model.by_type(planes).mean(axis=3)
         overall = levels @ Welfare.of(model.settings).shares
         planes += overall[:, :, None] - levels[:, :, model.state_types]
     heights = planes @ starts[:, 0].T
     gaps = (heights - heights.min(axis=1, keepdims=True)).mean(axis=(1, 2))
-    return {"planes": planes, "widths": BLEND * gaps + 1e-9 * (np.abs(planes).max() or 1)}
+    return {"planes": planes, "widths": gaps + 1e-9 * (np.abs(planes).max() or 1)}
 
 
 def _visited_shares(policy: Lookahead, episodes: int, noise: Noise) -> np.ndarray:

@@ -44,12 +44,12 @@ def best_counts(
             first = size
             for action in range(n_actions):
                 gain = own[action] - baseline
-                worthwhile = counts[episode, state] > 0 and gain > EPSILON * abs(baseline)
+                useful = counts[episode, state] > 0 and gain > EPSILON * abs(baseline)
                 for k in range(resources):
-                    worthwhile &= (
+                    useful &= (
                         consumption[k, state, action] <= budgets[episode, k] + BUDGET_TOLERANCE
                     )
-                if worthwhile:
+                if useful:
                     pairs[size, 0], pairs[size, 1] = state, action
                     gains[size], row_of[size] = gain, rows
                     size += 1
@@ -90,20 +90,20 @@ def _comparable(gains: np.ndarray) -> np.ndarray:
 def _pack(gains: np.ndarray, matrix: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """Maximise gains @ u over whole u >= 0 with matrix @ u <= limits; nothing is negative."""
     solution = _simplex(gains, matrix, limits)
-    relaxed, ceiling, _, _ = solution
+    relaxed, bound, _, _ = solution
     size = len(gains)
-    best, left, record = np.zeros(size, dtype=np.int64), limits.copy(), 0.0
+    best, left, incumbent = np.zeros(size, dtype=np.int64), limits.copy(), 0.0
     for rounding in (True, False):
         for item in range(size) if rounding else range(size - 1, -1, -1):
             room = _room(matrix, left, item)
             amount = min(room, int(relaxed[item] + 1e-7)) if rounding else room
             best[item] += amount
-            record += amount * gains[item]
+            incumbent += amount * gains[item]
             _take(matrix, left, item, amount)
     for window in WINDOWS:
-        if record < ceiling - EPSILON:
-            best = _search(matrix, limits, solution, window, best, record)
-            record = (best * gains).sum()
+        if incumbent < bound - EPSILON:
+            best = _search(matrix, limits, solution, window, best, incumbent)
+            incumbent = (best * gains).sum()
     return best
 
 
@@ -114,10 +114,10 @@ def _search(
     solution: tuple[np.ndarray, float, np.ndarray, np.ndarray],
     window: int,
     best: np.ndarray,
-    record: float,
+    incumbent: float,
 ) -> np.ndarray:
-    """Depth first around the LP's `solution`, for what beats `best`, whose value is `record`."""
-    relaxed, ceiling, reduced, duals = solution
+    """Branch and bound around the LP's `solution`. `incumbent` is the value of `best`."""
+    relaxed, bound, reduced, duals = solution
     size = len(relaxed)
     last_user = np.zeros(len(limits), dtype=np.int64)
     for row in range(len(limits)):
@@ -130,8 +130,8 @@ def _search(
     for _ in range(MAX_NODES):
         if entering:
             taken[item] = min(_room(matrix, left, item), int(relaxed[item]) + window)
-            if reduced[item] * taken[item] > ceiling - record:
-                taken[item] = int((ceiling - record) / reduced[item])
+            if reduced[item] * taken[item] > bound - incumbent:
+                taken[item] = int((bound - incumbent) / reduced[item])
             _take(matrix, left, item, taken[item])
         elif taken[item] > max(0, int(relaxed[item]) - window):
             taken[item] -= 1
@@ -146,9 +146,9 @@ def _search(
         for row in range(len(limits)):
             if last_user[row] == item:
                 loss += duals[row] * left[row]
-        entering = ceiling - loss > record + EPSILON
+        entering = bound - loss > incumbent + EPSILON
         if entering and item == size - 1:
-            best, record, entering = taken.copy(), ceiling - max(loss, 0.0), False
+            best, incumbent, entering = taken.copy(), bound - max(loss, 0.0), False
         elif entering:
             item += 1
             losses[item] = loss

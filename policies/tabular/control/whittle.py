@@ -107,7 +107,7 @@ class IndexPolicy(Policy):
     def __init__(
         self, model: TabularModel, indices: np.ndarray, conditions: np.ndarray | None = None
     ) -> None:
-        """conditions: from which the types' `urgencies` follow, by which the indices scale."""
+        """conditions: with types, what `urgencies` needs to scale the indices."""
         self._conditions = conditions
         self.model, self.indices, self.sampler = model, indices, CountSampler(model.rules)
         self._active = np.arange(model.n_states), 1 - model.tables.fallback

@@ -32,7 +32,7 @@ class Limits(NamedTuple):
     work: int
 
 
-#: What is worth doing unasked, and what is done on request.
+#: The limits for what is solved unasked, and on request.
 CHEAP = Limits(states=50_000, choices=2_000_000, work=100_000_000)
 LARGEST = Limits(states=200_000, choices=6_000_000, work=1_000_000_000)
 
@@ -59,7 +59,7 @@ class CountMdp:
 
     @cached_property
     def initial(self) -> np.ndarray:
-        """mu_f, the chance of starting in each state."""
+        """mu_f, the probability of starting in each state."""
         tables = self.model.tables
         minor = self.lattice.multinomial(self.model.by_type(tables.initial))
         return np.outer(tables.major_initial, minor).ravel()
@@ -136,11 +136,11 @@ class Choices:
     def __init__(self, mdp: CountMdp, origins: np.ndarray, action: Action) -> None:
         self.mdp, self.origins, self.action = mdp, origins, action
         model = mdp.model
-        settings = origins // len(mdp.lattice) * model.n_major_actions + action.major
+        tables = origins // len(mdp.lattice) * model.n_major_actions + action.major
         self._blocks = []
-        for setting in np.flatnonzero(np.bincount(settings)):
-            major = divmod(setting, model.n_major_actions)
-            rows = np.flatnonzero(settings == setting)
+        for table in np.flatnonzero(np.bincount(tables)):
+            major = divmod(table, model.n_major_actions)
+            rows = np.flatnonzero(tables == table)
             own = model.tables.transitions[major], action.counts[rows]
             moves = (
                 ProductExpectation(mdp.lattice, *own)
@@ -152,7 +152,7 @@ class Choices:
         work = calls * sum(moves.work for _, _, moves in self._blocks)
         require_at_most(mdp.limits.work, work, "terms in a Bellman backup")
 
-        rewards, earnings, major_laws = [], [], []
+        rewards, earnings, next_majors = [], [], []
         chunk = max(1, CHUNK_CELLS // action.counts[0].size)
         for start in range(0, len(origins), chunk):
             part = slice(start, start + chunk)
@@ -162,16 +162,16 @@ class Choices:
             if model.n_types > 1:
                 earnings.append(np.column_stack([platform, model.type_rewards(*step)]))
             if model.counts_drive_major:
-                major_laws.append(model.major_probabilities(*step))
+                next_majors.append(model.major_probabilities(*step))
         self.rewards = np.concatenate(rewards)
         self.earnings = np.concatenate(earnings or [np.zeros((0, 2))])
-        self._major_laws = np.concatenate(major_laws) if major_laws else None
+        self._next_majors = np.concatenate(next_majors) if next_majors else None
 
     def weighted(self, weights: np.ndarray) -> Self:
         """The same choices, with the types' rewards weighted by `weights` [K] in the objective."""
-        twin = copy(self)
-        twin.rewards = self.mdp.model.objective(self.earnings[:, 0], self.earnings[:, 1:] @ weights)
-        return twin
+        other, earnings = copy(self), self.earnings
+        other.rewards = self.mdp.model.objective(earnings[:, 0], earnings[:, 1:] @ weights)
+        return other
 
     def only(self, rows: np.ndarray) -> "Choices":
         chosen = Choices(self.mdp, self.origins[rows], self.actions(rows))
@@ -192,29 +192,29 @@ class Choices:
         """E[values(next state)] after each choice, [C]."""
         by_major = values.reshape(-1, len(self.mdp.lattice))
         expected = np.empty(len(self.origins))
-        for rows, major_law, moves in self._blocks:
-            if self._major_laws is None:
-                expected[rows] = moves((major_law @ by_major)[None])[0]
+        for rows, next_major, moves in self._blocks:
+            if self._next_majors is None:
+                expected[rows] = moves((next_major @ by_major)[None])[0]
             else:
-                expected[rows] = np.einsum("gc,cg->c", moves(by_major), self._major_laws[rows])
+                expected[rows] = np.einsum("gc,cg->c", moves(by_major), self._next_majors[rows])
         return expected
 
     def arrivals(self, mass: np.ndarray) -> np.ndarray:
         """Where the `mass` [C] on the choices is after a step, [states]. It needs types."""
         arrived = np.zeros((self.mdp.model.n_major_states, len(self.mdp.lattice)))
-        for rows, major_law, moves in self._blocks:
+        for rows, next_major, moves in self._blocks:
             move = cast(ProductExpectation, moves).arrivals
-            if self._major_laws is None:
-                arrived += np.outer(major_law, move(mass[rows]))
+            if self._next_majors is None:
+                arrived += np.outer(next_major, move(mass[rows]))
             else:
-                arrived += [move(mass[rows] * chance) for chance in self._major_laws[rows].T]
+                arrived += [move(mass[rows] * column) for column in self._next_majors[rows].T]
         return arrived.ravel()
 
     def transition_matrix(self) -> np.ndarray:
-        """The chance of each next state after each choice, [C, states]."""
+        """The probability of each next state after each choice, [C, states]."""
         matrix = np.empty((len(self.origins), self.mdp.n_states))
-        for rows, major_law, moves in self._blocks:
-            major = major_law[None] if self._major_laws is None else self._major_laws[rows]
+        for rows, next_major, moves in self._blocks:
+            major = next_major[None] if self._next_majors is None else self._next_majors[rows]
             minor = moves(np.eye(len(self.mdp.lattice))).T
             matrix[rows] = (major[:, :, None] * minor[:, None, :]).reshape(len(rows), -1)
         return matrix

@@ -12,19 +12,19 @@ from envs.tabular.model import TabularModel
 from policies.core.policy import LabelledPolicy, Policy
 from policies.tabular.exact.count_mdp import CHEAP, Choices, CountMdp, Limits, TooLargeError
 
-#: Of a value, relative to the rewards and values that it is made of.
+#: The precision of a value, relative to the rewards and values that it is made of.
 PRECISION = 1e-11
 ROUNDING = 1e-13
-#: Of occupancies: tight enough that types which tie are seen to.
+#: The precision of occupancies: enough to recognise types whose values tie.
 TIGHT = 1e-13
 MAX_ROUNDS = 1000
 KRYLOV_VECTORS = 100
 
 
 def exact_value(scenario: Scenario, policy: Policy | LabelledPolicy) -> float | None:
-    """The objective over the endless horizon, from the random initial state.
+    """The objective over an infinite horizon, from the random initial state.
 
-    None where the states cannot be listed cheaply, or the policy does not give its action law.
+    None where the states cannot be listed cheaply, or the policy has no `action_law`.
     """
     model = scenario.model
     if not isinstance(model, TabularModel) or not isinstance(policy, Policy):
@@ -43,36 +43,36 @@ def exact_values(
     """The platform's value and V [K], where there are several types."""
     if (listed := _possible_choices(model, policy, limits)) is None:
         return None
-    choices, chances = listed
-    earned = (occupancy(choices, chances)[choices.origins] * chances) @ choices.earnings
+    choices, probs = listed
+    earned = (occupancy(choices, probs)[choices.origins] * probs) @ choices.earnings
     return float(earned[0]), earned[1:]
 
 
-def occupancy(choices: Choices, chances: np.ndarray) -> np.ndarray:
-    """The discounted visits to each state, where the policy takes each choice with its chance."""
+def occupancy(choices: Choices, probs: np.ndarray) -> np.ndarray:
+    """The discounted visits to each state, given the probability of each choice [C]."""
     mdp = choices.mdp
 
     def following(mass: np.ndarray) -> np.ndarray:
-        return choices.arrivals(chances * mass[choices.origins])
+        return choices.arrivals(probs * mass[choices.origins])
 
     return solve_discounted(following, mdp.initial, mdp.model.settings.discount, TIGHT)
 
 
-def _objective(choices: Choices, chances: np.ndarray) -> float:
+def _objective(choices: Choices, probs: np.ndarray) -> float:
     mdp = choices.mdp
-    rewards = np.bincount(choices.origins, chances * choices.rewards)
+    rewards = np.bincount(choices.origins, probs * choices.rewards)
     values, discount = np.zeros(mdp.n_states), mdp.model.settings.discount
     for _ in range(MAX_ROUNDS):
-        later = np.bincount(choices.origins, chances * choices.expected(values))
-        residual = unsettled(choices, chances, values, rewards + discount * later - values)
+        later = np.bincount(choices.origins, probs * choices.expected(values))
+        residual = significant_residual(choices, probs, values, rewards + discount * later - values)
         if not residual.any():
             return float(mdp.initial @ values)
-        values += discounted_sum(choices, chances, residual, 1e-7 * (1 - discount))
+        values += discounted_sum(choices, probs, residual, 1e-7 * (1 - discount))
     raise ArithmeticError("the policy's values did not settle")
 
 
-def unsettled(
-    choices: Choices, chances: np.ndarray, values: np.ndarray, residual: np.ndarray
+def significant_residual(
+    choices: Choices, probs: np.ndarray, values: np.ndarray, residual: np.ndarray
 ) -> np.ndarray:
     """The Bellman `residual` of a policy's `values`, with 0 where it is negligible.
 
@@ -80,7 +80,7 @@ def unsettled(
     nothing, and the rounding errors of states that cannot avoid it do not drown the others.
     """
     sizes = np.abs(choices.rewards)
-    terms = np.bincount(choices.origins, chances * (sizes + choices.expected(np.abs(values))))
+    terms = np.bincount(choices.origins, probs * (sizes + choices.expected(np.abs(values))))
     # A value of zero is only ever approached.
     floor = sizes[sizes > 0].min(initial=1.0)
     tolerance = max(PRECISION * (1 - choices.mdp.model.settings.discount), ROUNDING)
@@ -88,12 +88,12 @@ def unsettled(
 
 
 def discounted_sum(
-    choices: Choices, chances: np.ndarray, rewards: np.ndarray, precision: float
+    choices: Choices, probs: np.ndarray, rewards: np.ndarray, precision: float
 ) -> np.ndarray:
-    """Solve V = rewards + gamma P V, where the policy takes each choice with its chance."""
+    """Solve V = rewards + gamma P V, given the probability of each choice [C]."""
 
     def later(values: np.ndarray) -> np.ndarray:
-        return np.bincount(choices.origins, chances * choices.expected(values))
+        return np.bincount(choices.origins, probs * choices.expected(values))
 
     return solve_discounted(later, rewards, choices.mdp.model.settings.discount, precision)
 
@@ -122,24 +122,24 @@ def solve_discounted(
 def _possible_choices(
     model: TabularModel, policy: Policy, limits: Limits
 ) -> tuple[Choices, np.ndarray] | None:
-    """What the policy may choose in each state, and the chances."""
+    """What the policy may choose in each state, and with what probability."""
     try:
         mdp = CountMdp(model, limits)
-        law = policy.action_law(mdp.states(np.arange(mdp.n_states)))
-        return None if law is None else _listed(mdp, law)
+        outcomes = policy.action_law(mdp.states(np.arange(mdp.n_states)))
+        return None if outcomes is None else _listed(mdp, outcomes)
     except TooLargeError:
         return None
 
 
-def _listed(mdp: CountMdp, law: list[tuple[np.ndarray, Action]]) -> tuple[Choices, np.ndarray]:
+def _listed(mdp: CountMdp, outcomes: list[tuple[np.ndarray, Action]]) -> tuple[Choices, np.ndarray]:
     parts = []
-    for chance, action in law:
-        rows = np.flatnonzero(chance > 0)
-        parts.append((rows, chance[rows], action.major[rows], action.counts[rows]))
-    origins, chances, major, counts = map(np.concatenate, zip(*parts, strict=True))
+    for prob, action in outcomes:
+        rows = np.flatnonzero(prob > 0)
+        parts.append((rows, prob[rows], action.major[rows], action.counts[rows]))
+    origins, probs, major, counts = map(np.concatenate, zip(*parts, strict=True))
     mdp.model.check(mdp.states(origins), Action(major, counts))
-    totals = np.bincount(origins, chances, minlength=mdp.n_states)
+    totals = np.bincount(origins, probs, minlength=mdp.n_states)
     if not np.allclose(totals, 1, atol=1e-4):
-        raise ValueError("the probabilities of the policy's action law do not sum to 1")
+        raise ValueError("the probabilities of the policy's action_law do not sum to 1")
     # Networks give single-precision probabilities.
-    return Choices(mdp, origins, Action(major, counts)), chances / totals[origins]
+    return Choices(mdp, origins, Action(major, counts)), probs / totals[origins]

@@ -30,18 +30,18 @@ def sorted_distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def grouped_counts(
     transitions: np.ndarray, counts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The L distinct laws among `transitions` [S, A, S], the distinct ways [U, L] in which the
+    """The L distinct rows of `transitions` [S, A, S], the distinct ways [U, L] in which the
     `counts` [B, S, A] divide among them, and which of those each is, [B]."""
-    laws = transitions.reshape(-1, transitions.shape[-1])
-    # A tiny chance of a huge loss matters, so chances are compared digit by digit.
-    digits = np.log(laws.clip(min=1e-300)).round(13)
+    distributions = transitions.reshape(-1, transitions.shape[-1])
+    # A tiny probability of a huge loss matters, so rows are compared by their logs.
+    digits = np.log(distributions.clip(min=1e-300)).round(13)
     _, first, group = np.unique(digits, axis=0, return_index=True, return_inverse=True)
     members = np.zeros((len(first), len(counts)), dtype=counts.dtype)
     for pair, column in enumerate(counts.reshape(len(counts), -1).T):
         members[group[pair]] += column
     # Small groups go first: early choices multiply the work of all later ones.
     order = np.argsort(members.max(axis=1), kind="stable")
-    return laws[first[order]], *sorted_distinct(members[order].T)
+    return distributions[first[order]], *sorted_distinct(members[order].T)
 
 
 class Lattice:
@@ -85,12 +85,12 @@ class Lattice:
         points[:, 0] -= self.fleet - participants
         return points
 
-    def multinomial(self, participants: int, law: np.ndarray) -> np.ndarray:
-        """The chance of each point when the participants draw their states from `law` [S]."""
+    def multinomial(self, participants: int, distribution: np.ndarray) -> np.ndarray:
+        """Each point's probability when the participants draw states from `distribution` [S]."""
         points = self.points_of(participants, np.arange(self.sizes[participants]))
-        logs = (xlogy(points, law) - gammaln(points + 1)).sum(axis=1)
-        chances = np.exp(logs - logs.max())
-        return chances / chances.sum()
+        logs = (xlogy(points, distribution) - gammaln(points + 1)).sum(axis=1)
+        probs = np.exp(logs - logs.max())
+        return probs / probs.sum()
 
 
 class Expectation:
@@ -103,7 +103,7 @@ class Expectation:
 
     def __init__(self, lattice: Lattice, transitions: np.ndarray, counts: np.ndarray) -> None:
         """transitions: [S, A, S]. counts: [B, S, A]."""
-        self._laws, rows, self._inverse = grouped_counts(transitions, counts)
+        self._moves, rows, self._inverse = grouped_counts(transitions, counts)
         self._lattice, self._rows = lattice, rows.astype(np.int32)
         self._last_group: tuple[np.ndarray, np.ndarray] | None = None
 
@@ -130,9 +130,9 @@ class Expectation:
             totals = np.unique(self._rows[:, -1])
             starts = np.zeros(lattice.fleet + 1, dtype=np.int64)
             starts[totals] = np.cumsum(lattice.sizes[totals]) - lattice.sizes[totals]
-            chances = [lattice.multinomial(total, self._laws[-1]) for total in totals]
-            self._last_group = np.concatenate(chances), starts
-        shared = self._rows, self._laws, lattice.successors, lattice.sizes, *self._last_group
+            probs = [lattice.multinomial(total, self._moves[-1]) for total in totals]
+            self._last_group = np.concatenate(probs), starts
+        shared = self._rows, self._moves, lattice.successors, lattice.sizes, *self._last_group
         expected = [_expect(np.ascontiguousarray(row), *shared) for row in values]
         return np.stack(expected)[:, self._inverse]
 
@@ -141,13 +141,13 @@ class Expectation:
 def _expect(
     values: np.ndarray,
     rows: np.ndarray,
-    laws: np.ndarray,
+    distributions: np.ndarray,
     successors: np.ndarray,
     sizes: np.ndarray,
-    last_chances: np.ndarray,
+    last_probs: np.ndarray,
     last_starts: np.ndarray,
 ) -> np.ndarray:
-    groups = len(laws)
+    groups = len(distributions)
     # partial[holder[c]] is V averaged over the participants of the groups before c.
     partial = np.empty((groups, len(values)))
     holder = np.zeros(groups, dtype=np.int64)
@@ -165,22 +165,22 @@ def _expect(
             for _ in range(rows[row, group] - done):
                 left -= 1
                 source, target = partial[holder[group + 1]], partial[group + 1]
-                _average_one(source, target, laws[group], successors, sizes[left])
+                _average_one(source, target, distributions[group], successors, sizes[left])
                 holder[group + 1] = group + 1
-        source, chances, total = partial[holder[-1]], last_chances[last_starts[left] :], 0.0
+        source, probs, total = partial[holder[-1]], last_probs[last_starts[left] :], 0.0
         for point in range(sizes[left]):
-            total += source[point] * chances[point]
+            total += source[point] * probs[point]
         expected[row] = total
     return expected
 
 
 @njit(cache=True, fastmath=True)
 def _average_one(
-    source: np.ndarray, target: np.ndarray, law: np.ndarray, successors: np.ndarray, size: int
+    source: np.ndarray, target: np.ndarray, probs: np.ndarray, successors: np.ndarray, size: int
 ) -> None:
     # A successor never ranks below its point, so the target may be the source.
     for point in range(size):
         total = 0.0
-        for state in range(len(law)):
-            total += law[state] * source[successors[point, state]]
+        for state in range(len(probs)):
+            total += probs[state] * source[successors[point, state]]
         target[point] = total

@@ -2,7 +2,7 @@
 
 With types it is a mixture of optima of the count MDP under different weights of the types. Drawing
 one of them for a whole episode gives their mean values. So does drawing one in each step, with a
-chance in proportion to its share of the visits to the present state, and that needs no memory.
+probability proportional to its share of the visits to the present state, which needs no memory.
 """
 
 from typing import NamedTuple, cast
@@ -38,7 +38,7 @@ class TablePolicy(DeterministicPolicy):
 
 
 class TableMixture(StepMixture):
-    """tables: J of them. chances: of each in each state, [states, J]."""
+    """A mixture of J `tables`. chances: the probability of each in each state, [states, J]."""
 
     def __init__(self, mdp: CountMdp, tables: Action, chances: np.ndarray) -> None:
         super().__init__([TablePolicy(mdp, Action(*t)) for t in zip(*tables, strict=True)], chances)
@@ -107,7 +107,7 @@ def _solve_types(choices: Choices, solver: str) -> tuple[Arrays, str]:
 
     best = maximise_welfare(oracle, Welfare.of(settings), settings.fairness_weight)
     rows, visits = map(np.array, zip(*best.payloads, strict=True))
-    # In a state that none of them reaches, the chances are those of the whole mixture.
+    # In a state that none of them reaches, the probabilities are those of the whole mixture.
     mass = visits.T.clip(min=1e-200) * best.chances
     return {
         "value": np.array([best.value]),

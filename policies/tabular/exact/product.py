@@ -26,10 +26,10 @@ class ProductLattice:
         own = zip(self.parts, np.split(counts, len(self.parts), axis=1), strict=True)
         return np.ravel_multi_index([part.rank(block) for part, block in own], self.shape)
 
-    def multinomial(self, laws: np.ndarray) -> np.ndarray:
-        """The chance of each point when each type draws its states from its row of `laws`."""
-        own = zip(self.parts, laws, strict=True)
-        return reduce(np.kron, [part.multinomial(part.fleet, law) for part, law in own])
+    def multinomial(self, distributions: np.ndarray) -> np.ndarray:
+        """Each point's probability when each type draws from its row of `distributions`."""
+        own = zip(self.parts, distributions, strict=True)
+        return reduce(np.kron, [part.multinomial(part.fleet, row) for part, row in own])
 
     def n_placements(self, participants: np.ndarray) -> np.ndarray:
         """The ways to spread the `participants` [B, K] of each type over its states, [B]."""
@@ -59,15 +59,15 @@ class ProductExpectation:
         """transitions: [S, A, own states]. counts: [B, S, A]."""
         types, self._lattice = len(lattice.parts), lattice
         blocks = zip(np.split(transitions, types), np.split(counts, types, axis=1), strict=True)
-        #: For each type: its laws and the distinct counts that follow them.
+        #: For each type: its next-state distributions and the distinct counts that follow them.
         self._groups = []
         #: For each type: the distinct actions so far, as one of those before and its own counts.
         self._paths = []
         self._inverse = np.zeros(len(counts), dtype=np.int64)
         for block in blocks:
-            laws, rows, own = grouped_counts(*block)
+            distributions, rows, own = grouped_counts(*block)
             paths, self._inverse = sorted_distinct(np.column_stack([self._inverse, own]))
-            self._groups.append((laws, rows))
+            self._groups.append((distributions, rows))
             self._paths.append(paths.T)
 
     @property
@@ -112,13 +112,13 @@ class ProductExpectation:
         return partial[self._inverse, 0]
 
 
-def _transition_matrix(lattice: Lattice, laws: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The chance of each point [U, X] when `rows` [U, L] participants follow each of the `laws`."""
-    chances, ends = np.ones((1, len(rows))), rows.cumsum(axis=1)
+def _transition_matrix(lattice: Lattice, distributions: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Each point's probability [U, X] when `rows` [U, L] participants follow each distribution."""
+    probs, ends = np.ones((1, len(rows))), rows.cumsum(axis=1)
     for placed in range(lattice.fleet):
-        law = laws[(ends <= placed).sum(axis=1)]
+        moves = distributions[(ends <= placed).sum(axis=1)]
         grown = np.zeros((lattice.sizes[placed + 1], len(rows)))
-        for state, successors in enumerate(lattice.successors[: len(chances)].T):
-            grown[successors] += chances * law[:, state]
-        chances = grown
-    return chances.T
+        for state, successors in enumerate(lattice.successors[: len(probs)].T):
+            grown[successors] += probs * moves[:, state]
+        probs = grown
+    return probs.T

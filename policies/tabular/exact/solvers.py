@@ -8,7 +8,7 @@ from scipy import sparse
 
 from policies.core.linear_program import LinearProgram, UnsolvedError, maximise
 from policies.tabular.exact.count_mdp import Choices
-from policies.tabular.exact.evaluation import MAX_ROUNDS, discounted_sum, unsettled
+from policies.tabular.exact.evaluation import MAX_ROUNDS, discounted_sum, significant_residual
 
 #: Rows times columns of the dual LP: the most that `auto` gives to an LP solver, and the most ever.
 SMALL_LP = 1_000_000
@@ -73,7 +73,7 @@ def _policy_iteration(choices: Choices, start: np.ndarray | None = None) -> Solu
         scores = choices.rewards + discount * choices.expected(values)
         best = choices.best(scores)
         chosen = choices.only(best)
-        residual = unsettled(chosen, certain, values, scores[best] - values)
+        residual = significant_residual(chosen, certain, values, scores[best] - values)
         if not residual.any():
             return Solution(float(mdp.initial @ scores[best]), best, chosen, values, "dp")
         # A rough evaluation is enough, since the next round corrects what it leaves.

@@ -1,8 +1,8 @@
-"""The search for zone values that make the bound small, by L-BFGS on a smoothed estimate of it.
+"""The search for zone values that minimise the `chance` bound, by L-BFGS on a smoothed estimate.
 
-The variables are rents: what an idle taxi is worth beyond one that gets no rider. Zone values
-follow from them backwards in time. The slope in a rent is the taxis that reach the zone, which
-follow forwards, less those that it would hire at that rent.
+The variables are opportunity costs: an idle taxi's value less that of one that gets no rider. Zone
+values follow from them backwards in time. The gradient in a cost is the supply of taxis in the
+zone, which follows forwards, less the number that it would hire at that cost.
 """
 
 import math
@@ -21,10 +21,10 @@ from policies.taxi.relaxation.market import Market
 
 #: The share of the discounted weight that lies beyond the steps of one search.
 SEARCH_TAIL = 0.01
-#: Rents fall no lower than exp of this. Their barrier goes on as the line that it has become.
+#: The least log of an opportunity cost. Below it, the log barrier goes on as a straight line.
 LOWEST = -40.0
-#: The taxis lent to a row in each step until any can reach it. They keep its rent finite.
-LENT = 0.3
+#: Fictitious taxis in a row in each step until any can reach it. They keep its cost finite.
+FICTITIOUS_TAXIS = 0.3
 
 
 class Stage(NamedTuple):
@@ -89,35 +89,36 @@ class Search:
         temperatures = hiring, driving, fare * stage.sharing
         weights = market.discount ** (steps - first)[:, None]
         scale = weights**0.5 / fare
-        # Rents are positive. Small ones matter by their ratio, and large ones by their difference.
-        bend = fare * stage.hiring**0.5
+        # Costs are a softplus: small ones matter by their ratio, large ones by their difference.
+        softness = fare * stage.hiring**0.5
         drives = drive_worths(market, flows.values)[steps]
-        rents = flows.values[steps] - (_soft(drives, driving)[0] if warm else drives.max(axis=2))
+        unhired = _soft_maximum(drives, driving)[0] if warm else drives.max(axis=2)
+        costs = flows.values[steps] - unhired
         least = hiring * len(market.distances) / market.fleet / (10 if warm else 1)
-        rents = np.maximum(rents, least) / bend
-        start = bend * (rents + np.log(-np.expm1(-rents)))
+        costs = np.maximum(costs, least) / softness
+        start = softness * (costs + np.log(-np.expm1(-costs)))
         arriving = market.supply.copy()
         if first > 1:
             move(market, flows, arriving, 0, first)
-            # Earlier flows may overdraw a row, and a debt of taxis would make its rent endless.
+            # Earlier flows may overdraw a row, and a negative supply would make its cost infinite.
             arriving[first:] = arriving[first:].clip(0)
         unit = fare * self._size
-        lent = LENT * (steps[:, None] < _first_arrivals(market))
+        extra = FICTITIOUS_TAXIS * (steps[:, None] < _first_arrivals(market))
 
         def estimate(point: np.ndarray) -> tuple[float, np.ndarray]:
-            raw = point.reshape(start.shape) / scale / bend
+            raw = point.reshape(start.shape) / scale / softness
             beyond = np.maximum(LOWEST - raw, 0)
             raw += beyond
-            # A taxi earns no rent where it may not serve.
-            rents = bend * np.logaddexp(raw, 0) * market.may_serve
+            # A taxi has no opportunity cost where it may not serve.
+            costs = softness * np.logaddexp(raw, 0) * market.may_serve
             crowding = *crowding_table(), self._last_rows
-            total = work_back(market, self._pairs, crowding, flows, rents, first, temperatures)
-            total += (weights * (arriving[steps] * flows.values[steps] + lent * rents)).sum()
+            total = work_back(market, self._pairs, crowding, flows, costs, first, temperatures)
+            total += (weights * (arriving[steps] * flows.values[steps] + extra * costs)).sum()
             if first == 1:
                 total += self._open(*temperatures[1:]) / market.discount
             self.idle = arriving.copy()
             move(market, flows, self.idle, first if first > 1 else 0, steps[-1] + 1)
-            excess = self.idle[steps] + lent - flows.hired[steps] - flows.spare[steps]
+            excess = self.idle[steps] + extra - flows.hired[steps] - flows.spare[steps]
             slopes = weights * excess * market.may_serve * expit(raw) / scale
             return (total + hiring * (weights * beyond).sum()) / unit, slopes.ravel() / unit
 
@@ -131,7 +132,7 @@ class Search:
         market, flows, zones = self._market, self.flows, len(self._market.distances)
         near = market.travel[0].max() + 2
         drives = drive_worths(market, flows.values[:near])[0]
-        spare, flows.shares[0] = _soft(drives, driving)
+        spare, flows.shares[0] = _soft_maximum(drives, driving)
         gains = drives + (market.row_weights * market.fixed_fare - spare)[:, None]
         if self._known is not None:
             gain, flows.rides[0] = known_opening(market, gains, self._known)
@@ -140,7 +141,7 @@ class Search:
         gains = gains.reshape(fares.shape) + fares
         present = (market.supply[0] * market.may_serve).reshape(-1, zones, 1)
         gains += sharing * np.log((present / present.sum(axis=0).clip(1e-300)).clip(1e-300))
-        pooled, takers = _soft(gains.transpose(1, 2, 0), sharing)
+        pooled, takers = _soft_maximum(gains.transpose(1, 2, 0), sharing)
         gain, rides = opening(market, pooled)
         flows.rides[0] = (takers.transpose(2, 0, 1) * rides).reshape(-1, zones)
         return gain + market.supply[0] @ spare
@@ -153,9 +154,9 @@ def _first_arrivals(market: Market) -> np.ndarray:
     return np.minimum(own, (own[:, :, None] + market.travel[0] + 1).min(axis=1)).ravel()
 
 
-def _soft(worths: np.ndarray, temperature: float) -> tuple[np.ndarray, np.ndarray]:
+def _soft_maximum(values: np.ndarray, temperature: float) -> tuple[np.ndarray, np.ndarray]:
     """The soft maximum over the last axis, and each entry's share of it."""
-    best = worths.max(axis=-1, keepdims=True)
-    odds = np.exp((worths - best) / temperature)
+    best = values.max(axis=-1, keepdims=True)
+    odds = np.exp((values - best) / temperature)
     total = odds.sum(axis=-1, keepdims=True)
     return (best + temperature * np.log(total))[..., 0], odds / total
