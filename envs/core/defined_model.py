@@ -21,9 +21,11 @@ class DefinedModel(CountModel):
         self, settings: ProblemSettings, definition: Any, major_actions: Discrete | Box
     ) -> None:
         """definition: `Tables`, or a simulator's `Attributes`, which names its parts alike."""
-        self.settings, self._major_actions = settings, major_actions
-        self._resource_names, self._initial = definition.resource_names, definition.initial
-        self.n_states = len(definition.state_names)
+        self.settings = settings
+        self._major_actions: Any = major_actions
+        self.state_names, self.action_names = definition.state_names, definition.action_names
+        self.resource_names, self._initial = definition.resource_names, definition.initial
+        self.n_states = len(self.state_names)
         #: The number of states that one type has.
         self.n_own_states = self.n_states // (len(settings.types) or 1)
         self.state_types = np.arange(self.n_states) // self.n_own_states
@@ -63,7 +65,7 @@ class DefinedModel(CountModel):
 
     def operations(self, state: State, action: Action) -> dict[str, np.ndarray]:
         used = self.rules.resource_use(action.counts)
-        return {f"{name}_used": used[:, k] for k, name in enumerate(self._resource_names)}
+        return {f"{name}_used": used[:, k] for k, name in enumerate(self.resource_names)}
 
     @property
     def major_action_space(self) -> Discrete | Box:

@@ -51,7 +51,7 @@ def read_resources(
 def free_actions(use: np.ndarray, forbidden: np.ndarray, states: Sequence[Any]) -> np.ndarray:
     """Each state's first action that is not `forbidden` [S, A] and has no `use` [K, S, A]."""
     free = (use.sum(axis=0) == 0) & ~forbidden
-    for state in np.flatnonzero(~free.any(axis=1)):
+    for state in np.flatnonzero(~free.any(axis=1)).tolist():
         also = " and is not forbidden" if forbidden[state].any() else ""
         raise InputError(
             f"resources: the state '{states[state]}' has no free action; each state needs one "

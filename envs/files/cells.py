@@ -82,13 +82,22 @@ def ids(column: pa.Array, table: Table, role: str, noun: str, required: bool = F
     return values
 
 
+def without_blanks(batch: Batch) -> Batch:
+    filled = pa.array(~blank_rows(*batch.values()))
+    return {role: column.filter(filled) for role, column in batch.items()}
+
+
 def filled_rows(table: Table, max_rows: int) -> Batch:
-    """A small table's columns, without its blank rows."""
-    rows = table.read(max_rows)
-    filled = ~blank_rows(*rows.values())
-    if not filled.any():
+    """Every role's whole column in a small table, without the blank rows."""
+    batches, rows = [], 0
+    for batch in table.batches(list(table.columns)):
+        if (rows := rows + pa.record_batch(batch).num_rows) > max_rows:
+            raise InputError(f"{table.path}: more than the limit of {max_rows:,} rows")
+        batches.append(pa.record_batch(without_blanks(batch)))
+    if not any(map(len, batches)):
         raise InputError(f"{table.path}: has a header and no rows")
-    return {role: column.filter(filled) for role, column in rows.items()}
+    whole = pa.concat_batches(batches)
+    return {role: whole[role] for role in table.columns}
 
 
 def _bare_number(text: str) -> str:

@@ -78,19 +78,6 @@ class Table:
             for batch, _ in part():
                 yield batch
 
-    def read(self, max_rows: int) -> Batch:
-        """Every role's whole column, for the small tables."""
-        batches, rows = [], 0
-        for batch in self.batches(list(self.columns)):
-            batches.append(pa.record_batch(batch))
-            rows += batches[-1].num_rows
-            if rows > max_rows:
-                raise InputError(f"{self.path}: more than the limit of {max_rows:,} rows")
-        if not rows:
-            raise InputError(f"{self.path}: has a header and no rows")
-        whole = pa.concat_batches(batches)
-        return {role: whole[role] for role in self.columns}
-
 
 def open_table(path: Path, roles: Roles) -> Table:
     """Open a Parquet or CSV file, told apart by content. Only its header is read."""

@@ -2,6 +2,7 @@
 
 import calendar
 import re
+from dataclasses import dataclass
 from datetime import date
 from functools import lru_cache
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -56,24 +57,20 @@ def hours_of_day(column: pa.Array, table: Table, role: str) -> np.ndarray:
     return seconds[index] // 3600
 
 
+@dataclass
 class TimeReader:
     """Reads one file's times as seconds since 1970 on the local clock.
 
-    date_order: `mdy` or `dmy`; if not given, it is found from the column of `main_role`.
+    order: `mdy` or `dmy`; if not given, it is found from the column of `main_role`.
     timezone: the local one, needed only for times that are marked as UTC.
     earlier_order: that of earlier files, for one that does not show its own.
     """
 
-    def __init__(
-        self,
-        table: Table,
-        main_role: str,
-        date_order: str | None,
-        timezone: str | None,
-        earlier_order: str | None,
-    ) -> None:
-        self.table, self.main_role, self.timezone = table, main_role, timezone
-        self.order, self.earlier_order = date_order, earlier_order
+    table: Table
+    main_role: str
+    order: str | None = None
+    timezone: str | None = None
+    earlier_order: str | None = None
 
     def seconds(self, column: pa.Array, role: str) -> np.ndarray:
         """int64; `MISSING` for a blank, and below `MISSING` for text that is no time."""

@@ -130,12 +130,9 @@ def _advance(
 ) -> tuple[Parts, np.ndarray, np.ndarray, np.ndarray, Parts]:
     model, counts = episodes.model, action.counts
     if counts.shape == (len(episodes.state), *model.rules.shape):
-        free = (
-            model.deciding(episodes.state) * (np.count_nonzero(counts, axis=(1, 2)) == 0)[:, None]
-        )
-        if free.any():
-            counts = counts.copy()
-            counts[:, np.arange(free.shape[1]), model.rules.fallback] += free
+        empty = np.count_nonzero(counts, axis=(1, 2)) == 0
+        if empty.any():
+            counts = counts + model.rules.all_free(model.deciding(episodes.state) * empty[:, None])
     reward, platform, participant, ended = episodes.step(Action(action.major, counts))
     terminated = ended & model.ends_at_horizon
     info = {"platform": platform, "participant": participant}

@@ -59,7 +59,7 @@ def read_attributes(own: Simulator, n_types: int) -> Attributes:
     def read_use(given: Any, path: str) -> np.ndarray:
         if isinstance(given, Mapping):
             by_name = {str(action): amount for action, amount in given.items()}
-            for action in sorted(by_name.keys() - actions):
+            for action in (name for name in by_name if name not in actions):
                 raise InputError(f"{path}: {unknown_name('action', action, actions)}")
             given = [by_name.get(action, 0) for action in actions]
         return read_array(given, path, shape, lowest=0)

@@ -47,8 +47,7 @@ class SimulatorModel(DefinedModel):
                 self.simulator.first_major(2, np.random.default_rng(0))
             )
         super().__init__(settings, own, own.major_actions)
-        self.state_names, self.action_names = own.state_names, own.action_names
-        self.resource_names, self.ends_at_horizon = own.resource_names, own.ends_at_horizon
+        self.ends_at_horizon = own.ends_at_horizon
         if own.adjacency is not None:
             self.graph = Graph(own.adjacency, ("nodes",), ())
 

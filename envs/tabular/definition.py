@@ -1,6 +1,6 @@
 """A user's problem, from the keys of a file or the attributes of a class, checked into tables."""
 
-from collections.abc import Callable, Mapping, Set
+from collections.abc import Callable, Mapping
 from math import prod
 from typing import Any
 
@@ -11,6 +11,7 @@ from envs.core.participant_types import for_each_type, stacked
 from envs.core.settings import ProblemSettings
 from envs.errors import InputError, unknown_name
 from envs.tabular.model import Tables
+from envs.tabular.problem import Problem
 from envs.tabular.reader import OTHERWISE, TableReader
 from envs.tabular.shapes import Axis, fold
 
@@ -20,18 +21,7 @@ MAX_RESOURCES = 20
 MAX_TRANSITIONS = 2_000_000
 
 REQUIRED_KEYS = ("states", "actions", "transitions", "rewards", "resources")
-KEYS = (
-    *REQUIRED_KEYS,
-    "initial",
-    "categories",
-    "free_action",
-    "major_states",
-    "major_actions",
-    "major_initial",
-    "major_transitions",
-    "platform_rewards",
-    "platform_rewards_per_participant",
-)
+KEYS = tuple(Problem.__annotations__)
 RESOURCE_KEYS = ("use", "budget", "budget_per_participant")
 
 
@@ -108,10 +98,7 @@ def _read_type(
     _override_use(own.get("resources", {}), use, names, (states, actions))
     rewards = earned("rewards", may_forbid=True)
     forbidden = _forbidden(rewards, states, actions)
-    fallback = free_actions(use, forbidden, states.names)
-    if (chosen := own.get("free_action", given.get("free_action"))) is not None:
-        fallback[:] = _chosen_free_action(chosen, use, forbidden, names, states, actions)
-    return Tables(
+    tables = Tables(
         state_names=tuple(map(str, states.names)),
         action_names=tuple(map(str, actions.names)),
         resource_names=names,
@@ -130,9 +117,12 @@ def _read_type(
         ),
         platform_pair_rewards=earned("platform_rewards_per_participant"),
         categories=_categories(given.get("categories"), actions),
-        fallback=fallback,
+        fallback=free_actions(use, forbidden, states.names),
         forbidden=forbidden,
     )
+    if (chosen := own.get("free_action", given.get("free_action"))) is not None:
+        tables.fallback[:] = _chosen_free_action(chosen, actions, tables)
+    return tables
 
 
 def _expected(
@@ -172,9 +162,9 @@ def _require_few(size: int, what: str, n_types: int) -> None:
 def _axis(kind: str, given: Mapping[str, Any]) -> Axis:
     key = f"{kind}s"
     names = given.get(key, ["none"])
-    if isinstance(names, Mapping | Set):
-        raise InputError(f"{key}: expected a list of names, or how many there are")
     names = names.tolist() if isinstance(names, np.ndarray) else names
+    if not isinstance(names, list | tuple | range | str | int | np.integer):
+        raise InputError(f"{key}: expected a list of names, or how many there are")
     names = read_names(names, key, MOST_NAMES[kind], fold)
     for name in names:
         if name is None or isinstance(name, list | dict) or not fold(name):
@@ -248,22 +238,11 @@ def _categories(groups: Any, actions: Axis) -> np.ndarray:
     return categories
 
 
-def _chosen_free_action(
-    chosen: Any,
-    use: np.ndarray,
-    forbidden: np.ndarray,
-    resources: tuple[str, ...],
-    states: Axis,
-    actions: Axis,
-) -> int:
-    action = actions.position(chosen, "free_action")
-    for resource, state in np.argwhere(use[:, :, action]):
-        raise InputError(
-            f"free_action: '{chosen}' uses {resources[resource]} in the state "
-            f"'{states.names[state]}'"
-        )
-    for state in np.flatnonzero(forbidden[:, action]):
-        raise InputError(
-            f"free_action: '{chosen}' is forbidden in the state '{states.names[state]}'"
-        )
+def _chosen_free_action(chosen: Any, actions: Axis, tables: Tables) -> int:
+    action, states = actions.position(chosen, "free_action"), tables.state_names
+    for resource, state in np.argwhere(tables.consumption[:, :, action]):
+        used = tables.resource_names[resource]
+        raise InputError(f"free_action: '{chosen}' uses {used} in the state '{states[state]}'")
+    for state in np.flatnonzero(tables.forbidden[:, action]):
+        raise InputError(f"free_action: '{chosen}' is forbidden in the state '{states[state]}'")
     return action

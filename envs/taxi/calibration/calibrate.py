@@ -52,7 +52,7 @@ class Recipe:
     """Every choice of a calibration, checked before any trips are read or fetched.
 
     scale: multiplies the trips, for a sample. timing, speed, routes: as for `TravelModel`.
-    columns, date_order, timezone, rounding: as for `ReadingOptions`. same_days: leave variation
+    columns, date_order, timezone, rounding: as for `StoredReading`. same_days: leave variation
     out of the scenario. settings: changes to the scenario's settings.
     """
 
@@ -92,9 +92,10 @@ class Recipe:
     def reading(self) -> ReadingOptions:
         city = self.zone_map
         columns = {role: name for role, name in self.columns.items() if role in DEMAND_ROLES}
+        given = {"columns": columns, "timezone": self.timezone, "rounding": self.rounding}
+        stored = StoredReading.parse({**given, "numbered": city.numbered}, "calibrate")
         return ReadingOptions(
-            *(self.selection, self.zones, city.ids, city.footprints, city.numbered),
-            *(columns, self.date_order, self.timezone, self.rounding),
+            self.selection, self.zones, city.ids, city.footprints, stored, self.date_order
         )
 
     def scenario_settings(self, **measured: Any) -> TaxiSettings:
@@ -120,7 +121,7 @@ def calibrate(
     files: Sequence[Path], recipe: Recipe, progress: Progress = lambda number, share: None
 ) -> Calibration:
     """Estimate a city. It stores the plain mean over days, which its `base_rates` smooth."""
-    tables = open_sources(files, recipe.reading.columns)
+    tables = open_sources(files, recipe.reading.stored.columns)
     demand = _read_demand(tables, recipe, progress)
     city = _city(recipe, demand)
     provenance = _provenance(files, recipe, demand, city)
@@ -211,24 +212,18 @@ def _days_provenance(demand: Demand, recipe: Recipe, tables: Sequence[Table]) ->
     own_map = "built_in" not in footprints
     # Shapes are large, and of no use with files that give zone ids.
     needed = "centres" in footprints or (own_map and any(map(has_coordinates, tables)))
-    stored = StoredReading.model_validate(
-        {
-            "columns": dict(reading.columns),
-            "date_order": demand.date_order,
-            "timezone": reading.timezone,
-            "rounding": reading.rounding,
-            "rounded": demand.rounded,
-            "map_ids": list(reading.map_ids) if own_map else None,
-            "numbered": reading.numbered,
-            "ground": cropped(footprints, reading.zones) if needed else None,
-        }
-    )
+    found = {
+        "date_order": demand.date_order,
+        "rounded": demand.rounded,
+        "map_ids": list(reading.map_ids) if own_map else None,
+        "ground": cropped(footprints, reading.zones) if needed else None,
+    }
     return {
         "weekdays": recipe.selection.weekday_names,
         "first_day": demand.dates[0].isoformat(),
         "last_day": demand.dates[-1].isoformat(),
         "dates": [day.isoformat() for day in demand.dates],
-        "reading": stored.model_dump(exclude_defaults=True),
+        "reading": reading.stored.model_copy(update=found).model_dump(exclude_defaults=True),
         "demand_percentiles": {
             f"p{p}": row for p, row in zip(PERCENTS, levels.tolist(), strict=True)
         },

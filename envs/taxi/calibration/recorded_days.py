@@ -18,6 +18,7 @@ from envs.scenarios.scenario import Scenario
 from envs.taxi.calibration.columns import DEMAND_ROLES
 from envs.taxi.calibration.demand.estimate import by_reason
 from envs.taxi.calibration.demand.from_trips import Progress, demand_from_trips
+from envs.taxi.calibration.geography.footprints import Footprints
 from envs.taxi.calibration.geography.locator import locator
 from envs.taxi.calibration.geography.zone_map import ZoneMap
 from envs.taxi.calibration.selection import Selection
@@ -89,9 +90,11 @@ def read_days(
     known = {key: written[key] for key in _Provenance.model_fields if key in written}
     origin = _Provenance.parse(known, f"{scenario.source}: provenance")
     selection = _window(scenario, city, Selection.parse(weekday or origin.weekdays, dates=dates))
-    reading = _reading(scenario.source, city, selection, origin.reading or StoredReading())
-    reading = replace(reading, date_order=date_order, timezone=timezone or reading.timezone)
-    tables = open_sources(list_files([*map(Path, paths)]), columns or {}, reading.columns)
+    stored = origin.reading or StoredReading()
+    stored = stored.model_copy(update={"timezone": timezone or stored.timezone})
+    ids, footprints = _map(scenario.source, city, stored)
+    reading = ReadingOptions(selection, city.zones, ids, footprints, stored, date_order)
+    tables = open_sources(list_files([*map(Path, paths)]), columns or {}, stored.columns)
     if is_hourly(tables[0]):
         raise InputError(f"{tables[0].path}: an hourly table has no days; give trip records")
     demand = demand_from_trips(tables, reading, progress, by_day=True)
@@ -119,9 +122,8 @@ def _window(scenario: Scenario, city: City, days: Selection) -> Selection:
     return replace(days, start=start, length=length, step_seconds=step)
 
 
-def _reading(
-    source: str, city: City, selection: Selection, stored: StoredReading
-) -> ReadingOptions:
+def _map(source: str, city: City, stored: StoredReading) -> tuple[list[int], Footprints | None]:
+    """The ids and the footprints of the map that the city's zones were chosen from."""
     ids, footprints = [*(stored.map_ids or ()), *city.zones], stored.ground
     if stored.map_ids is None and (tlc := ZoneMap.tlc()).holds(city):
         ids, footprints = list(tlc.ids), tlc.footprints
@@ -132,17 +134,7 @@ def _reading(
             raise InputError(
                 f"{source}: provenance: reading: ground does not fit the zones; calibrate again"
             ) from None
-    return ReadingOptions(
-        selection,
-        city.zones,
-        sorted(set(ids)),
-        footprints,
-        stored.numbered,
-        stored.columns,
-        timezone=stored.timezone,
-        rounding=stored.rounding,
-        earlier=stored,
-    )
+    return sorted(set(ids)), footprints
 
 
 def _calibrated(dates: Sequence[date], origin: _Provenance) -> np.ndarray:
@@ -152,4 +144,4 @@ def _calibrated(dates: Sequence[date], origin: _Provenance) -> np.ndarray:
     if origin.first_day is None:
         return np.zeros(len(days), dtype=bool)
     span = Selection.parse(origin.weekdays, dates=f"{origin.first_day}:{origin.last_day or ''}")
-    return span.within_dates(days) & span.on_weekdays(days)
+    return span.includes(days)

@@ -71,8 +71,8 @@ class Selection:
         """`days` count from 1970-01-01."""
         return (days >= to_day(self.first_date)) & (days <= to_day(self.last_date))
 
-    def on_weekdays(self, days: np.ndarray) -> np.ndarray:
-        return np.isin((days + calendar.THURSDAY) % 7, self.weekdays)
+    def includes(self, days: np.ndarray) -> np.ndarray:
+        return self.within_dates(days) & np.isin((days + calendar.THURSDAY) % 7, self.weekdays)
 
     @property
     def weekday_names(self) -> str:

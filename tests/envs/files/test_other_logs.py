@@ -24,7 +24,7 @@ def log(tmp_path):
 
 def test_the_date_order_is_found_from_the_callers_own_column(log):
     table, rows = log("7;01/02/2025 08:00", "8;13/02/2025 09:30")
-    seconds = TimeReader(table, "seen", None, None, None).seconds(rows["seen"], "seen")
+    seconds = TimeReader(table, "seen").seconds(rows["seen"], "seen")
     assert seconds[0] == datetime(2025, 2, 1, 8, tzinfo=UTC).timestamp()
 
 

@@ -5,10 +5,9 @@ from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
-import pyarrow as pa
 
 from envs.errors import InputError
-from envs.files.cells import blank_rows, numbers
+from envs.files.cells import numbers, without_blanks
 from envs.files.tables import Batch, Table
 from envs.files.times import hours_of_day
 from envs.taxi.calibration.columns import ENDS, OD_ROLES, zone_ids
@@ -60,8 +59,7 @@ class _Grid:
     def read(self, table: Table) -> None:
         self.file_rows.append(0)
         for batch in table.batches(OD_ROLES):
-            filled = pa.array(~blank_rows(*batch.values()))
-            self._add({role: column.filter(filled) for role, column in batch.items()}, table)
+            self._add(without_blanks(batch), table)
 
     def _add(self, batch: Batch, table: Table) -> None:
         hours = hours_of_day(batch["hour"], table, "hour")

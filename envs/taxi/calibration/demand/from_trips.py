@@ -44,7 +44,7 @@ def demand_from_trips(
 ) -> Demand:
     """The trips of a mean day or, `by_day`, those of each day in its place."""
     selection, size = reading.selection, len(reading.zones)
-    clock = reading.date_order, reading.timezone, reading.earlier.date_order
+    clock = reading.date_order, reading.stored.timezone, reading.stored.date_order
     readers = [TimeReader(table, "pickup_time", *clock) for table in tables]
     roundings = [find_rounding(times, reading) for times in readers]
     for table, rounding in zip(tables, roundings, strict=True):
@@ -54,7 +54,7 @@ def demand_from_trips(
     with Spill(TRIP, "trip") as spill:
         scan = TripScan(reading, spill)
         for number, (times, rounding) in enumerate(zip(readers, roundings, strict=True)):
-            scan.read(times.table, times, rounding, partial(progress, number))
+            scan.read(times, rounding, partial(progress, number))
         days, window_rows, dropped = choose_days(scan.hourly_rows, scan.covered, selection)
         counts = _Counts(days, reading, roundings, with_durations, by_day)
         for trips in spill.groups():

@@ -22,15 +22,6 @@ Footprints = dict[str, Any]
 Locator = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def within_shapes(ids: Sequence[int], texts: Sequence[str]) -> Footprints:
-    return {"shapes": [[zone, text] for zone, text in zip(ids, texts, strict=True)]}
-
-
-def around_centres(ids: Sequence[int], centres: np.ndarray, radius_km: np.ndarray) -> Footprints:
-    rows = np.column_stack([centres, radius_km]).round(DIGITS).tolist()
-    return {"centres": [[zone, *row] for zone, row in zip(ids, rows, strict=True)]}
-
-
 def cropped(footprints: Footprints, zones: Sequence[int]) -> Footprints:
     """Without the shapes of other zones. Their centres stay, as those bound the chosen ones."""
     if "shapes" not in footprints:

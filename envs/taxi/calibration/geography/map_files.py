@@ -23,12 +23,7 @@ from envs.taxi.calibration.geography.features import (
     read_geojson,
     read_shapefile,
 )
-from envs.taxi.calibration.geography.footprints import (
-    DIGITS,
-    Footprints,
-    around_centres,
-    within_shapes,
-)
+from envs.taxi.calibration.geography.footprints import DIGITS, Footprints
 from envs.taxi.calibration.geography.zone_map import MAX_CITY_ZONES, ZoneMap
 
 TOUCHING_KM = 0.001524  # 5 feet
@@ -81,9 +76,9 @@ def read_zone_map(
             )
     if zones.centres is not None:
         farthest = (np.linalg.norm(km[:, None] - km, axis=-1) * adjacent).max(axis=1)
-        footprints = around_centres(
-            ids, zones.centres, np.full(len(ids), radius or RADIUS_RATIO * farthest)
-        )
+        radii = np.full(len(ids), radius or RADIUS_RATIO * farthest)
+        rows = np.column_stack([zones.centres, radii]).round(DIGITS).tolist()
+        footprints = {"centres": [[zone, *row] for zone, row in zip(ids, rows, strict=True)]}
     if adjacency is not None:
         adjacent = _read_pairs(adjacency, ids)
     np.fill_diagonal(adjacent, False)
@@ -131,7 +126,8 @@ def _from_features(path: Path, features: Features, roles: Roles, needs_ids: bool
     adjacent = np.zeros((len(labels), len(labels)), dtype=bool)
     adjacent[tuple(shapely.STRtree(merged).query(merged, "dwithin", TOUCHING_KM))] = True
     km = shapely.get_coordinates(shapely.centroid(merged))
-    footprints = within_shapes(list(labels), shapely.to_wkt(areas, rounding_precision=DIGITS))
+    texts = shapely.to_wkt(areas, rounding_precision=DIGITS)
+    footprints = {"shapes": [[zone, text] for zone, text in zip(labels, texts, strict=True)]}
     return _Zones(labels, km, None, adjacent, footprints, numbered)
 
 

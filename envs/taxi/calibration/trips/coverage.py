@@ -48,7 +48,7 @@ def wanted_hours(selection: Selection) -> np.ndarray:
     """Whether each hour since 1970 is in the selection, bool [CALENDAR_DAYS * 24]."""
     days = np.arange(CALENDAR_DAYS)
     wanted = np.zeros((CALENDAR_DAYS, 24), dtype=bool)
-    wanted[:, : selection.hours] = _is_chosen(selection, days)[:, None]
+    wanted[:, : selection.hours] = selection.includes(days)[:, None]
     wanted[[0, -2, -1]] = False
     return np.roll(wanted.ravel(), selection.start_hour)
 
@@ -67,11 +67,11 @@ def choose_days(
     rows = hourly_rows[hours] * known
     window = rows[:, : selection.hours]
 
-    used = _is_chosen(selection, days) & known[:, : selection.hours].all(axis=1)
+    used = selection.includes(days) & known[:, : selection.hours].all(axis=1)
     used[used] = ~_has_gap(rows[used], selection.hours)
     # The small hours belong to the window of the day before, but read best under their own date.
     own_date = np.where(np.arange(24) < selection.hours, days[:, None], hours // 24)
-    in_range, chosen = selection.within_dates(own_date), _is_chosen(selection, own_date)
+    in_range, chosen = selection.within_dates(own_date), selection.includes(own_date)
     dropped = {
         "stray_date": hourly_rows.sum() - rows.sum(),
         "outside_dates": rows[~in_range].sum(),
@@ -89,10 +89,6 @@ def describe_coverage(hourly_rows: np.ndarray, covered: np.ndarray) -> str:
         return "no dates"
     first, last = (f"{to_date(hour // 24):%a %Y-%m-%d} {hour % 24:02}" for hour in hours[[0, -1]])
     return f"{first}:00 to {last}:59"
-
-
-def _is_chosen(selection: Selection, days: np.ndarray) -> np.ndarray:
-    return selection.within_dates(days) & selection.on_weekdays(days)
 
 
 def _has_gap(rows: np.ndarray, window_hours: int) -> np.ndarray:

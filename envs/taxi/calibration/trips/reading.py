@@ -1,7 +1,7 @@
 """How trip files are read, and the record of it that lets later files be read in the same way."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
 
@@ -20,7 +20,8 @@ from envs.taxi.calibration.trips.sources import has_coordinates
 class StoredReading(Settings):
     """`reading` in a scenario's provenance. The hours and zones are in its city.
 
-    map_ids: every zone of the map, unless that is the TLC's. rounded: to how many seconds.
+    columns: the files' own column for a role. rounding: which way times were rounded, and rounded:
+    to how many seconds. map_ids: all zones of a map but the TLC's. numbered: we chose those ids.
     """
 
     columns: dict[str, str] = Field(default_factory=dict)
@@ -37,24 +38,19 @@ class StoredReading(Settings):
 class ReadingOptions:
     """Which rows count, and how their cells are understood.
 
-    map_ids: every zone of the map, of which `zones` are chosen. numbered: we chose those ids.
-    columns: the files' own column for a role. rounding: which way a city rounds its times.
-    earlier: the date order and rounding found in calibration, for files too short to show them.
+    map_ids: every zone of the map, of which `zones` are chosen. date_order: the user's, which
+    overrides what a file shows. That of `stored` serves only for a file that shows none.
     """
 
     selection: Selection
     zones: Sequence[int]
     map_ids: Sequence[int]
-    footprints: Footprints | None = None
-    numbered: bool = False
-    columns: Mapping[str, str] = field(default_factory=dict)
-    date_order: str | None = None
-    timezone: str | None = None
-    rounding: str = "down"
-    earlier: StoredReading = field(default_factory=StoredReading)
+    footprints: Footprints | None
+    stored: StoredReading
+    date_order: str | None
 
     def __post_init__(self) -> None:
-        check_timezone(self.timezone)
+        check_timezone(self.stored.timezone)
 
     @cached_property
     def index(self) -> ZoneIndex:
@@ -75,7 +71,7 @@ class ReadingOptions:
                 f"{table.label('origin_lon')}: coordinates need to know where the zones lie; "
                 "calibrate from such a file, with a --zone-map of shapes or of lon and lat"
             )
-        if self.numbered and not has_coordinates(table):
+        if self.stored.numbered and not has_coordinates(table):
             raise InputError(
                 f"{table.label('origin')}: the zone map has no ids to match these with; "
                 "calibrate with --column zone_id=NAME"

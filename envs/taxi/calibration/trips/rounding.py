@@ -30,7 +30,7 @@ class Rounding:
 
 def find_rounding(times: TimeReader, reading: ReadingOptions) -> Rounding:
     """The rounding of one file's pickups, unless it is too fine to move any to another step."""
-    if reading.rounding == "off":
+    if reading.stored.rounding == "off":
         return Rounding()
     by_clock, selection = np.zeros(DAY, dtype=np.int64), reading.selection
     for batch in times.table.batches(["pickup_time"]):
@@ -40,10 +40,10 @@ def find_rounding(times: TimeReader, reading: ReadingOptions) -> Rounding:
             break
     # Dates without times look like midnights.
     telling = by_clock[1:].any() and by_clock.sum() >= LEAST_ROWS
-    known = reading.earlier.rounded
+    known = reading.stored.rounded
     units = [known] * bool(known) + list(UNITS) * bool(telling)
     unit = next((u for u in units if by_clock[::u].sum() >= ROUND_SHARE * by_clock.sum() > 0), 0)
-    lead = unit // 2 if reading.rounding == "nearest" else 0
+    lead = unit // 2 if reading.stored.rounding == "nearest" else 0
     if not unit or not (lead or selection.step_seconds % unit or selection.start % unit):
         return Rounding()
     log.info(

@@ -61,27 +61,26 @@ class TripScan:
         self._file_dates = np.zeros(CALENDAR_DAYS, dtype=np.int64)
         self._lock = threading.Lock()
 
-    def read(
-        self, table: Table, times: TimeReader, rounding: Rounding, advance: Callable[[float], None]
-    ) -> None:
+    def read(self, times: TimeReader, rounding: Rounding, advance: Callable[[float], None]) -> None:
         """Take in one file, and tell `advance` each share of it that is done."""
         self.file_rows.append(0)
         self.roundings.append(rounding)
         self._file_dates[:] = 0
+        roles = [role for role in TRIP_ROLES if role in times.table.columns]
         stop = threading.Event()
 
         def work(part: Part) -> None:
             for batch, share in part():
                 if stop.is_set():
                     return
-                self._add(batch, table, times)
+                self._add(batch, times)
                 advance(share)
 
         threads = min(MAX_THREADS, os.cpu_count() or 1)
         running: deque[Future[None]] = deque()
         with ThreadPoolExecutor(threads) as pool:
             try:
-                for part in table.parts([role for role in TRIP_ROLES if role in table.columns]):
+                for part in times.table.parts(roles):
                     running.append(pool.submit(work, part))
                     if len(running) > threads:
                         running.popleft().result()
@@ -91,7 +90,7 @@ class TripScan:
                 stop.set()
         self.covered |= covered_dates(self._file_dates)
 
-    def _add(self, batch: Batch, table: Table, times: TimeReader) -> None:
+    def _add(self, batch: Batch, times: TimeReader) -> None:
         if not len(batch["pickup_time"]):
             return
         pickups = times.seconds(batch["pickup_time"], "pickup_time")
@@ -103,7 +102,9 @@ class TripScan:
             hours = np.where(before & ~own, earlier, hours)
         first = hours.min()
         timed = (
-            slice(None) if first > MISSING // 7200 else self._drop_timeless(batch, table, pickups)
+            slice(None)
+            if first > MISSING // 7200
+            else self._drop_timeless(batch, times.table, pickups)
         )
         if first < 0 or hours.max() >= len(self._wanted):
             first = hours.clip(0, len(self._wanted) - 1, out=hours).min()
@@ -113,7 +114,7 @@ class TripScan:
         rows = np.flatnonzero(self._wanted.take(hours))
         trips = np.empty(0, TRIP)
         if len(rows):
-            trips = self._trips(batch, rows, pickups, hours, table, times)
+            trips = self._trips(batch, rows, pickups, hours, times)
         with self._lock:
             self.hourly_rows[midnight : midnight + len(counts)] += counts
             self._file_dates[midnight // 24 : midnight // 24 + len(daily)] += daily
@@ -141,7 +142,6 @@ class TripScan:
         rows: np.ndarray,
         pickups: np.ndarray,
         hours: np.ndarray,
-        table: Table,
         times: TimeReader,
     ) -> np.ndarray:
         """Those of `rows`, which are in the chosen hours, that run between chosen zones."""
@@ -164,7 +164,7 @@ class TripScan:
                 return self.reading.locate(values(f"{end}_lon"), values(f"{end}_lat"))
             return self.reading.index(zone_ids(cells(end), table, end))
 
-        selection, size = self.selection, self.reading.index.size
+        table, selection, size = times.table, self.selection, self.reading.index.size
         length = selection.steps * selection.step_seconds
         if length < selection.hours * 3600 and not self.roundings[-1].unit:
             outside = (pickups[rows] - selection.start) % DAY >= length

@@ -34,7 +34,12 @@ def open_sources(
                 f"{', '.join(tables[0].header):.400}"
             )
     for table in tables:
-        _check_columns(table)
+        if {"pickup_time", "trips"} <= set(table.columns):
+            raise InputError(
+                f"{table.label('trips')}: counts of trips beside dates are ambiguous; give one row "
+                "a trip without this column, or a table of hour, origin, destination and "
+                "trips_per_hour"
+            )
         table.require(
             roles, *(OD_ROLES if is_hourly(table) else ("pickup_time",)), hint=COLUMN_HINT
         )
@@ -66,11 +71,3 @@ def _choose_places(table: Table, roles: Roles, named: Mapping[str, str]) -> None
     table.require(roles, *kept, hint=COLUMN_HINT)
     for role in unused:
         table.columns.pop(role, None)
-
-
-def _check_columns(table: Table) -> None:
-    if {"pickup_time", "trips"} <= set(table.columns):
-        raise InputError(
-            f"{table.label('trips')}: counts of trips beside dates are ambiguous; give one row a "
-            "trip without this column, or a table of hour, origin, destination and trips_per_hour"
-        )
