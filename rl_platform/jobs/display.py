@@ -21,7 +21,7 @@ from tuning.sweeps.results.summary import (
     seconds_remaining,
     share_trained,
 )
-from tuning.sweeps.store.folder import SETTLED, State, SweepFolder, TrialStatus
+from tuning.sweeps.store.folder import OVER, State, SweepFolder, TrialStatus
 from tuning.sweeps.store.trial import Trial
 
 LOG_SECONDS = 30
@@ -75,7 +75,7 @@ def progress_display(folder: SweepFolder) -> Iterator[Callable[[], None]]:
             table = _table(trial_rows(running[:MOST_LIVE_ROWS]))
             live.update(Group(progress_line(statuses), table), refresh=True)
             return
-        now_ended = sum(status.state in (*SETTLED, State.FAILED) for status in statuses)
+        now_ended = sum(status.state in OVER for status in statuses)
         if running and began - logged_at >= (LOG_SECONDS if now_ended == ended else 5):
             notes.print(f"{time.strftime('%H:%M:%S')} {progress_line(statuses)}")
             logged_at, ended = began, now_ended

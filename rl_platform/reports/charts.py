@@ -53,7 +53,7 @@ DODGE, DODGE_ROOM = 4.5, 24
 
 @dataclass(frozen=True)
 class Drawing:
-    """name: what its files are called."""
+    """A finished figure. name: the stem of its files."""
 
     name: str
     title: str
@@ -62,11 +62,15 @@ class Drawing:
 
 
 class Series(NamedTuple):
-    """An estimate at each of some fleet sizes. look: its colour and marker."""
+    """An estimate at each point of the x axis. look: the index of its colour and marker."""
 
     name: str
     look: int
     points: Mapping[int, Estimate]
+
+
+#: A label, and a value at each point of the x axis.
+Reference = tuple[str, Mapping[int, float]]
 
 
 @contextmanager
@@ -87,7 +91,7 @@ def marked(look: int) -> dict[str, Any]:
 
 
 class Chart:
-    """Draw on `axes`, name lines with `explain`, then `finish`.
+    """A figure in the making: draw on `axes`, add legend entries with `explain`, then `finish`.
 
     heights: in inches, of panels that are stacked and share their x axis.
     wide: they have no y axis, and take its room.
@@ -116,9 +120,29 @@ class Chart:
         self._legend.setdefault(label, artist)
 
     def keep_visible(self, line: Line2D, *companions: Artist) -> Line2D:
-        """`line`, which runs left to right, will neither hide another such line nor be hidden."""
+        """Have `finish` move `line` and its companions aside, if it coincides with another."""
         self._lines[line] = companions
         return line
+
+    def draw(
+        self, series: Sequence[Series], reference: Reference | None = None, bars: bool = True
+    ) -> None:
+        """A line for each series, with `bars` for its intervals, and a dashed `reference`."""
+        spacing = min(DODGE, DODGE_ROOM / len(series))
+        for place, (name, look, points) in enumerate(series):
+            values = [estimate.value or 0 for estimate in points.values()]
+            (line,) = self.axes.plot([*points], values, **marked(look))
+            whiskers = []
+            if bars and (ends := {x: e.interval for x, e in points.items() if e.interval}):
+                lows, highs = zip(*ends.values(), strict=True)
+                whiskers = [self.axes.vlines([*ends], lows, highs, colour(look), linewidth=1)]
+            for artist in (line, *whiskers):
+                shift(artist, (place - (len(series) - 1) / 2) * spacing)
+            self.explain(name, self.keep_visible(line, *whiskers))
+        if reference:
+            label, levels = reference
+            (line,) = self.axes.plot([*levels], [*levels.values()], "--", color=GREY)
+            self.explain(label, self.keep_visible(line))
 
     def finish(self, xlabel: str = "", ylabel: str = "", pdf: bool = True) -> Drawing:
         self.axes.set_xlabel(shortened(xlabel))
@@ -178,7 +202,7 @@ def against_fleet(
     subtitle: str,
     unit: str,
     series: Sequence[Series],
-    reference: tuple[str, Mapping[int, float]] | None = None,
+    reference: Reference | None = None,
     log: bool = False,
 ) -> list[Drawing]:
     """Lines over fleet sizes, or a row for each series at one size. A lone point is not drawn."""
@@ -191,27 +215,13 @@ def against_fleet(
     if not fleets or (len(fleets) == len(series) == 1 and not reference):
         return []
     if len(fleets) == 1:
-        return [_at_one_fleet(name, title, subtitle, unit, series, reference, log)]
-    chart = Chart(name, title, subtitle)
-    drawn: list[list[Artist]] = []
-    for one in series:
-        (line,) = chart.axes.plot(
-            [*one.points], [e.value or 0 for e in one.points.values()], **marked(one.look)
+        chart = Chart(
+            name, title, f"{subtitle}, fleet of {fleets[0]:,}", [0.3 + 0.34 * len(series)]
         )
-        whiskers = []
-        # On a log scale an interval may reach zero.
-        if not log and (bars := {n: e.interval for n, e in one.points.items() if e.interval}):
-            lows, highs = zip(*bars.values(), strict=True)
-            whiskers = [chart.axes.vlines([*bars], lows, highs, colour(one.look), linewidth=1)]
-        chart.explain(one.name, chart.keep_visible(line, *whiskers))
-        drawn.append([line, *whiskers])
-    if reference:
-        label, values = reference
-        (line,) = chart.axes.plot([*values], [*values.values()], "--", color=GREY)
-        chart.explain(label, chart.keep_visible(line))
-    for place, artists in enumerate(drawn):
-        for artist in artists:
-            shift(artist, (place - (len(drawn) - 1) / 2) * min(DODGE, DODGE_ROOM / len(drawn)))
+        _at_one_fleet(chart, series, reference, log)
+        return [chart.finish(unit)]
+    chart = Chart(name, title, subtitle)
+    chart.draw(series, reference, bars=not log)  # On a log scale an interval may reach zero.
     chart.axes.margins(x=0.07)
     if fleets[-1] > 20 * fleets[0]:
         chart.axes.set_xscale("log")
@@ -224,17 +234,9 @@ def against_fleet(
 
 
 def _at_one_fleet(
-    name: str,
-    title: str,
-    subtitle: str,
-    unit: str,
-    series: Sequence[Series],
-    reference: tuple[str, Mapping[int, float]] | None,
-    log: bool,
-) -> Drawing:
-    (fleet,) = series[0].points
-    chart = Chart(name, title, f"{subtitle}, fleet of {fleet:,}", [0.3 + 0.34 * len(series)])
-    axes = chart.axes
+    chart: Chart, series: Sequence[Series], reference: Reference | None, log: bool
+) -> None:
+    axes, (fleet,) = chart.axes, series[0].points
     for row, one in enumerate(series):
         value, interval = one.points[fleet]
         axes.plot([value or 0], [row], markersize=6, **marked(one.look))
@@ -249,7 +251,6 @@ def _at_one_fleet(
     axes.xaxis.set_major_locator(MaxNLocator(6))
     if log:
         _plain_log(axes, "x")
-    return chart.finish(unit)
 
 
 def _plain_log(axes: Axes, which: str) -> None:

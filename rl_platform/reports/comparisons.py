@@ -83,7 +83,7 @@ class Contender:
 
 @dataclass(eq=False)
 class Comparison:
-    """scenario: with the settings that its contenders share. problem: those settings."""
+    """The methods on one problem. problem: the settings that they share, as `scenario` has them."""
 
     title: str
     scenario: Scenario
@@ -93,6 +93,11 @@ class Comparison:
     @cached_property
     def fleets(self) -> list[int]:
         return sorted({fleet for contender in self.contenders for fleet in contender.fleets})
+
+    @property
+    def trial_fleets(self) -> list[int]:
+        """The trials' own sizes. `fleets` are those at which there are evaluations."""
+        return sorted({r.trial.fleet for contender in self.contenders for r in contender.records})
 
     @cached_property
     def focus(self) -> int:
@@ -107,7 +112,7 @@ class Comparison:
 
     @cached_property
     def subject(self) -> str:
-        """What a figure says that it shows, so that it is marked wherever it is copied to."""
+        """The title in a figure or table, which may be copied elsewhere: it says if unfinished."""
         done = all(r.evaluations for contender in self.contenders for r in contender.records)
         return self.title if done else f"{self.title} (unfinished)"
 
@@ -172,9 +177,9 @@ def find_comparisons(scenarios: Scenarios, records: Sequence[Record]) -> list[Co
     titles: Counter[str] = Counter()
     for (fingerprint, _), (problem, members) in groups.items():
         siblings = [other for (key, _), (other, _) in groups.items() if key == fingerprint]
-        telling = {k: v for k, v in problem.items() if any(other[k] != v for other in siblings)}
+        differing = {k: v for k, v in problem.items() if any(other[k] != v for other in siblings)}
         scenario = scenarios.of(members[0].trial).with_settings(problem)
-        title = ", ".join([scenario.name, *spelt_out(telling)])
+        title = ", ".join([scenario.name, *spelt_out(differing)])
         titles[title] += 1
         contenders = [
             Contender(name, looks.setdefault(name, len(looks)), own)
@@ -193,7 +198,7 @@ def spelt_out(settings: Mapping[str, Any]) -> list[str]:
 
 
 def _named(records: Sequence[Record], problem: Mapping[str, Any]) -> dict[str, list[Record]]:
-    """The records of each contender, under a name that says no more than tells them apart."""
+    """The records of each contender, under the shortest name that tells it from the others."""
     arms: dict[tuple[str, bool], list[Record]] = defaultdict(list)
     for record in records:
         arms[record.trial.arm, record.trial.candidate].append(record)
@@ -212,7 +217,6 @@ def _named(records: Sequence[Record], problem: Mapping[str, Any]) -> dict[str, l
         transfers = first.steps and first.evaluation.get("fleets")
         several = transfers and len({record.trial.fleet for record in own}) > 1
         for record in own:
-            contenders[f"{name}, trained on {record.trial.fleet}" if several else name].append(
-                record
-            )
+            suffix = f", trained on {record.trial.fleet}" if several else ""
+            contenders[name + suffix].append(record)
     return contenders

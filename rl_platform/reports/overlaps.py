@@ -1,4 +1,4 @@
-"""Lines that would hide each other are drawn side by side, as on a map of railways."""
+"""Lines that would hide each other are drawn side by side."""
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations
@@ -23,7 +23,7 @@ def shift(artist: Artist, right: float = 0, up: float = 0) -> None:
 
 
 def set_apart(lines: Mapping[Line2D, Sequence[Artist]]) -> bool:
-    """Each with the artists that move with it. Call it last. Returns whether any was moved."""
+    """Shift lines that coincide, and their artists, once all is drawn. True if any moved."""
     paths = [_in_points(line) for line in lines]
     close = np.zeros((len(paths), len(paths)), dtype=bool)
     for first, second in combinations(range(len(paths)), 2):

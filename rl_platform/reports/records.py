@@ -75,7 +75,11 @@ def read_record(folder: SweepFolder, status: TrialStatus) -> Record:
         )
 
 
+def with_curves(records: Sequence[Record]) -> list[Record]:
+    return [record for record in records if len(record.curve["steps"])]
+
+
 def furthest(records: Sequence[Record]) -> list[Record]:
-    """Those with the longest curve, whose mean is a curve too."""
+    """Those with the longest curve, which can be averaged point by point."""
     length = max((len(record.curve["steps"]) for record in records), default=0)
     return [record for record in records if len(record.curve["steps"]) == length]

@@ -45,7 +45,7 @@ class Shown(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """name: what its files are called. Columns with no value at all are left out."""
+    """A table without its empty columns. name: the stem of its files."""
 
     name: str
     title: str
@@ -132,7 +132,7 @@ def _shown(column: Column, cells: Sequence[Cell]) -> list[Shown]:
 
 
 def _spread(value: float, interval: Sequence[float], spec: str) -> str:
-    """One that was cut to possible values shows its ends: ± would reach past the cut."""
+    """A symmetric interval as ± its margin, and any other by its ends."""
     low, high = interval
     below, above = format(value - low, spec), format(high - value, spec)
     return f"± {above}" if below == above else f"({low:{spec}} to {high:{spec}})"

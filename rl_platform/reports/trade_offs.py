@@ -11,7 +11,7 @@ import numpy as np
 from envs.core.settings import ProblemSettings
 from envs.fairness.welfare import Welfare
 from rl_platform.reports.comparisons import Comparison, Contender, spelt_out
-from tuning.evaluation.estimates import Estimate
+from tuning.evaluation.estimates import UNDEFINED, Estimate
 from tuning.sweeps.planning.duplicates import MEASURE_SETTINGS, WELFARE_SETTINGS
 from tuning.sweeps.planning.plan import as_text
 from tuning.sweeps.results.statistics import TypeSum, difference
@@ -25,23 +25,17 @@ class Change(NamedTuple):
 
     @property
     def loss(self) -> "Change":
-        value, interval = self.gain
-        return Change(
-            self.start, Estimate(-(value or 0), interval and sorted(-e for e in interval))
-        )
+        return Change(self.start, self.gain.times(-1))
 
     @property
     def relative(self) -> Estimate:
         """The gain as a share of the start, which must be positive."""
-        value, interval = self.gain
-        if value is None or self.start <= 0:
-            return Estimate(None, None)
-        return Estimate(value / self.start, interval and [end / self.start for end in interval])
+        return self.gain.times(1 / self.start) if self.start > 0 else UNDEFINED
 
 
 @dataclass(frozen=True)
 class Path:
-    """One method at one fleet size. points: its contender at each place of the trade-off."""
+    """One method at one fleet size. points: its contender under each of the welfares."""
 
     name: str
     look: int
@@ -60,9 +54,7 @@ class Path:
     @cached_property
     def worst(self) -> int:
         """The type that is worst off at the start."""
-        return int(
-            np.argmin([self.value(kind, min(self.points)).value or 0 for kind in self.kinds])
-        )
+        return min(self.kinds, key=lambda kind: self.value(kind, min(self.points)).value or 0)
 
     @property
     def kinds(self) -> range:
@@ -83,7 +75,7 @@ class Path:
         return self._change(place, 1, np.zeros(len(self.names)))
 
     def price(self, place: int) -> Change:
-        """The price of fairness: the loss in the objective by mean welfare."""
+        """The price of fairness: the loss in the utilitarian objective."""
         shares = self.settings.type_sizes(self.fleet) / self.fleet
         return self._change(place, 1, self.settings.fairness_weight * shares).loss
 
@@ -96,7 +88,7 @@ class Path:
 
 @dataclass(frozen=True)
 class TradeOff:
-    """comparisons: from the nearest to the mean to the most averse to inequality."""
+    """One problem under several welfares, from the least averse to inequality to the most."""
 
     comparisons: list[Comparison]
 
@@ -161,6 +153,6 @@ def find_trade_offs(comparisons: Sequence[Comparison]) -> list[TradeOff]:
 
 
 def _aversion(comparison: Comparison) -> float:
-    """The more averse a welfare is to inequality, the less it makes of the same unequal values."""
+    """A welfare that is more averse to inequality is lower at the same unequal values."""
     welfare = Welfare.of(comparison.scenario.settings)
     return -float(welfare.value(np.linspace(1, 2, len(welfare.sizes))))

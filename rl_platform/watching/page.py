@@ -8,6 +8,7 @@ from typing import Any
 from rl_platform.jobs.display import progress_line, trial_rows
 from rl_platform.jobs.job_status import job_line
 from rl_platform.reports.charts import Drawing, chart_style
+from rl_platform.reports.records import with_curves
 from rl_platform.reports.sections.learning import learning_chart
 from rl_platform.reports.templates import failure_lines, template
 from rl_platform.watching.watcher import Glance, Panel, Watcher, busiest, pause_after
@@ -32,7 +33,7 @@ class LivePage:
         self._html, self._due = "", 0.0
 
     def sign_in(self) -> str:
-        """It says nothing of the sweep."""
+        """The sign-in form, which reveals nothing about the sweep."""
         return self._template.render(nonce=self._nonce, sweep=None)
 
     def html(self) -> str:
@@ -44,11 +45,7 @@ class LivePage:
 
     def _render(self, glance: Glance) -> str:
         folder, statuses = self.watcher.folder, glance.statuses
-        panels = [
-            panel
-            for panel in self.watcher.panels(glance)
-            if any(len(record.curve["steps"]) for record in panel.records)
-        ]
+        panels = [panel for panel in self.watcher.panels(glance) if with_curves(panel.records)]
         submitted, ray = self.watcher.submission(glance), self.watcher.ray(glance)
         running = [status for status in statuses if status.state == State.RUNNING]
         return self._template.render(

@@ -14,7 +14,7 @@ from rich.text import Text
 
 from rl_platform.jobs.display import LOG_SECONDS, number, print_traceback_hint, progress_line
 from rl_platform.jobs.job_status import job_line
-from rl_platform.reports.records import Record, furthest
+from rl_platform.reports.records import Record, furthest, with_curves
 from rl_platform.reports.tables import one_line
 from rl_platform.terminal.console import out
 from rl_platform.watching.watcher import Glance, Panel, Watcher, busiest, pause_after
@@ -113,7 +113,7 @@ def _table(panel: Panel) -> Table:
 
 def _cells(records: Sequence[Record]) -> list[float]:
     """The objective in each twentieth of training so far, of the running trials if any run."""
-    begun = [record for record in records if len(record.curve["steps"])]
+    begun = with_curves(records)
     followed = furthest([record for record in begun if record.state == State.RUNNING] or begun)
     if not followed:
         return []

@@ -1,4 +1,4 @@
-"""Looking at a sweep again and again, at little cost to the file system and to Slurm."""
+"""Polling a sweep, at little cost to the file system and to Slurm."""
 
 import time
 from dataclasses import dataclass
@@ -15,16 +15,16 @@ from rl_platform.reports.records import Record, read_record
 from tuning.sweeps.results.summary import Scenarios
 from tuning.sweeps.store.folder import SETTLED, State, SweepFolder, TrialStatus
 
-LOOK_SECONDS = 2
-#: Looking may take this share of the time, so a large sweep is looked at less often.
-LOOK_SHARE = 0.05
+POLL_SECONDS = 2
+#: Polling may take this share of the time, so a large sweep is polled less often.
+POLL_SHARE = 0.05
 #: Slurm's manual asks that it be polled rarely.
 SLURM_SECONDS = 30
 
 
 @dataclass(frozen=True)
 class Glance:
-    """active: something is running the sweep, or is queued to."""
+    """A sweep at one moment. active: something is running the sweep, or is queued to."""
 
     statuses: list[TrialStatus]
     job: dict[str, Any] | None
@@ -78,7 +78,7 @@ class Watcher:
         return JobRecord.load(self.folder.path) if glance.job and glance.job["active"] else None
 
     def ray(self, glance: Glance) -> Dashboard | None:
-        """A driver that was killed leaves its dashboard's address behind."""
+        """Ray's dashboard, while a driver runs. One that was killed leaves its address behind."""
         record, states = self.submission(glance), glance.job["states"] if glance.job else ()
         driven = (not record.tasks and "RUNNING" in states) if record else glance.active
         return Dashboard.load(access_folder(self.folder.path)) if driven else None
@@ -89,7 +89,7 @@ class Watcher:
         panels = [
             Panel(comparison, fleet)
             for comparison in find_comparisons(self._scenarios, records)
-            for fleet in sorted({r.trial.fleet for c in comparison.contenders for r in c.records})
+            for fleet in comparison.trial_fleets
         ]
         return [p for p in panels if any(record.state != State.WAITING for record in p.records)]
 
@@ -116,11 +116,11 @@ class Watcher:
 
 
 def busiest(panels: list[Panel], most: int) -> list[Panel]:
-    """At most so many, in their order. Those with running trials have the first claim."""
+    """At most so many, in their order. Those with running trials are chosen first."""
     chosen = sorted(range(len(panels)), key=lambda place: not panels[place].running)[:most]
     return [panels[place] for place in sorted(chosen)]
 
 
 def pause_after(cpu_seconds: float) -> float:
-    """How long to wait after a look that took so long."""
-    return min(max(LOOK_SECONDS, cpu_seconds / LOOK_SHARE), 60)
+    """How long to wait after a poll that took so long."""
+    return min(max(POLL_SECONDS, cpu_seconds / POLL_SHARE), 60)

@@ -13,17 +13,23 @@ TANGENT_STEP = 1e-6
 
 
 class Estimate(NamedTuple):
-    """Either part is None where the episodes do not determine it."""
+    """A value and its interval. Either is None where the samples do not determine it."""
 
     value: float | None
     interval: list[float] | None
 
     def within(self, low: float, high: float) -> "Estimate":
-        """Without the part of the interval where the truth cannot lie. It keeps the value."""
+        """With the interval clipped to [low, high], but never so far as to exclude the value."""
         if self.value is None or self.interval is None:
             return self
         low, high = min(low, self.value), max(high, self.value)
         return Estimate(self.value, [float(min(max(end, low), high)) for end in self.interval])
+
+    def times(self, factor: float) -> "Estimate":
+        if self.value is None:
+            return self
+        ends = self.interval and sorted(float(factor * end) for end in self.interval)
+        return Estimate(float(factor * self.value), ends)
 
     def at_most(self, other: "Estimate") -> "Estimate":
         """For a quantity that never exceeds the one that `other` estimates."""
@@ -34,7 +40,7 @@ UNDEFINED = Estimate(None, None)
 
 
 def headline(result: Mapping[str, Any]) -> Estimate:
-    """The scenario's own objective in an evaluation. Before there were types, that was the mean."""
+    """An evaluation's objective. One that was stored before types has only the mean's."""
     if "value" in result:
         return Estimate(result["value"], result["intervals"]["value"])
     return Estimate(result["objective"]["mean"], result["intervals"]["objective"]["mean"])
@@ -71,9 +77,8 @@ def welfare_estimate(
 
     values [G, N], offsets [G]: the means within each group.
 
-    A concave measure of noisy means is too low on average, because it blames the policy for the
-    noise. Its tangent at one half of the groups, read at the other half, is too high on average.
-    The interval reaches from below the first estimate to above the second.
+    By Jensen's inequality, a concave measure of noisy means is biased low. Its tangent at one half
+    of the groups, evaluated at the other half, is biased high. The interval covers both estimates.
     """
     shares = sizes / sizes.sum()
     value = float(shares @ offsets + weight * measure(shares @ values))

@@ -23,7 +23,7 @@ MAX_EVALUATED_FLEET = 100_000
 MAX_EPISODES = 1_000_000
 #: Large fleets get fewer episodes by default: about this many steps of one participant in all.
 DEFAULT_PARTICIPANT_STEPS = 100_000_000
-#: So do long episodes, each of which says more.
+#: So do long episodes, each of which has less variance.
 DEFAULT_STEPS = 2_000_000
 FEWEST_DEFAULT_EPISODES = 10
 MAX_TRACED_EPISODES = 2000
@@ -70,8 +70,8 @@ def evaluate_policy(
     labelled = isinstance(policy, LabelledPolicy)
     rule = rule_for(policy, disaggregation)
     trace = scenario.kind.trace(model)
-    alike = not labelled and rule.random_ties
-    tally, timer = Tally(scenario, episodes, alike), DecisionTimer(horizon)
+    exchangeable = not labelled and rule.random_ties
+    tally, timer = Tally(scenario, episodes, exchangeable), DecisionTimer(horizon)
 
     def watch(state: State, participants: np.ndarray, action: Action) -> None:
         trace.record(state, action)
@@ -82,7 +82,7 @@ def evaluate_policy(
         tally.add(batch)
     estimates = tally.estimates()
     shares, notes = against_bound(scenario, policy, estimates["value"], episodes, seeds)
-    if alike and scenario.settings.fleet > 1:
+    if exchangeable and scenario.settings.fleet > 1:
         notes.insert(0, _noise_caveat(scenario, rule))
     by_type = np.column_stack(tally.values)[:MAX_TRACED_EPISODES]
     return {
@@ -129,7 +129,7 @@ def _noise_caveat(scenario: Scenario, rule: Rule) -> str:
     if scenario.model.n_types > 1:
         return (
             f"{every} of a type has the same expected value, so the measures are those of the "
-            "types' values. Where types are level, noise makes a measure a little too low."
+            "types' values. Where those are equal, sampling noise biases a measure a little low."
         )
     return (
         f"{every} has the same expected value, so the gap between the mean and the other measures "

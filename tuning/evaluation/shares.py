@@ -10,12 +10,11 @@ from envs.user_code.code import UserCodeError
 from policies.core.policy import LabelledPolicy, Policy
 from policies.core.rollout import mean_objective
 from policies.problems import bounds_of
-from tuning.evaluation.estimates import Estimate, mean_estimate
+from tuning.evaluation.estimates import UNDEFINED, Estimate, mean_estimate
 
-#: Episodes that leave out more of the discounted weight do not stand for an endless horizon.
+#: Episodes that leave out more of the discounted weight do not stand for an infinite horizon.
 MOST_LEFT_OUT = 1e-3
 FEWEST_LONG_EPISODES = 30
-UNKNOWN = Estimate(None, None)
 
 
 def against_bound(
@@ -29,7 +28,7 @@ def against_bound(
     settings, bound = scenario.settings, bounds_of(scenario).best()
     exact = bounds_of(scenario).exact_objective(policy) if isinstance(policy, Policy) else None
     scale = bound.value if bound and bound.value > 0 else None
-    endless, notes = UNKNOWN, []
+    infinite, notes = UNDEFINED, []
     left_out = 0 if scenario.model.ends_at_horizon else settings.discount**settings.horizon
     if left_out > MOST_LEFT_OUT:
         note = (
@@ -37,15 +36,15 @@ def against_bound(
             "discounted weight."
         )
         if bound:
-            endless, origin = _endless(scenario, policy, exact, episodes, seeds)
-            note += f" The bound covers an endless horizon, so {origin}."
-        objective = endless
+            infinite, origin = _infinite_horizon(scenario, policy, exact, episodes, seeds)
+            note += f" The bound covers an infinite horizon, so {origin}."
+        objective = infinite
         notes.append(note)
     if bound is None:
         notes.append("No bound is known for this problem, so there is no share of one.")
     elif scale is None:
         notes.append("share_of_bound is undefined: the bound is not positive.")
-    share = UNKNOWN
+    share = UNDEFINED
     if scale and objective.value is not None:
         ends = objective.interval and [float(end / scale) for end in objective.interval]
         share = Estimate(float(objective.value / scale), ends).within(-np.inf, 1)
@@ -54,32 +53,32 @@ def against_bound(
         "bound_kind": bound and bound.kind,
         "bound_name": bound and bound.name,
         "share_of_bound": share,
-        "endless_objective": endless,
+        "endless_objective": infinite,
         "exact_objective": None if exact is None else float(exact),
         "exact_share_of_bound": float(exact / scale) if exact is not None and scale else None,
     }
     return figures, notes
 
 
-def _endless(
+def _infinite_horizon(
     scenario: Scenario,
     policy: Policy | LabelledPolicy,
     exact: float | None,
     episodes: int,
     seeds: np.random.SeedSequence,
 ) -> tuple[Estimate, str]:
-    """The objective over an endless horizon, and where it came from or why there is none."""
+    """The objective over an infinite horizon, and where it came from or why there is none."""
     if exact is not None:
         return Estimate(float(exact), None), "the share is that of the exact objective"
     settings = scenario.settings
     steps = covering_horizon(settings.discount)
     if settings.discount**steps > MOST_LEFT_OUT:
-        return UNKNOWN, "there is no share: no episode is long enough for this discount"
+        return UNDEFINED, "there is no share: no episode is long enough for this discount"
     # About as many steps in all as were asked for.
     episodes = min(episodes, max(episodes * settings.horizon // steps, FEWEST_LONG_EPISODES))
     model = scenario.with_settings({"horizon": steps}).model
     try:
         objectives = mean_objective(model, policy, episodes, seeds)
     except UserCodeError as error:
-        return UNKNOWN, f"there is no share: longer episodes failed ({error})"
+        return UNDEFINED, f"there is no share: longer episodes failed ({error})"
     return mean_estimate(objectives), f"the share is that of {episodes:,} more, of {steps:,} steps"

@@ -23,11 +23,11 @@ POSITIVE_MEASURES = ("nash", "alpha_2")
 
 
 class Tally:
-    """alike: whether the members of a type are known to have the same expected value."""
+    """An evaluation's totals. exchangeable: a type's members have the same expected value."""
 
-    def __init__(self, scenario: Scenario, episodes: int, alike: bool) -> None:
+    def __init__(self, scenario: Scenario, episodes: int, exchangeable: bool) -> None:
         self._model = model = scenario.model
-        self._welfare, self._pooled = Welfare.of(model.settings), alike and model.n_types > 1
+        self._welfare, self._pooled = Welfare.of(model.settings), exchangeable and model.n_types > 1
         self._ranges, self._words = scenario.kind.ranges(scenario.model), scenario.kind.words
         self._groups = np.arange(episodes) % MAX_GROUPS
         self._value_sums = np.zeros((min(episodes, MAX_GROUPS), model.settings.fleet))
@@ -129,16 +129,14 @@ class Tally:
                 f"{earnings.mean():.4g} in {words.an_episode}, and they need a positive mean."
             )
         gini = ratio_estimate(self._episodes("dispersion"), earnings)
-        losses = worst.min() < 0
+        losses, ratio = worst.min() < 0, ratio_estimate(worst, earnings)
         return {
             "day_gini": gini.within(0, np.inf if losses else 1),
-            "day_worst_to_mean": ratio_estimate(worst, earnings).within(
-                -np.inf if losses else 0, 1
-            ),
+            "day_worst_to_mean": ratio.within(-np.inf if losses else 0, 1),
         }
 
     def _welfare_and_objective(self, steps: float) -> dict[str, Any]:
-        """steps: the discounted number of them in an episode."""
+        """steps: the sum of an episode's discount factors."""
         sizes = np.bincount(self._groups)
         by_type = [np.bincount(self._groups, own) / sizes for own in self._episodes("types").T]
         values, types = self._value_sums / sizes[:, None], np.column_stack(by_type)
@@ -164,7 +162,7 @@ class Tally:
         for name in POSITIVE_MEASURES:
             welfare[name] = welfare[name].within(*NOT_NEGATIVE)
         ends = steps * self._range(1, weight)
-        objective = _possible(objective, ends)
+        objective = _clipped(objective, ends)
         value = objective["mean"]
         if not self._welfare.is_mean:
             own = welfare_estimate(self._welfare.value, types, sizes, platform, weight)
@@ -172,11 +170,11 @@ class Tally:
         return {
             "value": value,
             "objective": objective,
-            "welfare": _possible(welfare, steps * self._range(0, 1)),
+            "welfare": _clipped(welfare, steps * self._range(0, 1)),
         }
 
 
-def _possible(by_measure: dict[str, Estimate], ends: np.ndarray) -> dict[str, Estimate]:
+def _clipped(by_measure: dict[str, Estimate], ends: np.ndarray) -> dict[str, Estimate]:
     mean = by_measure["mean"].within(*ends)
     cut = {name: estimate.within(*ends).at_most(mean) for name, estimate in by_measure.items()}
     for lower, higher in ORDERED:

@@ -65,7 +65,7 @@ def backtest_section(comparisons: Sequence[Comparison]) -> Section:
 
 def _standings(comparison: Comparison) -> Standings:
     standings: Standings = {}
-    for fleet in sorted({r.trial.fleet for c in comparison.contenders for r in c.records}):
+    for fleet in comparison.trial_fleets:
         found = [own for c in comparison.contenders if (own := _replayed(comparison, c, fleet))]
         if found:
             standings[fleet] = sorted(found, key=lambda r: -fmean(d["profit"] for d in r.days))

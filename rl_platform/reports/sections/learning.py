@@ -9,7 +9,7 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from rl_platform.reports.charts import GREY, Chart, Drawing, colour, marked
 from rl_platform.reports.comparisons import Comparison, Contender
-from rl_platform.reports.records import Record, furthest
+from rl_platform.reports.records import Record, furthest, with_curves
 from rl_platform.reports.sections.parts import MOST_LINES, MOST_PROBLEMS_DRAWN, Section
 from tuning.sweeps.store.folder import SETTLED, State
 
@@ -42,15 +42,15 @@ def learning_chart(comparison: Comparison, fleet: int, key: str, live: bool = Fa
         f"learning-{key} {comparison.title} n{fleet}", f"Learning by {AXES[key]}", subtitle
     )
     contenders = dict.fromkeys([*comparison.leading(), *comparison.contenders])
-    curves = {c: own for c in contenders if (own := _begun(c.trials_at(fleet)))}
+    curves = {c: own for c in contenders if (own := with_curves(c.trials_at(fleet)))}
     running = [c for c, own in curves.items() if any(r.state == State.RUNNING for r in own)]
     shown = [*dict.fromkeys([*running, *curves])][:MOST_LINES]
     for contender in (c for c in comparison.contenders if c in shown):
         _draw(chart, contender, curves[contender], key)
     records = [record for contender in shown for record in curves[contender]]
     lowest = min(record.curve["objective"].min() for record in records)
-    # One that is far below the curves would flatten them.
-    found = levels(comparison, fleet)
+    # An untrained method that is far below the curves would flatten them.
+    found = untrained_objectives(comparison, fleet)
     for level, contender in [*found[:1], *(at for at in found[1:MOST_LEVELS] if at[0] >= lowest)]:
         line = chart.axes.axhline(level, linestyle=":", color=colour(contender.look))
         chart.explain(f"{contender.name} (untrained)", chart.keep_visible(line))
@@ -66,13 +66,9 @@ def learning_chart(comparison: Comparison, fleet: int, key: str, live: bool = Fa
     return chart.finish(AXES[key], "objective", pdf=not live)
 
 
-def _begun(records: Sequence[Record]) -> list[Record]:
-    return [record for record in records if len(record.curve["steps"])]
-
-
 def _fleets(comparison: Comparison) -> list[int]:
     """The sizes at which training has begun."""
-    return sorted({r.trial.fleet for c in comparison.contenders for r in _begun(c.records)})
+    return sorted({r.trial.fleet for c in comparison.contenders for r in with_curves(c.records)})
 
 
 def _draw(chart: Chart, contender: Contender, records: Sequence[Record], key: str) -> None:
@@ -84,7 +80,7 @@ def _draw(chart: Chart, contender: Contender, records: Sequence[Record], key: st
         along = np.mean([curve[key] for curve in whole], axis=0)
         scores = np.array([curve["objective"] for curve in whole])
         every = max(1, len(along) // MARKERS_PER_LINE)
-        # Markers take turns, so that those of lines that meet do not.
+        # Markers are staggered, so that lines that coincide do not hide each other's.
         turns = contender.look % every, every
         (line,) = axes.plot(along, scores.mean(axis=0), markevery=turns, **look)
         low, high = scores.min(axis=0), scores.max(axis=0)
@@ -96,12 +92,12 @@ def _draw(chart: Chart, contender: Contender, records: Sequence[Record], key: st
         axes.plot(record.curve[key], record.curve["objective"], markevery=end, **look, **OPEN_END)
 
 
-def levels(comparison: Comparison, fleet: int) -> list[tuple[float, Contender]]:
+def untrained_objectives(comparison: Comparison, fleet: int) -> list[tuple[float, Contender]]:
     """The untrained methods on the validation episodes, the best first."""
-    levels = {
-        contender: record.validation_objective
+    found = {
+        contender: objective
         for contender in comparison.contenders
         for record in contender.trials_at(fleet)
-        if record.validation_objective is not None
+        if (objective := record.validation_objective) is not None
     }
-    return sorted(((level, c) for c, level in levels.items()), key=lambda pair: -pair[0])
+    return sorted(((objective, c) for c, objective in found.items()), key=lambda pair: -pair[0])

@@ -1,12 +1,13 @@
 """What every section is made of."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
 from envs.core.words import Words
-from rl_platform.reports.charts import Drawing, Series
+from rl_platform.reports.charts import Drawing, Reference, Series
 from rl_platform.reports.comparisons import Comparison
 from rl_platform.reports.tables import Cell, Column, Table
+from tuning.sweeps.results.reference_values import ReferenceValue
 
 #: Tables hold everything. Figures show this many problems, and this many methods in each.
 MOST_PROBLEMS_DRAWN = 4
@@ -25,8 +26,8 @@ class Section:
 
     title: str
     note: str
-    drawings: Sequence[Drawing] = field(default_factory=list)
-    tables: Sequence[Table] = field(default_factory=list)
+    drawings: Sequence[Drawing] = ()
+    tables: Sequence[Table] = ()
     large: bool = False
     findings: Sequence[str] = ()
 
@@ -53,6 +54,12 @@ def has_types(comparisons: Sequence[Comparison]) -> bool:
 
 def leading_series(comparison: Comparison, figure: str) -> list[Series]:
     return [Series(c.name, c.look, c.by_fleet(figure)) for c in comparison.leading(MOST_LINES)]
+
+
+def bound_line(bounds: Mapping[int, ReferenceValue | None]) -> Reference | None:
+    known = {x: bound for x, bound in bounds.items() if bound}
+    label = " or ".join(sorted({bound.words for bound in known.values()}))
+    return (label, {x: bound.value for x, bound in known.items()}) if known else None
 
 
 def tables_of(

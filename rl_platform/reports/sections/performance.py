@@ -12,6 +12,7 @@ from rl_platform.reports.sections.parts import (
     METHOD,
     MOST_LINES,
     Section,
+    bound_line,
     drawn,
     has_types,
     leading_series,
@@ -32,26 +33,14 @@ UNITS = {"occupancy": "share of taxi time with a passenger", "average_price": "m
 def objective_section(comparisons: Sequence[Comparison]) -> Section:
     drawings = []
     for comparison in drawn(comparisons):
-        title = comparison.title
-        bounds = {n: bound for n in comparison.fleets if (bound := comparison.bound(n))}
-        kinds = " or ".join(sorted({bound.words for bound in bounds.values()}))
-        reference = (kinds, {n: bound.value for n, bound in bounds.items()}) if bounds else None
-        by_mean, by_ggf = (
-            against_fleet(
-                f"{name} {title}",
-                heading,
-                comparison.subject,
-                "objective",
-                leading_series(comparison, figure),
-                reference,
-            )
-            for name, heading, figure in (
-                ("objective", "Objective", OBJECTIVE),
-                ("objective-ggf", "Objective by GGF", "objective_ggf"),
-            )
-        )
-        # With types, the bound is one on the scenario's own measure alone.
-        drawings += [*by_mean, *_gaps(comparison), *([] if has_types([comparison]) else by_ggf)]
+        bound = bound_line({fleet: comparison.bound(fleet) for fleet in comparison.fleets})
+        labels = _labels(comparison, "objective", "Objective", "objective")
+        drawings += against_fleet(*labels, leading_series(comparison, OBJECTIVE), bound)
+        drawings += _gaps(comparison)
+        # With types, the bound holds for the scenario's own measure alone.
+        if not has_types([comparison]):
+            labels = _labels(comparison, "objective-ggf", "Objective by GGF", "objective")
+            drawings += against_fleet(*labels, leading_series(comparison, "objective_ggf"), bound)
     words = shared_words(comparisons)
     measure = "their mean and by the generalised Gini function (GGF)"
     if has_types(comparisons):
@@ -59,15 +48,19 @@ def objective_section(comparisons: Sequence[Comparison]) -> Section:
     note = (
         "The platform's discounted value plus the fairness weight times the welfare of the "
         f"{words.participants}, by {measure}. Bars are "
-        f"95% intervals. All methods share the luck of the same {words.episodes}, so judge a "
+        f"95% intervals. All methods are evaluated on the same {words.episodes}, so judge a "
         "difference by the gap to the best, not by whether their bars overlap. The markers at "
         "one fleet size stand side by side."
     )
     return Section("Objective", note, drawings)
 
 
+def _labels(comparison: Comparison, name: str, title: str, unit: str) -> tuple[str, str, str, str]:
+    return f"{name} {comparison.title}", title, comparison.subject, unit
+
+
 def _gaps(comparison: Comparison) -> list[Drawing]:
-    """How far each method is behind, where the luck that they share has cancelled."""
+    """Each method's paired difference from the best, in which their common noise cancels."""
     if not any(comparison.leads.values()):
         return []
     bests = {n: comparison.best(n).estimate(OBJECTIVE, n).value or 0 for n in comparison.fleets}
@@ -75,9 +68,8 @@ def _gaps(comparison: Comparison) -> list[Drawing]:
     for contender in comparison.leading(MOST_LINES):
         points = {}
         for fleet in contender.fleets:
-            (lead, ends), _ = comparison.leads[fleet].get(contender, (Estimate(0, None), ""))
-            scale = -100 / bests[fleet] if relative else -1
-            points[fleet] = Estimate(scale * (lead or 0), ends and sorted(scale * e for e in ends))
+            lead, _ = comparison.leads[fleet].get(contender, (Estimate(0, None), ""))
+            points[fleet] = lead.times(-100 / bests[fleet] if relative else -1)
         series.append(Series(contender.name, contender.look, points))
     unit = "% of the best's objective" if relative else "objective"
     name, subject = f"gap {comparison.title}", comparison.subject
@@ -114,10 +106,8 @@ def operations_section(comparisons: Sequence[Comparison]) -> Section:
                 for c in comparison.leading(MOST_LINES)
             ]
             words, unit = name.replace("_", " "), UNITS.get(name, "in a step")
-            heading = words[:1].upper() + words[1:]
-            drawings += against_fleet(
-                f"{words} {comparison.title}", heading, comparison.subject, unit, series
-            )
+            labels = _labels(comparison, words, words[:1].upper() + words[1:], unit)
+            drawings += against_fleet(*labels, series)
     return Section("Operations", "Means over all steps, without discounting.", drawings, tables)
 
 
@@ -143,27 +133,16 @@ def time_section(comparisons: Sequence[Comparison]) -> Section:
         timed = ("ms per decision", "ms per decision in a batch", "CPU ms per training episode")
         tables += tables_of("time", "Time", comparison, [FLEET, METHOD, *map(Column, timed)], rows)
     for comparison in drawn(comparisons):
-        title, deciding = comparison.title, leading_series(comparison, "timing_decision_ms")
+        labels = _labels(comparison, "decision-time", "Time per decision", "ms")
         drawings += against_fleet(
-            f"decision-time {title}",
-            "Time per decision",
-            comparison.subject,
-            "ms",
-            deciding,
-            log=True,
+            *labels, leading_series(comparison, "timing_decision_ms"), log=True
         )
         training = [
             Series(c.name, c.look, {fleet: _training_ms(c, fleet) for fleet in c.fleets})
             for c in comparison.leading(MOST_LINES)
         ]
-        drawings += against_fleet(
-            f"training-time {title}",
-            "Time per training episode",
-            comparison.subject,
-            "CPU ms",
-            training,
-            log=True,
-        )
+        labels = _labels(comparison, "training-time", "Time per training episode", "CPU ms")
+        drawings += against_fleet(*labels, training, log=True)
     note = (
         "A decision is the policy's whole answer to one state, network included. Each trial timed "
         "itself, on whichever machine it had and beside whatever else ran there."
@@ -172,10 +151,10 @@ def time_section(comparisons: Sequence[Comparison]) -> Section:
 
 
 def _training_ms(contender: Contender, fleet: int) -> Estimate:
-    """From the first report on, which leaves out start-up and compilation."""
+    """Per episode, from the first metrics on, which leaves out start-up and compilation."""
     times = [
         1e3 * record.settings["horizon"] * np.ptp(record.curve["cpu_seconds"]) / np.ptp(steps)
-        for record in contender.records
-        if record.trial.fleet == fleet and len(steps := record.curve["steps"]) > 1
+        for record in contender.trials_at(fleet)
+        if len(steps := record.curve["steps"]) > 1
     ]
     return mean_estimate(times).within(0, np.inf)

@@ -1,19 +1,27 @@
 """Fairness between types: what each type gets as the welfare moves from the mean to max-min."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.ticker import PercentFormatter
 
-from rl_platform.reports.charts import GREY, Chart, Drawing, Series, against_fleet, colour, marked
+from rl_platform.reports.charts import (
+    Chart,
+    Drawing,
+    Reference,
+    Series,
+    against_fleet,
+    colour,
+    marked,
+)
 from rl_platform.reports.comparisons import Comparison
-from rl_platform.reports.overlaps import shift
 from rl_platform.reports.sections.parts import (
     FLEET,
     METHOD,
     MOST_LINES,
     MOST_PROBLEMS_DRAWN,
     Section,
+    bound_line,
     shared_words,
 )
 from rl_platform.reports.tables import Cell, Column, Table, decimals_for
@@ -22,8 +30,6 @@ from tuning.evaluation.estimates import Estimate
 from tuning.sweeps.results.statistics import OBJECTIVE
 
 MOST_METHODS_DRAWN = 3
-#: In points: how far apart the markers of one problem stand.
-DODGE = 3.0
 
 
 def types_section(comparisons: Sequence[Comparison]) -> Section:
@@ -44,9 +50,9 @@ def types_section(comparisons: Sequence[Comparison]) -> Section:
     )
     if findings:
         note += (
-            " Gains and losses compare a method with itself at the first welfare, on the same "
-            "episodes. The price of fairness is the share that it loses of the objective by mean "
-            "welfare, the platform's value included."
+            " Gains and losses compare a method with itself under the least inequality-averse "
+            "welfare, on the same episodes. The price of fairness is the relative loss in the "
+            "utilitarian objective: the platform's value plus the weighted mean welfare."
         )
     tables = [_table(trade_off) for trade_off in trade_offs]
     return Section("Fairness between types", note, drawings, tables, findings=findings)
@@ -154,7 +160,7 @@ def _price(trade_off: TradeOff, paths: Sequence[Path]) -> Drawing:
         lines.append(Series(path.name, path.look, points))
     if relative:
         chart.axes.yaxis.set_major_formatter(PercentFormatter(1))
-    return _along(chart, trade_off, lines, "loss of the objective by mean")
+    return _along(chart, trade_off, lines, "loss of the utilitarian objective")
 
 
 def _objective(trade_off: TradeOff, paths: Sequence[Path]) -> Drawing:
@@ -166,10 +172,8 @@ def _objective(trade_off: TradeOff, paths: Sequence[Path]) -> Drawing:
         )
         for p in paths
     ]
-    bounds = {n: b for n, c in enumerate(trade_off.comparisons) if (b := c.bound(fleet))}
-    kinds = " or ".join(sorted({bound.words for bound in bounds.values()}))
-    reference = (kinds, {place: bound.value for place, bound in bounds.items()})
-    return _along(chart, trade_off, lines, "objective", reference if bounds else None)
+    bounds = {place: c.bound(fleet) for place, c in enumerate(trade_off.comparisons)}
+    return _along(chart, trade_off, lines, "objective", bound_line(bounds))
 
 
 def _alone(trade_off: TradeOff, path: Path) -> list[Drawing]:
@@ -193,25 +197,10 @@ def _along(
     trade_off: TradeOff,
     lines: Sequence[Series],
     unit: str,
-    reference: tuple[str, Mapping[int, float]] | None = None,
+    reference: Reference | None = None,
 ) -> Drawing:
-    """Lines over the problems, which stand at even steps."""
-    for row, (name, look, points) in enumerate(lines):
-        (line,) = chart.axes.plot(
-            [*points], [e.value or 0 for e in points.values()], **marked(look)
-        )
-        bars = [
-            chart.axes.vlines(place, ends[0], ends[1], colour(look), linewidth=1)
-            for place, (_, ends) in points.items()
-            if ends
-        ]
-        for artist in (line, *bars):
-            shift(artist, (row - (len(lines) - 1) / 2) * min(DODGE, 5 * DODGE / len(lines)))
-        chart.explain(name, chart.keep_visible(line, *bars))
-    if reference:
-        label, values = reference
-        (line,) = chart.axes.plot([*values], [*values.values()], "--", color=GREY)
-        chart.explain(label, chart.keep_visible(line))
+    """Lines over the trade-off's welfares, which are evenly spaced on the x axis."""
+    chart.draw(lines, reference)
     places, axis = range(len(trade_off.comparisons)), "welfare"
     ticks = [trade_off.label(place).replace(", ", "\n").replace("welfare_", "") for place in places]
     if len(trade_off.varied) == 1 and "welfare" not in trade_off.varied:

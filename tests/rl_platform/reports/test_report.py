@@ -18,7 +18,7 @@ from envs.scenarios.scenario import SCENARIO_FORMAT, load_scenario
 from rl_platform.reports import write_report
 from rl_platform.reports.comparisons import find_comparisons
 from rl_platform.reports.records import read_records
-from rl_platform.reports.sections.learning import levels
+from rl_platform.reports.sections.learning import untrained_objectives
 from tests.support.paths import ROOT
 from tests.support.tiny_sweeps import TRAINING, machines, rows, sweep, text_of
 from tuning.evaluation.validation import validate
@@ -134,7 +134,8 @@ def test_a_reference_line_is_on_the_curves_own_episodes(taxis):
     assert level != pytest.approx(run.evaluations()[0]["objective"]["mean"])
     records, _ = read_records(folder, folder.statuses())
     comparison = find_comparisons(Scenarios(folder), records)[0]
-    assert {c.method: at for at, c in levels(comparison, trial.fleet)}["static"] == level
+    lines = untrained_objectives(comparison, trial.fleet)
+    assert {c.method: at for at, c in lines}["static"] == level
     drawn = next(taxis.glob("report/figures/learning-steps*.svg")).read_text()
     assert "(untrained)" in drawn
 

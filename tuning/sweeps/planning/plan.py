@@ -191,9 +191,8 @@ def as_text(value: Any) -> str:
 def _scenario(block: Block, folder: Path) -> Scenario:
     section = block.resolved
     if section.scenario is None or section.methods is None:
-        raise InputError(
-            f"{block.source}: {'methods' if section.scenario else 'scenario'} is missing"
-        )
+        missing = "methods" if section.scenario else "scenario"
+        raise InputError(f"{block.source}: {missing} is missing")
     beside = folder / section.scenario
     is_path = section.scenario.lower() not in bundled_scenarios() and (
         beside.suffix or beside.is_file()
@@ -208,7 +207,7 @@ def _scenario(block: Block, folder: Path) -> Scenario:
 
 
 def _refuse_unused_keys(blocks: Sequence[Block], scenarios: Mapping[str, Scenario]) -> None:
-    """A setting may be for some of the methods in its reach, but not for none of them."""
+    """A setting may be for some of the methods that it applies to, but not for none of them."""
     sections: dict[str, Section] = {}
     taken: dict[str, set[str]] = {}
     for block in blocks:

@@ -20,8 +20,8 @@ NOT_NEGATIVE = ("operations_", "timing_", "day_gini", "day_worst_to_mean")
 MEASURED = ("objective_", "welfare_")
 
 
-class Figure:
-    """What methods are compared by, for each seed and in each episode: here, the objective."""
+class Objective:
+    """What methods are compared by, for each seed and in each episode."""
 
     def by_seed(self, evaluations: Sequence[Evaluation]) -> np.ndarray:
         return np.array([evaluation.figures[OBJECTIVE] for evaluation in evaluations])
@@ -31,7 +31,7 @@ class Figure:
 
 
 @dataclass(frozen=True)
-class TypeSum(Figure):
+class TypeSum(Objective):
     """A weighted sum of the platform's value and of the types' values, by name."""
 
     platform: float
@@ -90,14 +90,14 @@ def difference(
     first: Sequence[Evaluation],
     second: Sequence[Evaluation],
     trained: bool,
-    figure: Figure | None = None,
+    figure: Objective | None = None,
 ) -> tuple[Estimate, str]:
     """The first's objective, or `figure`, less the second's, and what its interval rests on.
 
     A seed fixes the evaluation's episodes, so seeds that both have are compared in pairs.
     trained: whether either of the two is.
     """
-    figure = figure or Figure()
+    figure = figure or Objective()
     by_seed, by_episode = figure.by_seed, figure.by_episode
     others = {evaluation.seed: evaluation for evaluation in second}
     pairs = [(own, others[own.seed]) for own in first if own.seed in others]

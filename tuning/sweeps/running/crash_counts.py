@@ -1,4 +1,4 @@
-"""Telling bad luck, which a long sweep meets often, from a process that dies every time."""
+"""Telling the occasional crashes of a long sweep from a process that crashes every time."""
 
 from collections.abc import Sequence
 

@@ -93,7 +93,7 @@ def _tune(folder: SweepFolder, trials: list[Trial], watch: "_Watch") -> None:
     scratch = folder.path / ".tune"
     with ExitStack() as stack:
         stack.callback(shutil.rmtree, scratch, ignore_errors=True)
-        stack.callback(watch.give_back_warning)
+        stack.callback(watch.restore_signal_handler)
         tune.Tuner(
             SweepTrial,
             param_space={
@@ -125,6 +125,7 @@ class _Watch(tune.Callback, tune.Stopper):
     """Notes trials whose process died, names their tasks, and ends the run when it should.
 
     dropped: the trials whose process died as it started, which Tune does not try again.
+    starved: no waiting trial fits the cluster's resources.
     """
 
     def __init__(
@@ -134,10 +135,10 @@ class _Watch(tune.Callback, tune.Stopper):
         crashes: dict[str, CrashCounts],
         on_tick: Callable[[], None],
     ) -> None:
-        self._folder, self._deaths, self._on_tick = folder, crashes, on_tick
+        self._folder, self._crashes, self._on_tick = folder, crashes, on_tick
         self._trials = {trial.name: trial for trial in trials}
         self.dropped: set[str] = set()
-        self._warning_handler = signal.getsignal(signal.SIGUSR1)
+        self._usr1_handler = signal.getsignal(signal.SIGUSR1)
         self._ticked_at = self._busy_at = time.monotonic()
         self._stop_asked_at: float | None = None
         self._pausing: list[Any] = []
@@ -147,13 +148,13 @@ class _Watch(tune.Callback, tune.Stopper):
         return {}  # Tune pickles its callbacks, for a restore that never happens here.
 
     def setup(self, *_: Any, **__: Any) -> None:
-        self.give_back_warning()
+        self.restore_signal_handler()
 
-    def give_back_warning(self) -> None:
-        """In the main thread Tune takes USR1, and would answer it with no checkpoints."""
+    def restore_signal_handler(self) -> None:
+        """Tune replaces the handler of USR1, Slurm's warning, with one that saves no checkpoint."""
         in_main_thread = threading.current_thread() is threading.main_thread()
-        if in_main_thread and self._warning_handler is not None:
-            signal.signal(signal.SIGUSR1, self._warning_handler)
+        if in_main_thread and self._usr1_handler is not None:
+            signal.signal(signal.SIGUSR1, self._usr1_handler)
 
     def on_trial_start(self, iteration: int, trials: list[Any], trial: Any, **_: Any) -> None:
         name_tasks(trial, trial.config["trial"])
@@ -164,7 +165,7 @@ class _Watch(tune.Callback, tune.Stopper):
 
     def on_trial_recover(self, iteration: int, trials: list[Any], trial: Any, **_: Any) -> None:
         ours = self._trials[trial.config["trial"]]
-        if self._stop_asked_at is None and self._deaths[ours.name].too_many([ours]):
+        if self._stop_asked_at is None and self._crashes[ours.name].too_many([ours]):
             self._folder.note(
                 ours,
                 state=State.FAILED,

@@ -42,7 +42,7 @@ class SweepTrial(tune.Trainable):
             trial = next(trial for trial in self._folder.trials if trial.name == name)
             if self._folder.progress(trial).state == State.FAILED:  # The driver has given it up.
                 return {"steps": 0, "done": True}
-            self._worker = TrialWorker(self._folder, trial, passing=LOSSES)
+            self._worker = TrialWorker(self._folder, trial, transient=LOSSES)
         figures, done = self._worker.advance(), self._worker.done
         shown = {key: figures[key] for key in FIGURES if key in figures}
         self._gauges.show(name, shown)

@@ -23,13 +23,13 @@ LOCK_SECONDS = 120
 class TrialWorker:
     """Call `advance` until `done`, then `close`. A failure is noted in the folder, not raised.
 
-    passing: the errors that say nothing about the trial, such as a lost node; these are raised.
+    transient: the errors that say nothing about the trial, such as a lost node; these are raised.
     """
 
     def __init__(
-        self, folder: SweepFolder, trial: Trial, passing: tuple[type[Exception], ...] = ()
+        self, folder: SweepFolder, trial: Trial, transient: tuple[type[Exception], ...] = ()
     ) -> None:
-        self.folder, self.trial, self._passing = folder, trial, passing
+        self.folder, self.trial, self._transient = folder, trial, transient
         self.done = False
         self._run: Run | None = None
         self._backtest: TrialBacktest | None = None
@@ -48,7 +48,7 @@ class TrialWorker:
                 self._finish(self._run)
             else:
                 self._train(self._run)
-        except self._passing:
+        except self._transient:
             raise
         except Exception as error:
             kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "

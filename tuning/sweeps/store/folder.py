@@ -40,7 +40,7 @@ OVER = (*SETTLED, State.FAILED)
 
 @dataclass(frozen=True)
 class Progress:
-    """What a trial last said of itself.
+    """What a trial last recorded about itself.
 
     starts: for each time that it was started, the host and the step that it went on from.
     seconds: the time that it has run. error: the cause of a failure, in one line.
