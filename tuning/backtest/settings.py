@@ -20,14 +20,14 @@ MAX_REPLAYS = 10_000
 class BacktestSettings(Settings):
     """All but `replays` and `disaggregation` say how to read the trips, as for `calibrate`."""
 
-    trips: tuple[str, ...] = Field(min_length=1)
-    dates: str | None = None
-    weekday: str | None = None
-    columns: dict[str, str] | None = None
-    date_order: Literal["mdy", "dmy"] | None = None
-    timezone: str | None = None
-    replays: int = Field(DEFAULT_REPLAYS, ge=1, le=MAX_REPLAYS)
-    disaggregation: str | None = None
+    trips: tuple[str, ...] = Field(min_length=1, description="files of records: Parquet or CSV")
+    dates: str | None = Field(None, description="FIRST:LAST, both included; by default all")
+    weekday: str | None = Field(None, description="such as mon-fri; by default the scenario's")
+    columns: dict[str, str] | None = Field(None, description="each role's column, if it differs")
+    date_order: Literal["mdy", "dmy"] | None = Field(None, description="for ambiguous dates")
+    timezone: str | None = Field(None, description="the local time zone, for times in UTC")
+    replays: int = Field(DEFAULT_REPLAYS, ge=1, le=MAX_REPLAYS, description="replays of each day")
+    disaggregation: str | None = Field(None, description="the rule for who gets which action")
 
     @field_validator("trips", mode="before")
     @classmethod
@@ -51,7 +51,7 @@ class BacktestSettings(Settings):
         folder: Path = Path(),
         progress: Callable[[int, float], None] = lambda file, share: None,
     ) -> Recording:
-        """The recorded days, on the scenario's zones and steps. Paths start from `folder`."""
+        """The recorded days, on the scenario's own steps. Paths start from `folder`."""
         files = [folder / Path(name).expanduser() for name in self.trips]
         options = self.model_dump(exclude={"trips", "replays", "disaggregation"})
         return replay_of(scenario).read(files, progress=progress, **options)

@@ -28,14 +28,18 @@ SHADOWING = "shadowing settings"
 class EvaluationSettings(Settings):
     """A run ends with one evaluation for each fleet size and rule."""
 
-    episodes: int | None = None
-    fleets: tuple[FleetSize, ...] | None = Field(None, min_length=1)
-    disaggregations: tuple[str, ...] | None = Field(None, min_length=1)
+    episodes: int | None = Field(None, description="episodes in each; by default as in `evaluate`")
+    fleets: tuple[FleetSize, ...] | None = Field(
+        None, min_length=1, description="the sizes to evaluate each policy at; by default its own"
+    )
+    disaggregations: tuple[str, ...] | None = Field(
+        None, min_length=1, description="the rules to evaluate under; by default its own or random"
+    )
 
 
 @dataclass(frozen=True)
 class RunSpec:
-    """An untrained method has no `training`, and 0 steps.
+    """A run's scenario, method and settings. An untrained method has no `training`, and 0 steps.
 
     agent: the method's own settings, if it has any. code: the method, if it is a user's.
     """
@@ -91,7 +95,7 @@ class RunSpec:
 
 def code_settings(body: Mapping[str, Any]) -> dict[str, str]:
     """The name and digest of each user's class in `RunSpec.to_json`. None of them is run."""
-    flat = {}
+    flat: dict[str, str] = {}
     for key, value in {**(body.get("agent") or {}), "method": body.get("code")}.items():
         if is_frozen_code(value):
             code = Code.parse(value, key)

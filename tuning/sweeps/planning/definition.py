@@ -27,10 +27,10 @@ OWN_KEYS = {"fleet": "fleets", "seed": "seeds", "method": "methods", "steps": "s
 class Variant(Settings):
     """A method under a label, with settings and steps of its own."""
 
-    method: str | InstanceOf[Code]
-    label: str = Field(min_length=1, max_length=100)
-    settings: dict[str, Any] = {}
-    steps: int | None = Field(None, ge=1)
+    method: str | InstanceOf[Code] = Field(description="a method's name, or FILE.py:NAME")
+    label: str = Field(min_length=1, max_length=100, description="by default the method's name")
+    settings: dict[str, Any] = Field({}, description="its own, which override the sweep's")
+    steps: int | None = Field(None, ge=1, description="its own training steps")
 
     @classmethod
     def from_entry(cls, entry: Any, source: str, folder: Path) -> Self:
@@ -51,18 +51,24 @@ class Variant(Settings):
 class Section(Settings):
     """The keys of the file's top level, of a block and of their `quick` forms."""
 
-    scenario: str | None = None
-    methods: tuple[Variant, ...] | None = Field(default=None, min_length=1)
-    fleets: tuple[FleetSize, ...] | None = Field(default=None, min_length=1)
-    seeds: tuple[Annotated[int, Field(ge=0, lt=FIRST_SEARCH_SEED)], ...] = Field(
-        default=(0,), min_length=1
+    scenario: str | None = Field(None, description="a bundled name, or a path from this file")
+    methods: tuple[Variant, ...] | None = Field(
+        None, min_length=1, description="each a name, FILE.py:NAME or a variant"
     )
-    steps: int | None = Field(default=None, ge=1)
-    settings: dict[str, Any] = {}
-    grid: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
-    evaluation: dict[str, Any] = {}
-    backtest: dict[str, Any] = {}
-    search: Search | None = None
+    fleets: tuple[FleetSize, ...] | None = Field(
+        None, min_length=1, description="sizes; by default the scenario's, or its types' total"
+    )
+    seeds: tuple[Annotated[int, Field(ge=0, lt=FIRST_SEARCH_SEED)], ...] = Field(
+        (0,), min_length=1, description="a list, or a count: 3 means 0, 1 and 2"
+    )
+    steps: int | None = Field(None, ge=1, description="training steps, for trained methods")
+    settings: dict[str, Any] = Field({}, description="fixed values of whatever `train --set` takes")
+    grid: dict[str, Annotated[list[Any], Field(min_length=1)]] = Field(
+        {}, description="a list of values for each of some settings; every combination runs"
+    )
+    evaluation: dict[str, Any] = Field({}, description="the evaluations that each trial ends with")
+    backtest: dict[str, Any] = Field({}, description="days to replay, at each trial's own fleet")
+    search: Search | None = Field(None, description="a random search, whose winner the seeds take")
 
     @field_validator("seeds", mode="before")
     @classmethod
@@ -128,14 +134,14 @@ class Header(Settings):
 
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
-    name: str = Field(min_length=1)
-    description: str = ""
-    checkpoint_seconds: float = Field(60, ge=0)
+    name: str = Field(min_length=1, description="of the job and the report; by default the file's")
+    description: str = Field("", description="the report's opening words")
+    checkpoint_seconds: float = Field(60, ge=0, description="the time between checkpoints")
 
 
 @dataclass(frozen=True)
 class Block:
-    """sections: from the file's top level to `--set`, each with its place for messages."""
+    """A part of a sweep. sections: from the top level to `--set`, each with its source."""
 
     name: str
     source: str
@@ -143,7 +149,7 @@ class Block:
 
     @property
     def resolved(self) -> Section:
-        merged = Section()
+        merged = Section.model_validate({})
         for _, section in self.sections:
             merged = merged.overridden_by(section)
         return merged

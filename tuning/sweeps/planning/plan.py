@@ -79,7 +79,7 @@ class Arm:
     def _candidates(self, fleet: int) -> Iterator[Trial]:
         if self.search is None:
             return
-        for index, draw in enumerate(self.search.candidates(self.search.space)):
+        for index, draw in enumerate(self.search.candidates()):
             trial = self._plan(fleet, draw)
             name = f"{trial.name}_candidate{index}"
             yield replace(trial, name=name, seed=FIRST_SEARCH_SEED, candidate=True, backtest=None)

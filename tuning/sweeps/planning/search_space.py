@@ -1,6 +1,5 @@
 """The `search` section of a sweep file, and the candidates that it stands for."""
 
-from collections.abc import Collection
 from typing import Any, Self
 
 import numpy as np
@@ -20,19 +19,20 @@ SPACES = {
     "qloguniform": ("low", "high", "step"),
     "qrandint": ("low", "high", "step"),
 }
+SPACE_FORMS = "for each setting, one of Tune's spaces: " + ", ".join(
+    f"`{kind}: [{', '.join(numbers) or '...'}]`" for kind, numbers in SPACES.items()
+)
 
 
 class Asha(Settings):
-    grace: float = Field(
-        default=0.25, ge=0.001, lt=1, description="the share of steps before any stop"
-    )
+    grace: float = Field(default=0.25, ge=0.001, lt=1, description="share of steps before any stop")
     reduction: float = Field(default=2, ge=1.1, description="one in this many goes on at each rung")
 
 
 class Search(Settings):
-    space: dict[str, dict[str, list[Any]]] = Field(min_length=1)
-    samples: int = Field(8, ge=2, le=1000)
-    asha: Asha | None = Asha()
+    space: dict[str, dict[str, list[Any]]] = Field(min_length=1, description=SPACE_FORMS)
+    samples: int = Field(8, ge=2, le=1000, description="the number of candidates")
+    asha: Asha | None = Field(Asha(), description="early stopping; `false` lets all finish")
 
     @classmethod
     def read(cls, values: dict[str, Any], source: str) -> Self:
@@ -43,13 +43,13 @@ class Search(Settings):
             _check_space(space, f"{source}: space: {key}")
         return search
 
-    def candidates(self, keys: Collection[str]) -> list[dict[str, Any]]:
-        """The values of `keys` for each sample. The same section always gives the same ones."""
+    def candidates(self) -> list[dict[str, Any]]:
+        """The settings of each sample. The same section always gives the same ones."""
         from ray.tune.search import sample
 
         columns = {}
-        for key in keys:
-            ((kind, arguments),) = self.space[key].items()
+        for key, space in self.space.items():
+            ((kind, arguments),) = space.items()
             random = np.random.default_rng(list(key.encode()))
             try:
                 if kind == "choice":
@@ -62,7 +62,7 @@ class Search(Settings):
                     columns[key] = [int(x) if "int" in kind else float(f"{x:.6g}") for x in draws]
             except ValueError as error:
                 raise InputError(f"search: space: {key}: {error}") from None
-        return [{key: columns[key][index] for key in keys} for index in range(self.samples)]
+        return [{key: columns[key][index] for key in columns} for index in range(self.samples)]
 
 
 def _numbers(kind: str, arguments: list[Any]) -> list[float]:
