@@ -11,6 +11,7 @@ from rich.console import Group
 from rich.live import Live
 from rich.table import Table
 
+from rl_platform.reports.tables import spread_text
 from rl_platform.terminal.console import duration, notes, out
 from tuning.sweeps.planning.costs import EXPLANATION
 from tuning.sweeps.planning.plan import as_text
@@ -209,11 +210,8 @@ def _backtest_cells(row: dict[str, Any]) -> dict[str, str]:
 
 
 def _margin(value: float, interval: list[float] | None) -> str:
-    """Half a symmetric interval. Any other is shown by its ends, as in the report."""
-    if not interval:
-        return ""
-    below, above = number(value - interval[0]), number(interval[1] - value)
-    return above if below == above else f"({number(interval[0])} to {number(interval[1])})"
+    decimals = 1 if interval and max(value - interval[0], interval[1] - value) >= 1000 else 2
+    return spread_text(value, interval, f",.{decimals}f").removeprefix("± ") if interval else ""
 
 
 def _spelt_out(settings: dict[str, Any]) -> str:

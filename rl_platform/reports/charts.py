@@ -163,14 +163,8 @@ class Chart:
         top = height - above
         for panel, tall in zip(self.panels, self._heights, strict=True):
             top -= tall + GAP
-            panel.set_position(
-                (
-                    self._margins[0] / WIDTH,
-                    top / height,
-                    1 - sum(self._margins) / WIDTH,
-                    tall / height,
-                )
-            )
+            start, width = self._margins[0] / WIDTH, 1 - sum(self._margins) / WIDTH
+            panel.set_position((start, top / height, width, tall / height))
         if labels:
             handles = [*self._legend.values()]
             spacing = {"labelspacing": 0.4, "columnspacing": 1.0, "handlelength": 1.7}

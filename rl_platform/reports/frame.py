@@ -1,34 +1,36 @@
 """A sweep's results as one tidy table."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rl_platform.reports.records import Record, read_records
 from tuning.sweeps.planning.plan import as_text
+from tuning.sweeps.results.evaluations import Evaluation
 from tuning.sweeps.results.summary import for_display
 from tuning.sweeps.store.folder import SweepFolder
 
 if TYPE_CHECKING:
     import pandas as pd
 
-IDENTITY = (
-    "trial",
-    "block",
-    "label",
-    "method",
-    "scenario",
-    "seed",
-    "steps",
-    "cpu_seconds",
-    "trained_fleet",
-    "fleet",
-    "disaggregation",
-    "episodes",
-    "bound_kind",
-    "bound_name",
-)
+#: The first columns, which say which trial and evaluation a row is of.
+IDENTITY: dict[str, Callable[[Record, Evaluation], Any]] = {
+    "trial": lambda record, _: record.trial.name,
+    "block": lambda record, _: record.trial.block,
+    "label": lambda record, _: record.trial.label,
+    "method": lambda record, _: record.trial.method,
+    "scenario": lambda _, evaluation: evaluation.scenario,
+    "seed": lambda record, _: record.trial.seed,
+    "steps": lambda record, _: int(record.curve["steps"].max(initial=0)),
+    "cpu_seconds": lambda record, _: record.cpu_seconds,
+    "trained_fleet": lambda record, _: record.trial.fleet if record.trial.steps else None,
+    "fleet": lambda _, evaluation: evaluation.fleet,
+    "disaggregation": lambda _, evaluation: evaluation.rule,
+    "episodes": lambda _, evaluation: evaluation.episodes,
+    "bound_kind": lambda _, evaluation: evaluation.bound and evaluation.bound.kind,
+    "bound_name": lambda _, evaluation: evaluation.bound and evaluation.bound.name,
+}
 
 
 def load_results(path: str | PathLike[str]) -> "pd.DataFrame":
@@ -55,25 +57,10 @@ def tidy_rows(records: Sequence[Record]) -> tuple[list[str], list[list[Any]]]:
     figures = [*dict.fromkeys(k for r in records for e in r.evaluations for k in e.figures)]
     rows = []
     for record in records:
-        trial, resolved = record.trial, for_display(record.settings)
+        resolved = for_display(record.settings)
         values = [_scalar(resolved.get(key)) for key in settings]
         for evaluation in record.evaluations:
-            identity = [
-                trial.name,
-                trial.block,
-                trial.label,
-                trial.method,
-                evaluation.scenario,
-                trial.seed,
-                int(record.curve["steps"].max(initial=0)),
-                record.cpu_seconds,
-                trial.fleet if trial.steps else None,
-                evaluation.fleet,
-                evaluation.rule,
-                evaluation.episodes,
-                evaluation.bound and evaluation.bound.kind,
-                evaluation.bound and evaluation.bound.name,
-            ]
+            identity = (read(record, evaluation) for read in IDENTITY.values())
             rows.append([*identity, *values, *map(evaluation.figures.get, figures)])
     # A user's method may call a setting anything, such as `bound`.
     named = [f"setting_{key}" if key in (*IDENTITY, *figures) else key for key in settings]

@@ -36,6 +36,10 @@ class Column(NamedTuple):
     kind: Literal["text", "count", "number", "share"] = "number"
 
 
+FLEET, METHOD = Column("fleet", "count"), Column("method", "text")
+Row = dict[Column, Cell]
+
+
 class Shown(NamedTuple):
     """A cell as text. spread: its interval as "± margin" or "(low to high)", or ""."""
 
@@ -45,19 +49,18 @@ class Shown(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """A table without its empty columns. name: the stem of its files."""
+    """It has the first row's columns, less the empty ones. name: the stem of its files."""
 
     name: str
     title: str
-    all_columns: Sequence[Column]
-    all_rows: Sequence[Sequence[Cell]]
+    rows: Sequence[Row]
 
     @cached_property
     def _filled(self) -> list[tuple[Column, Sequence[Cell]]]:
-        by_column = zip(self.all_columns, zip(*self.all_rows, strict=True), strict=True)
+        by_column = {column: [row.get(column) for row in self.rows] for column in self.rows[0]}
         return [
             (column, cells)
-            for column, cells in by_column
+            for column, cells in by_column.items()
             if any(_estimate(cell).value is not None for cell in cells)
         ]
 
@@ -126,12 +129,12 @@ def _shown(column: Column, cells: Sequence[Cell]) -> list[Shown]:
     spec = {"count": "z,.0f", "number": f"z,.{decimals}f", "share": "z.1%"}[column.kind]
     shown = []
     for value, interval in estimates:
-        spread = _spread(value, interval, spec) if interval else ""
+        spread = spread_text(value, interval, spec) if interval else ""
         shown.append(Shown("" if value is None else format(value, spec), spread))
     return shown
 
 
-def _spread(value: float, interval: Sequence[float], spec: str) -> str:
+def spread_text(value: float, interval: Sequence[float], spec: str) -> str:
     """A symmetric interval as ± its margin, and any other by its ends."""
     low, high = interval
     below, above = format(value - low, spec), format(high - value, spec)

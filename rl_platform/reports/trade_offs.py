@@ -35,7 +35,7 @@ class Change(NamedTuple):
 
 @dataclass(frozen=True)
 class Path:
-    """One method at one fleet size. points: its contender under each of the welfares."""
+    """One method at one fleet size. points: its contender under each of the objectives."""
 
     name: str
     look: int
@@ -88,14 +88,14 @@ class Path:
 
 @dataclass(frozen=True)
 class TradeOff:
-    """One problem under several welfares, from the least averse to inequality to the most."""
+    """One problem under several objectives, from the least weight on fairness to the most."""
 
     comparisons: list[Comparison]
 
     @cached_property
     def varied(self) -> list[str]:
         problems = [comparison.problem for comparison in self.comparisons]
-        return [key for key in WELFARE_SETTINGS if len({p[key] for p in problems}) > 1]
+        return [key for key in problems[0] if any(p[key] != problems[0][key] for p in problems)]
 
     @cached_property
     def title(self) -> str:
@@ -141,15 +141,21 @@ class TradeOff:
         return sorted(paths, key=lambda path: -len(path.points))
 
 
+def differing_in(keys: Sequence[str], comparisons: Sequence[Comparison]) -> list[list[Comparison]]:
+    """The comparisons with results, in groups whose problems differ in these settings alone."""
+    groups = defaultdict(list)
+    for comparison in (comparison for comparison in comparisons if comparison.fleets):
+        rest = {key: value for key, value in comparison.problem.items() if key not in keys}
+        groups[comparison.contenders[0].records[0].trial.scenario, as_text(rest)].append(comparison)
+    return [*groups.values()]
+
+
 def find_trade_offs(comparisons: Sequence[Comparison]) -> list[TradeOff]:
     """Every problem with several types and a result is in one, if only by itself."""
-    families = defaultdict(list)
-    for comparison in comparisons:
-        if comparison.fleets and len(comparison.scenario.settings.types) > 1:
-            rest = {k: v for k, v in comparison.problem.items() if k not in WELFARE_SETTINGS}
-            scenario = comparison.contenders[0].records[0].trial.scenario
-            families[scenario, as_text(rest)].append(comparison)
-    return [TradeOff(sorted(family, key=_aversion)) for family in families.values()]
+    typed = [c for c in comparisons if len(c.scenario.settings.types) > 1]
+    return [
+        TradeOff(sorted(group, key=_aversion)) for group in differing_in(WELFARE_SETTINGS, typed)
+    ]
 
 
 def _aversion(comparison: Comparison) -> float:

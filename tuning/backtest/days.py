@@ -69,7 +69,7 @@ class Replayer:
             "platform": platform,
             "types": dict(zip(names, by_type.tolist(), strict=False)),
             "objective": _mean(world.objective(b.platform, b.participant) for b in batches),
-            "hindsight": replay.hindsight(day),
+            "hindsight": replay.hindsight(world),
         }
 
     def result(self, days: list[dict[str, Any]]) -> dict[str, Any]:

@@ -62,7 +62,7 @@ class Replay(ABC, Generic[World]):
         """The scenario's model, with the day's records in place of simulated demand."""
 
     @abstractmethod
-    def hindsight(self, day: RecordedDay) -> float:
+    def hindsight(self, world: World) -> float:
         """An upper bound on the day's expected profit, even for a policy that knows the day."""
 
     @abstractmethod

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from itertools import chain
 from statistics import fmean
 from typing import Any
 
@@ -44,17 +43,17 @@ def days_ahead(first: Days, second: Days) -> int:
     return sum(a["profit"] > b["profit"] for a, b in _pairs(first, second))
 
 
-def over_seeds(replay: Replay, runs: Sequence[Days]) -> list[dict[str, Any]]:
-    """Each date's mean figures over the runs of one method that replayed it."""
+def over_seeds(replay: Replay, results: Sequence[Mapping[str, Any]]) -> tuple[list[Any], list[str]]:
+    """Each date's mean figures over one method's stored backtests, and the warnings about them."""
     by_date, merged = defaultdict(list), []
-    for day in chain.from_iterable(runs):
+    for day in (day for result in results for day in result["days"]):
         by_date[day["date"]].append(day)
     for _, alike in sorted(by_date.items()):
         known = {name: _defined(alike, name) for name in replay.figures}
         figures = {name: fmean(values) if values else None for name, values in known.items()}
         types = {name: fmean(day["types"][name] for day in alike) for name in alike[0]["types"]}
         merged.append({**alike[0], **figures, "types": types})
-    return merged
+    return merged, [*results[0]["warnings"], *day_warnings(replay, merged)]
 
 
 def day_warnings(replay: Replay, days: Days) -> list[str]:

@@ -57,16 +57,13 @@ class TaxiReplay(Replay[ReplayedDay]):
         model = cast(TaxiModel, self.scenario.model)
         return ReplayedDay(model, day.table(model.base_rates.shape))
 
-    def hindsight(self, day: RecordedDay) -> float:
-        model, replayed = cast(TaxiModel, self.scenario.model), self.world(day)
-
+    def hindsight(self, world: ReplayedDay) -> float:
         def compute() -> dict[str, np.ndarray]:
-            return {
-                "profit": np.array([hindsight_profit(model, replayed.counts, replayed.extra_rates)])
-            }
+            model = cast(TaxiModel, self.scenario.model)
+            return {"profit": np.array([hindsight_profit(model, world.counts, world.extra_rates)])}
 
         # Every method and every seed asks for the same days.
-        key = f"{self.scenario.fingerprint} {hashlib.sha256(replayed.counts.tobytes()).hexdigest()}"
+        key = f"{self.scenario.fingerprint} {hashlib.sha256(world.counts.tobytes()).hexdigest()}"
         return float(cached_arrays("hindsight", key, compute)["profit"][0])
 
     def count(self, world: ReplayedDay, state: State, action: Action) -> np.ndarray:

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rl_platform.reports.comparisons import OPTIMUM, Comparison, Contender
-from rl_platform.reports.sections.parts import FLEET, METHOD, tables_of
-from rl_platform.reports.tables import Cell, Column, Table, decimals_for
+from rl_platform.reports.sections.parts import tables_of
+from rl_platform.reports.tables import FLEET, METHOD, Column, Row, Table, decimals_for
 from tuning.evaluation.estimates import UNDEFINED, Estimate
 from tuning.sweeps.results.statistics import OBJECTIVE
 
 MOST_NAMED = 3
+SEEDS, UNFINISHED = Column("seeds", "count"), Column("unfinished", "count")
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Answer:
 
 def answer(comparison: Comparison) -> Answer:
     verdicts: list[Verdict] = []
-    rows: list[list[Cell]] = []
+    rows: list[Row] = []
     for fleet in comparison.fleets:
         ranked, bound = comparison.ranked(fleet), comparison.bound(fleet)
         leads = comparison.leads[fleet]
@@ -42,37 +43,24 @@ def answer(comparison: Comparison) -> Answer:
             lead, basis = leads.get(contender, (UNDEFINED, None))
             objective = contender.estimate(OBJECTIVE, fleet)
             rows.append(
-                [
-                    fleet,
-                    contender.name,
-                    objective,
-                    comparison.share(contender, fleet),
-                    bound and bound.words,
-                    contender.estimate("exact_objective", fleet).value,
-                    lead,
-                    _relative(lead, objective),
-                    basis,
-                    len(contender.evaluations(fleet)),
-                    contender.missing(fleet) or None,
-                ]
+                {
+                    FLEET: fleet,
+                    METHOD: contender.name,
+                    Column("objective"): objective,
+                    Column("share of bound", "share"): comparison.share(contender, fleet),
+                    Column("bound", "text"): bound and bound.words,
+                    Column("exact objective"): contender.estimate("exact_objective", fleet).value,
+                    Column("lead of the best"): lead,
+                    Column("relative lead", "share"): _relative(lead, objective),
+                    Column("lead measured over", "text"): basis,
+                    SEEDS: len(contender.evaluations(fleet)),
+                    UNFINISHED: contender.missing(fleet) or None,
+                }
             )
         for contender in comparison.contenders:
-            if contender not in ranked and contender.missing(fleet):
-                rows.append([fleet, contender.name, *[None] * 7, 0, contender.missing(fleet)])
-    columns = [
-        FLEET,
-        METHOD,
-        Column("objective"),
-        Column("share of bound", "share"),
-        Column("bound", "text"),
-        Column("exact objective"),
-        Column("lead of the best"),
-        Column("relative lead", "share"),
-        Column("lead measured over", "text"),
-        Column("seeds", "count"),
-        Column("unfinished", "count"),
-    ]
-    tables = tables_of("ranking", "Every method", comparison, columns, rows)
+            if contender not in ranked and (missing := contender.missing(fleet)):
+                rows.append({FLEET: fleet, METHOD: contender.name, SEEDS: 0, UNFINISHED: missing})
+    tables = tables_of("ranking", "Every method", comparison, rows)
     return Answer(comparison.subject, verdicts, tables)
 
 

@@ -10,15 +10,8 @@ import numpy as np
 from envs.errors import InputError
 from rl_platform.reports.charts import GREY, Chart, Drawing, Series, against_fleet, marked
 from rl_platform.reports.comparisons import Comparison, Contender
-from rl_platform.reports.sections.parts import (
-    FLEET,
-    METHOD,
-    MOST_LINES,
-    MOST_PROBLEMS_DRAWN,
-    Section,
-    tables_of,
-)
-from rl_platform.reports.tables import Cell, Column, Table
+from rl_platform.reports.sections.parts import MOST_LINES, MOST_PROBLEMS_DRAWN, Section, tables_of
+from rl_platform.reports.tables import FLEET, METHOD, Column, Row, Table
 from tuning.backtest import summary
 from tuning.backtest.replay import Replay, replay_of
 from tuning.sweeps.store.backtests import stored_backtest
@@ -42,17 +35,15 @@ Standings = dict[int, list[Replayed]]
 
 def backtest_section(comparisons: Sequence[Comparison]) -> Section:
     replayed = [(c, standings) for c in comparisons if (standings := _standings(c))]
-    drawings, tables, warnings, caveats = [], [], [], []
+    drawings, tables, warnings = [], [], []
     for comparison, standings in replayed[:MOST_PROBLEMS_DRAWN]:
         fleet = comparison.focus if comparison.focus in standings else max(standings)
         drawings += [_by_day(comparison, fleet, standings[fleet]), *_gaps(comparison, standings)]
     for comparison, standings in replayed:
         tables += [*_means_table(comparison, standings), *_days_table(comparison, standings)]
-        replay = replay_of(comparison.scenario)
-        caveats += replay.caveats
-        for best, *_ in standings.values():
-            doubts = [*best.warnings, *summary.day_warnings(replay, best.days)]
-            warnings += [f"Warning, {comparison.scenario.name}: {text}." for text in doubts]
+        doubts = (text for best, *_ in standings.values() for text in best.warnings)
+        warnings += [f"Warning, {comparison.scenario.name}: {text}." for text in doubts]
+    caveats = (text for c, _ in replayed for text in replay_of(c.scenario).caveats)
     note = (
         "Each policy replays the same recorded demand. Profit is undiscounted, and a day's figures "
         "are means over its replays and the seeds. ± gives a 95% interval over days, paired for "
@@ -83,59 +74,58 @@ def _replayed(comparison: Comparison, contender: Contender, fleet: int) -> Repla
             logging.getLogger("rl_platform").warning("Left out of the report: %s", error)
     if not done:
         return None
-    days = summary.over_seeds(replay_of(comparison.scenario), [result["days"] for result in done])
-    milliseconds = fmean(result["decision_ms"] for result in done)
-    return Replayed(contender, len(seeds), days, milliseconds, done[0]["warnings"])
+    days, warnings = summary.over_seeds(replay_of(comparison.scenario), done)
+    return Replayed(contender, len(seeds), days, fmean(r["decision_ms"] for r in done), warnings)
 
 
-def _columns(replay: Replay) -> dict[str, Column]:
+def _cells(replay: Replay, values: dict[str, Any]) -> Row:
     return {
-        key: Column(figure.report_heading, "share" if "%" in figure.format else "number")
+        Column(figure.report_heading, "share" if "%" in figure.format else "number"): values[key]
         for key, figure in replay.figures.items()
         if figure.report_heading
     }
 
 
 def _means_table(comparison: Comparison, standings: Standings) -> list[Table]:
-    replay = replay_of(comparison.scenario)
-    others = {"share_of_hindsight": Column("of hindsight", "share"), **_columns(replay)}
-    profit = others.pop("profit")
-    rows: list[list[Cell]] = []
+    replay, rows = replay_of(comparison.scenario), []
     for fleet, ranked in standings.items():
         for own in ranked:
-            means = summary.means(replay, own.days)
-            lead: list[Cell] = [None, None]
-            if own is not ranked[0]:
-                days = ranked[0].days, own.days
-                lead = [summary.differences(replay, *days)["profit"], summary.days_ahead(*days)]
-            start = fleet, own.contender.name, own.seeds, len(own.days), means["profit"], *lead
-            rows.append(
-                [*start, *map(means.get, others), *means["types"].values(), own.decision_ms]
-            )
-    columns = [
-        *(FLEET, METHOD, Column("seeds", "count"), Column("days", "count"), profit),
-        *(Column("behind the best"), Column("days behind", "count"), *others.values()),
-        *(Column(f"earnings, {name}") for name in comparison.scenario.settings.type_names),
-        Column("ms a decision"),
-    ]
-    return tables_of("backtest", "A mean recorded day", comparison, columns, rows)
+            means, behind = summary.means(replay, own.days), own is not ranked[0]
+            days = ranked[0].days, own.days
+            gap = summary.differences(replay, *days)["profit"] if behind else None
+            row: Row = {
+                FLEET: fleet,
+                METHOD: own.contender.name,
+                Column("seeds", "count"): own.seeds,
+                Column("days", "count"): len(own.days),
+                Column("profit"): means["profit"],
+                Column("behind the best"): gap,
+                Column("days behind", "count"): summary.days_ahead(*days) if behind else None,
+                Column("of hindsight", "share"): means["share_of_hindsight"],
+                **_cells(replay, means),
+                **{Column(f"earnings, {name}"): mean for name, mean in means["types"].items()},
+                Column("ms a decision"): own.decision_ms,
+            }
+            rows.append(row)
+    return tables_of("backtest", "A mean recorded day", comparison, rows)
 
 
 def _days_table(comparison: Comparison, standings: Standings) -> list[Table]:
     replay = replay_of(comparison.scenario)
-    shown = {replay.size_key: Column(replay.size_key, "count"), "hindsight": Column("hindsight")}
-    shown |= _columns(replay)
-    rows: list[list[Cell]] = [
-        [day["date"], fleet, own.contender.name, *map(day.get, shown)]
-        + ["yes" if day["calibrated"] else None]
-        for fleet, ranked in standings.items()
-        for own in ranked
-        for day in own.days
+    days = [(day, n, own) for n, ranked in standings.items() for own in ranked for day in own.days]
+    rows: list[Row] = [
+        {
+            Column("date", "text"): day["date"],
+            FLEET: fleet,
+            METHOD: own.contender.name,
+            Column(replay.size_key, "count"): day[replay.size_key],
+            Column("hindsight"): day["hindsight"],
+            **_cells(replay, day),
+            Column("used in calibration", "text"): "yes" if day["calibrated"] else None,
+        }
+        for day, fleet, own in sorted(days, key=lambda entry: entry[0]["date"])
     ]
-    columns = [Column("date", "text"), FLEET, METHOD, *shown.values()]
-    columns.append(Column("used in calibration", "text"))
-    rows.sort(key=lambda row: str(row[0]))
-    return tables_of("backtest-days", "Each recorded day", comparison, columns, rows)
+    return tables_of("backtest-days", "Each recorded day", comparison, rows)
 
 
 def _by_day(comparison: Comparison, fleet: int, ranked: Sequence[Replayed]) -> Drawing:
@@ -166,19 +156,11 @@ def _gaps(comparison: Comparison, standings: Standings) -> list[Drawing]:
     base = next((contender for contender in ranked if not contender.trained), ranked[0])
     days = {(own.contender, n): own.days for n, found in standings.items() for own in found}
     replay = replay_of(comparison.scenario)
-    series = [
-        Series(
-            contender.name,
-            contender.look,
-            {
-                n: summary.differences(replay, days[contender, n], days[base, n])["profit"]
-                for n in standings
-                if (contender, n) in days and (base, n) in days
-            },
-        )
-        for contender in ranked[:MOST_LINES]
-        if contender is not base
-    ]
+    series = []
+    for contender in (c for c in ranked[:MOST_LINES] if c is not base):
+        both = (n for n in standings if (contender, n) in days and (base, n) in days)
+        gaps = {n: summary.differences(replay, days[contender, n], days[base, n]) for n in both}
+        series.append(Series(contender.name, contender.look, {n: gaps[n]["profit"] for n in gaps}))
     return against_fleet(
         f"backtest-gaps {comparison.title}",
         f"Profit over {base.name}, paired by day",

@@ -7,17 +7,16 @@ import numpy as np
 from envs.core.words import Words
 from rl_platform.reports.charts import Chart, Drawing, marked
 from rl_platform.reports.comparisons import Comparison, Contender
-from rl_platform.reports.sections.fairness import RULE, every_rule, rule_look
+from rl_platform.reports.sections.fairness import every_rule, rule_look
 from rl_platform.reports.sections.parts import (
-    FLEET,
-    METHOD,
     MOST_LINES,
     Section,
     drawn,
+    row_of,
     shared_words,
     tables_of,
 )
-from rl_platform.reports.tables import Cell, Column
+from rl_platform.reports.tables import Column
 
 MARKER_EVERY = 25
 
@@ -40,12 +39,8 @@ def earnings_section(comparisons: Sequence[Comparison]) -> Section:
             "day_worst_to_mean": Column("worst / mean", "share"),
             "day_platform": Column(f"platform's {words.earnings}"),
         }
-        rows: list[list[Cell]] = [
-            [fleet, contender.name, rule, *(contender.estimate(key, fleet, rule) for key in shown)]
-            for fleet, contender, rule in every_rule(comparison)
-        ]
-        columns = [FLEET, METHOD, RULE, *shown.values()]
-        tables += tables_of("earnings", _heading(words), comparison, columns, rows)
+        rows = [row_of(c, fleet, shown, rule) for fleet, c, rule in every_rule(comparison)]
+        tables += tables_of("earnings", _heading(words), comparison, rows)
     words = shared_words(comparisons)
     note = (
         f"Each {words.participant}'s undiscounted {words.earnings} in {words.an_episode}, from the "

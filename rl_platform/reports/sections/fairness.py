@@ -13,24 +13,22 @@ from rl_platform.reports.charts import (
     colour,
     marked,
 )
-from rl_platform.reports.comparisons import Comparison, Contender, spelt_out
+from rl_platform.reports.comparisons import Comparison, Contender
 from rl_platform.reports.sections.parts import (
-    FLEET,
-    METHOD,
     MOST_LINES,
     MOST_PROBLEMS_DRAWN,
     Section,
     drawn,
     has_types,
+    row_of,
     shared_words,
     tables_of,
 )
-from rl_platform.reports.tables import Cell, Column, Table
-from tuning.sweeps.planning.plan import as_text
+from rl_platform.reports.tables import Column, Table
+from rl_platform.reports.trade_offs import TradeOff, differing_in
 
 WEIGHT = "fairness_weight"
 MOST_RULE_PLOTS = 3
-RULE = Column("rule", "text")
 MEASURES = {"mean": "by mean", "ggf": "by GGF", "nash": "by Nash", "maxmin": "by max-min"}
 #: A rule keeps its colour from figure to figure.
 RULE_LOOKS: dict[str | None, int] = {rule: look for look, rule in enumerate(RULES)}
@@ -51,16 +49,15 @@ def fairness_section(comparisons: Sequence[Comparison]) -> Section:
         for contender in _with_several_rules(comparison)[:MOST_RULE_PLOTS]:
             drawings += _by_rule(comparison, contender)
     for comparison in comparisons:
-        rows: list[list[Cell]] = []
+        rows, figures = [], {f"objective_{name}": Column(by) for name, by in MEASURES.items()}
         for fleet, contender, rule in every_rule(comparison):
-            objectives = [contender.estimate(f"objective_{m}", fleet, rule) for m in MEASURES]
             platform = contender.estimate("platform_value", fleet, rule)
             ggf = contender.estimate("objective_ggf", fleet, rule).value or 0
-            earns = [platform, platform.value / ggf if ggf > 0 else None] if platform.value else []
-            rows.append([fleet, contender.name, rule, *objectives, *(earns or [None, None])])
-        columns = [FLEET, METHOD, RULE, *map(Column, MEASURES.values())]
-        columns += [Column("platform value"), Column("platform / GGF objective", "share")]
-        tables += tables_of("measures", "Objective by each measure", comparison, columns, rows)
+            share = platform.value / ggf if platform.value and ggf > 0 else None
+            row = row_of(contender, fleet, figures, rule)
+            row[Column("platform value")] = platform if platform.value else None
+            rows.append(row | {Column("platform / GGF objective", "share"): share})
+        tables += tables_of("measures", "Objective by each measure", comparison, rows)
     note = (
         f"A policy says how many {shared_words(comparisons).participants} take each action, and a "
         "disaggregation rule says which. "
@@ -72,32 +69,23 @@ def fairness_section(comparisons: Sequence[Comparison]) -> Section:
 
 def weight_section(comparisons: Sequence[Comparison]) -> Section:
     """For problems that differ in the fairness weight alone."""
-    families: dict[tuple[str, str], list[Comparison]] = defaultdict(list)
-    for comparison in sorted(comparisons, key=lambda comparison: comparison.problem[WEIGHT]):
-        if comparison.fleets:
-            rest = {key: value for key, value in comparison.problem.items() if key != WEIGHT}
-            families[comparison.scenario.name, as_text(rest)].append(comparison)
+    figures = {"platform_value": Column("platform value"), "welfare_mean": Column("mean welfare")}
     drawings: list[Drawing] = []
     tables = []
-    for family in (family for family in families.values() if len(family) > 1):
-        first = family[0]
-        title = first.title.replace(f", {spelt_out({WEIGHT: first.problem[WEIGHT]})[0]}", "")
-        rows: list[list[Cell]] = [
-            [
-                f"{comparison.problem[WEIGHT]:g}",
-                fleet,
-                contender.name,
-                contender.estimate("platform_value", fleet),
-                contender.estimate("welfare_mean", fleet),
-            ]
-            for comparison in family
-            for fleet, contender in comparison.standings()
+    for family in differing_in([WEIGHT], sorted(comparisons, key=lambda c: c.problem[WEIGHT])):
+        if len(family) == 1:
+            continue
+        trade_off = TradeOff(family)
+        rows = [
+            {Column("weight", "text"): f"{c.problem[WEIGHT]:g}", **row_of(contender, n, figures)}
+            for c in family
+            for n, contender in c.standings()
         ]
-        columns = [Column("weight", "text"), FLEET, METHOD]
-        columns += [Column("platform value"), Column("mean welfare")]
-        tables.append(Table(f"weight {title}", f"Fairness weight: {title}", columns, rows))
+        tables.append(
+            Table(f"weight {trade_off.title}", f"Fairness weight: {trade_off.title}", rows)
+        )
         if len(drawings) < MOST_PROBLEMS_DRAWN:
-            drawings += _trade_off(title, family)
+            drawings += _weight_chart(trade_off)
     note = (
         f"The platform's value and the welfare of the {shared_words(comparisons).participants} as "
         "the latter gets more weight, λ. "
@@ -129,25 +117,22 @@ def _by_rule(comparison: Comparison, contender: Contender) -> list[Drawing]:
     return against_fleet(f"disaggregation {name}", heading, subject, "objective", series)
 
 
-def _trade_off(title: str, family: Sequence[Comparison]) -> list[Drawing]:
-    fleets = sorted({fleet for comparison in family for fleet in comparison.fleets})
-    fleet = max(fleets, key=lambda size: sum(size in comparison.fleets for comparison in family))
-    paths: dict[tuple[str, int], dict[float, tuple[float, ...]]] = defaultdict(dict)
-    for comparison in family:
-        for contender in comparison.ranked(fleet):
-            point = (contender.estimate(k, fleet).value for k in ("welfare_mean", "platform_value"))
-            weight = comparison.problem[WEIGHT]
-            paths[contender.name, contender.look][weight] = tuple(value or 0 for value in point)
-    paths = {key: path for key, path in paths.items() if len(path) > 1}
-    if not paths:
+def _weight_chart(trade_off: TradeOff) -> list[Drawing]:
+    title, fleet, who = (
+        trade_off.title,
+        trade_off.focus,
+        trade_off.comparisons[0].words.participants,
+    )
+    if not (paths := [path for path in trade_off.paths(fleet) if len(path.points) > 1]):
         return []
-    who = family[0].words.participants
     chart = Chart(f"weight {title}", f"Platform against {who}", f"{title}, fleet of {fleet:,}")
-    for (name, look), path in [*paths.items()][:MOST_LINES]:
-        chart.explain(name, *chart.axes.plot(*zip(*path.values(), strict=True), **marked(look)))
-        sharing = defaultdict(list)
-        for weight, place in path.items():
-            sharing[place].append(f"{weight:g}")
+    for path in paths[:MOST_LINES]:
+        points, sharing = [], defaultdict(list)
+        for place, contender in path.points.items():
+            estimates = (contender.estimate(k, fleet) for k in ("welfare_mean", "platform_value"))
+            points.append(tuple(estimate.value or 0 for estimate in estimates))
+            sharing[points[-1]].append(f"{trade_off.comparisons[place].problem[WEIGHT]:g}")
+        chart.explain(path.name, *chart.axes.plot(*zip(*points, strict=True), **marked(path.look)))
         for turn, ((welfare, platform), weights) in enumerate(sharing.items()):
             chart.axes.annotate(
                 f"λ = {', '.join(weights)}",
@@ -155,7 +140,7 @@ def _trade_off(title: str, family: Sequence[Comparison]) -> list[Drawing]:
                 xytext=(-5, -9) if turn % 2 else (5, 4),
                 textcoords="offset points",
                 ha="right" if turn % 2 else "left",
-                color=colour(look),
+                color=colour(path.look),
                 bbox={"color": "white", "alpha": 0.8, "pad": 0.5},
                 size=8,
             )

@@ -5,15 +5,13 @@ from dataclasses import dataclass
 
 from envs.core.words import Words
 from rl_platform.reports.charts import Drawing, Reference, Series
-from rl_platform.reports.comparisons import Comparison
-from rl_platform.reports.tables import Cell, Column, Table
+from rl_platform.reports.comparisons import Comparison, Contender
+from rl_platform.reports.tables import FLEET, METHOD, Column, Row, Table
 from tuning.sweeps.results.reference_values import ReferenceValue
 
 #: Tables hold everything. Figures show this many problems, and this many methods in each.
 MOST_PROBLEMS_DRAWN = 4
 MOST_LINES = 11
-
-FLEET, METHOD = Column("fleet", "count"), Column("method", "text")
 
 
 @dataclass(frozen=True)
@@ -62,10 +60,15 @@ def bound_line(bounds: Mapping[int, ReferenceValue | None]) -> Reference | None:
     return (label, {x: bound.value for x, bound in known.items()}) if known else None
 
 
-def tables_of(
-    name: str, title: str, comparison: Comparison, columns: Sequence[Column], rows: list[list[Cell]]
-) -> list[Table]:
+def row_of(
+    contender: Contender, fleet: int, figures: Mapping[str, Column], rule: str | None = None
+) -> Row:
+    """The fleet size, the method, any `rule`, and an estimate of each of the `figures`."""
+    estimates = {column: contender.estimate(key, fleet, rule) for key, column in figures.items()}
+    return {FLEET: fleet, METHOD: contender.name, Column("rule", "text"): rule, **estimates}
+
+
+def tables_of(name: str, title: str, comparison: Comparison, rows: list[Row]) -> list[Table]:
     """One table, or none while it would have no rows."""
-    if not rows:
-        return []
-    return [Table(f"{name} {comparison.title}", f"{title}: {comparison.subject}", columns, rows)]
+    table = Table(f"{name} {comparison.title}", f"{title}: {comparison.subject}", rows)
+    return [table] if rows else []

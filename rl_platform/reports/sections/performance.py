@@ -8,18 +8,17 @@ from envs.core.ranges import ANY, Range
 from rl_platform.reports.charts import Drawing, Series, against_fleet
 from rl_platform.reports.comparisons import Comparison, Contender
 from rl_platform.reports.sections.parts import (
-    FLEET,
-    METHOD,
     MOST_LINES,
     Section,
     bound_line,
     drawn,
     has_types,
     leading_series,
+    row_of,
     shared_words,
     tables_of,
 )
-from rl_platform.reports.tables import Cell, Column
+from rl_platform.reports.tables import Column
 from tuning.evaluation.estimates import Estimate, mean_estimate
 from tuning.sweeps.results.statistics import OBJECTIVE
 
@@ -27,6 +26,10 @@ OPERATION = "operations_"
 MOST_OPERATIONS_DRAWN = 6
 #: In percent. Gaps beyond this need no figure, and would flatten those that do.
 CLOSE = 10
+TIMES = {
+    "timing_decision_ms": Column("ms per decision"),
+    "timing_batched_decision_ms": Column("ms per decision in a batch"),
+}
 UNITS = {"occupancy": "share of taxi time with a passenger", "average_price": "multiplier"}
 
 
@@ -91,13 +94,12 @@ def operations_section(comparisons: Sequence[Comparison]) -> Section:
             for n, c in comparison.standings()
             for name in names
         }
-        rows: list[list[Cell]] = [
-            [fleet, contender.name, *(found[name, contender, fleet] for name in names)]
-            for fleet, contender in comparison.standings()
+        rows = [
+            row_of(c, n, {}) | {Column(name.replace("_", " ")): found[name, c, n] for name in names}
+            for n, c in comparison.standings()
             if names
         ]
-        columns = [FLEET, METHOD, *(Column(name.replace("_", " ")) for name in names)]
-        tables += tables_of("operations", "Operations", comparison, columns, rows)
+        tables += tables_of("operations", "Operations", comparison, rows)
         if comparison not in shown:
             continue
         for name in names[:MOST_OPERATIONS_DRAWN]:
@@ -120,18 +122,11 @@ def _operation_limits(comparison: Comparison, fleet: int) -> Mapping[str, Range]
 def time_section(comparisons: Sequence[Comparison]) -> Section:
     drawings, tables = [], []
     for comparison in comparisons:
-        rows: list[list[Cell]] = [
-            [
-                fleet,
-                contender.name,
-                contender.estimate("timing_decision_ms", fleet),
-                contender.estimate("timing_batched_decision_ms", fleet),
-                _training_ms(contender, fleet),
-            ]
-            for fleet, contender in comparison.standings()
+        rows = [
+            row_of(c, n, TIMES) | {Column("CPU ms per training episode"): _training_ms(c, n)}
+            for n, c in comparison.standings()
         ]
-        timed = ("ms per decision", "ms per decision in a batch", "CPU ms per training episode")
-        tables += tables_of("time", "Time", comparison, [FLEET, METHOD, *map(Column, timed)], rows)
+        tables += tables_of("time", "Time", comparison, rows)
     for comparison in drawn(comparisons):
         labels = _labels(comparison, "decision-time", "Time per decision", "ms")
         drawings += against_fleet(

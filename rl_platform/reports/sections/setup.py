@@ -6,33 +6,21 @@ from statistics import fmean
 
 from rl_platform.reports.comparisons import Comparison, spelt_out
 from rl_platform.reports.records import Record
-from rl_platform.reports.sections.parts import METHOD, Section, tables_of
-from rl_platform.reports.tables import Cell, Column
-
-COLUMNS = (
-    METHOD,
-    Column("runs", "text"),
-    Column("fleets", "text"),
-    Column("finished", "text"),
-    Column("steps", "count"),
-    Column("mean CPU seconds"),
-    Column("episodes", "count"),
-    Column("settings", "text"),
-    Column("chosen by search", "text"),
-)
+from rl_platform.reports.sections.parts import Section, tables_of
+from rl_platform.reports.tables import METHOD, Column, Row
 
 
 def setup_section(comparisons: Sequence[Comparison]) -> Section:
     tables = []
     for comparison in comparisons:
-        rows: list[list[Cell]] = []
+        rows: list[Row] = []
         for contender in comparison.contenders:
             # A search chooses afresh at each fleet size.
             by_choice = defaultdict(list)
             for record in contender.records:
                 by_choice[", ".join(spelt_out(record.chosen))].append(record)
-            rows += [[contender.name, *_row(own), key or None] for key, own in by_choice.items()]
-        tables += tables_of("setup", "Trials", comparison, COLUMNS, rows)
+            rows += [_row(contender.name, own, chosen) for chosen, own in by_choice.items()]
+        tables += tables_of("setup", "Trials", comparison, rows)
     scenarios = {c.scenario.name: c.scenario for c in comparisons}
     sources = []
     for name, scenario in scenarios.items():
@@ -44,15 +32,20 @@ def setup_section(comparisons: Sequence[Comparison]) -> Section:
     return Section("Set-up", note, tables=tables)
 
 
-def _row(records: Sequence[Record]) -> list[Cell]:
+def _row(name: str, records: Sequence[Record], chosen: str) -> Row:
     trial, finished = records[0].trial, [record for record in records if record.evaluations]
     changes = {key: value for key, value in trial.changes.items() if key != "fleet"}
-    return [
-        trial.method if trial.method != trial.label else None,
-        ", ".join(map(str, sorted({record.trial.fleet for record in records}))),
-        f"{len(finished)} of {len(records)}",
-        trial.steps or None,
-        fmean(record.cpu_seconds for record in finished) if finished and trial.steps else None,
-        min((e.episodes for record in finished for e in record.evaluations), default=None),
-        ", ".join(spelt_out(changes)) or None,
-    ]
+    fleets = sorted({record.trial.fleet for record in records})
+    seconds = [record.cpu_seconds for record in finished if trial.steps]
+    episodes = (e.episodes for record in finished for e in record.evaluations)
+    return {
+        METHOD: name,
+        Column("runs", "text"): trial.method if trial.method != trial.label else None,
+        Column("fleets", "text"): ", ".join(map(str, fleets)),
+        Column("finished", "text"): f"{len(finished)} of {len(records)}",
+        Column("steps", "count"): trial.steps or None,
+        Column("mean CPU seconds"): fmean(seconds) if seconds else None,
+        Column("episodes", "count"): min(episodes, default=None),
+        Column("settings", "text"): ", ".join(spelt_out(changes)) or None,
+        Column("chosen by search", "text"): chosen or None,
+    }

@@ -16,15 +16,13 @@ from rl_platform.reports.charts import (
 )
 from rl_platform.reports.comparisons import Comparison
 from rl_platform.reports.sections.parts import (
-    FLEET,
-    METHOD,
     MOST_LINES,
     MOST_PROBLEMS_DRAWN,
     Section,
     bound_line,
     shared_words,
 )
-from rl_platform.reports.tables import Cell, Column, Table, decimals_for
+from rl_platform.reports.tables import FLEET, METHOD, Column, Row, Table, decimals_for
 from rl_platform.reports.trade_offs import Change, Path, TradeOff, find_trade_offs
 from tuning.evaluation.estimates import Estimate
 from tuning.sweeps.results.statistics import OBJECTIVE
@@ -90,31 +88,26 @@ def _amount(estimate: Estimate, spec: str) -> str:
 
 
 def _table(trade_off: TradeOff) -> Table:
-    rows: list[list[Cell]] = []
-    for path in (path for fleet in trade_off.fleets for path in trade_off.paths(fleet)):
-        for place, contender in path.points.items():
-            platform = contender.estimate("platform_value", path.fleet)
-            later = contender is not path.start
-            rows.append(
-                [
-                    path.name,
-                    path.fleet,
-                    trade_off.label(place),
-                    *(path.value(kind, place) for kind in path.kinds),
-                    platform if platform.value else None,
-                    path.names[path.worst] if later else None,
-                    path.of_worst(place).gain if later else None,
-                    path.of_rest(place).loss.gain if later else None,
-                    path.price(place).relative if later else None,
-                    trade_off.comparisons[place].share(contender, path.fleet),
-                ]
-            )
-    names = trade_off.comparisons[0].scenario.settings.type_names
-    columns = [METHOD, FLEET, Column("welfare", "text"), *(Column(f"{n}: value") for n in names)]
-    columns += [Column("platform value"), Column("worst off", "text"), Column("its gain")]
-    columns += [Column("loss of the rest"), Column("price of fairness", "share")]
-    columns += [Column("share of bound", "share")]
-    return Table(f"types {trade_off.title}", f"Each type: {trade_off.subject}", columns, rows)
+    paths = (path for fleet in trade_off.fleets for path in trade_off.paths(fleet))
+    rows = [_row(trade_off, path, place) for path in paths for place in path.points]
+    return Table(f"types {trade_off.title}", f"Each type: {trade_off.subject}", rows)
+
+
+def _row(trade_off: TradeOff, path: Path, place: int) -> Row:
+    contender, comparison = path.points[place], trade_off.comparisons[place]
+    platform, later = contender.estimate("platform_value", path.fleet), contender is not path.start
+    return {
+        METHOD: path.name,
+        FLEET: path.fleet,
+        Column("welfare", "text"): trade_off.label(place),
+        **{Column(f"{name}: value"): path.value(k, place) for k, name in enumerate(path.names)},
+        Column("platform value"): platform if platform.value else None,
+        Column("worst off", "text"): path.names[path.worst] if later else None,
+        Column("its gain"): path.of_worst(place).gain if later else None,
+        Column("loss of the rest"): path.of_rest(place).loss.gain if later else None,
+        Column("price of fairness", "share"): path.price(place).relative if later else None,
+        Column("share of bound", "share"): comparison.share(contender, path.fleet),
+    }
 
 
 def _frontier(trade_off: TradeOff, paths: Sequence[Path]) -> Drawing:
@@ -166,12 +159,8 @@ def _price(trade_off: TradeOff, paths: Sequence[Path]) -> Drawing:
 def _objective(trade_off: TradeOff, paths: Sequence[Path]) -> Drawing:
     chart = _chart(trade_off, "fair-objective", "The objective and its bound")
     fleet = paths[0].fleet
-    lines = [
-        Series(
-            p.name, p.look, {place: c.estimate(OBJECTIVE, fleet) for place, c in p.points.items()}
-        )
-        for p in paths
-    ]
+    points = ({place: c.estimate(OBJECTIVE, fleet) for place, c in p.points.items()} for p in paths)
+    lines = [Series(path.name, path.look, own) for path, own in zip(paths, points, strict=True)]
     bounds = {place: c.bound(fleet) for place, c in enumerate(trade_off.comparisons)}
     return _along(chart, trade_off, lines, "objective", bound_line(bounds))
 

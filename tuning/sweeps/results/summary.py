@@ -7,7 +7,7 @@ from typing import Any
 
 from envs.scenarios.scenario import Scenario
 from tuning.backtest.replay import replay_of
-from tuning.backtest.summary import day_warnings, means, over_seeds, values_and_intervals
+from tuning.backtest.summary import means, over_seeds, values_and_intervals
 from tuning.runs.spec import is_frozen_code
 from tuning.sweeps.planning.plan import as_text
 from tuning.sweeps.results.evaluations import Evaluation, naming_damage, read_evaluations
@@ -67,16 +67,16 @@ def backtest_rows(folder: SweepFolder) -> list[dict[str, Any]]:
             groups[status.trial.arm, status.trial.fleet].append((status.trial, result))
     rows, scenarios = [], Scenarios(folder)
     for seeds in groups.values():
-        trial, first = seeds[0]
+        trial = seeds[0][0]
         replay = replay_of(scenarios.of(trial))
-        days = over_seeds(replay, [result["days"] for _, result in seeds])
+        days, warnings = over_seeds(replay, [result for _, result in seeds])
         rows.append(
             {
                 **_heading(folder, trial),
                 "seeds": len(seeds),
                 "days": len(days),
                 **values_and_intervals(means(replay, days)),
-                "warnings": [*first["warnings"], *day_warnings(replay, days)],
+                "warnings": warnings,
             }
         )
     return sorted(rows, key=lambda row: row["fleet"])

@@ -33,7 +33,7 @@ def test_pooling_gives_the_interval_of_all_episodes_even_where_a_seeds_own_was_c
 
 def test_a_counts_interval_stops_at_zero_and_is_shown_by_its_ends():
     lost = estimate(seeds([1.0, 3.0], "operations_lost"), "operations_lost", True)
-    table = Table("name", "title", [Column("lost")], [[lost]])
+    table = Table("name", "title", [{Column("lost"): lost}])
     assert table.shown == [(("2.000", "(0.000 to 14.706)"),)]
     assert r"$2.000\ (0.000\mbox{ to }14.706)$" in table.to_latex()
     assert estimate(seeds([1.0, 3.0]), OBJECTIVE, True).interval[0] < 0
