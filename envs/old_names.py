@@ -138,6 +138,7 @@ MOVED = {
     "policies.taxi.type_weights": "policies.taxi.planners.weight_tuning",
     "policies.taxi.waiting": "policies.taxi.control.waiting",
     "policies.welfare_program": "policies.welfare.program",
+    "rl_platform.reports.records": "tuning.sweeps.results.records",
     "tuning.checkpoints": "tuning.runs.checkpoints",
     "tuning.locks": "envs.files.locks",
     "tuning.ppo.stock": "tuning.ppo.builtin",

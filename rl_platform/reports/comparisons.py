@@ -9,10 +9,9 @@ from typing import Any
 from envs.core.words import Words
 from envs.fairness.disaggregation import RANDOM
 from envs.scenarios.scenario import Scenario
-from rl_platform.reports.records import Record
 from tuning.evaluation.estimates import Estimate
 from tuning.sweeps.planning.plan import as_text
-from tuning.sweeps.results.evaluations import Evaluation
+from tuning.sweeps.results.records import Evaluation, Record
 from tuning.sweeps.results.reference_values import (
     ReferenceValue,
     common_reference,

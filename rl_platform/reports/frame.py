@@ -5,9 +5,8 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rl_platform.reports.records import Record, read_records
 from tuning.sweeps.planning.plan import as_text
-from tuning.sweeps.results.evaluations import Evaluation
+from tuning.sweeps.results.records import Evaluation, Record, read_records
 from tuning.sweeps.results.summary import for_display
 from tuning.sweeps.store.folder import SweepFolder
 

@@ -9,20 +9,13 @@ from rl_platform.reports.charts import Drawing, chart_style
 from rl_platform.reports.comparisons import Comparison, find_comparisons, spelt_out
 from rl_platform.reports.files import ReportFolder
 from rl_platform.reports.frame import tidy_rows
-from rl_platform.reports.records import read_records
-from rl_platform.reports.sections import (
-    backtest,
-    earnings,
-    fairness,
-    learning,
-    parts,
-    performance,
-    setup,
-)
+from rl_platform.reports.sections import backtest, earnings, fairness, learning, parts, performance
 from rl_platform.reports.sections.answer import answer
+from rl_platform.reports.sections.setup import setup_section
 from rl_platform.reports.sections.types import types_section
 from rl_platform.reports.tables import Table, csv_text
 from rl_platform.reports.templates import failure_lines, template
+from tuning.sweeps.results.records import read_records
 from tuning.sweeps.results.summary import Scenarios, count_states
 from tuning.sweeps.store.folder import SETTLED, SweepFolder
 
@@ -39,12 +32,10 @@ LAST_SECTIONS = (
     earnings.earnings_section,
     fairness.weight_section,
     performance.time_section,
-    setup.setup_section,
+    setup_section,
 )
 #: With a byte-order mark, spreadsheets read names in any alphabet correctly.
 CSV_ENCODING = "utf-8-sig"
-
-logger = logging.getLogger("rl_platform")
 
 
 def write_report(folder: Path) -> Path:
@@ -53,7 +44,7 @@ def write_report(folder: Path) -> Path:
     files = ReportFolder(sweep.path / "report")
     records, damaged = read_records(sweep, statuses)
     for error in damaged:
-        logger.warning("Left out of the report: %s", error)
+        logging.getLogger("rl_platform").warning("Left out of the report: %s", error)
     comparisons = find_comparisons(Scenarios(sweep), records)
     with chart_style():
         sections = [build(comparisons) for build in _sections(comparisons)]

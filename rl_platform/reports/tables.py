@@ -56,26 +56,22 @@ class Table:
     rows: Sequence[Row]
 
     @cached_property
-    def _filled(self) -> list[tuple[Column, Sequence[Cell]]]:
-        by_column = {column: [row.get(column) for row in self.rows] for column in self.rows[0]}
-        return [
-            (column, cells)
-            for column, cells in by_column.items()
-            if any(_estimate(cell).value is not None for cell in cells)
-        ]
+    def _filled(self) -> dict[Column, list[Cell]]:
+        cells = {column: [row.get(column) for row in self.rows] for column in self.rows[0]}
+        return {c: own for c, own in cells.items() if {_estimate(x).value for x in own} != {None}}
 
     @property
     def columns(self) -> list[Column]:
-        return [column for column, _ in self._filled]
+        return [*self._filled]
 
     @cached_property
     def shown(self) -> list[tuple[Shown, ...]]:
-        return list(zip(*(_shown(column, cells) for column, cells in self._filled), strict=True))
+        return list(zip(*map(_shown, self._filled, self._filled.values()), strict=True))
 
     def to_csv(self) -> str:
         """At full precision, with each interval's ends in columns of their own."""
         columns: list[list[Any]] = []
-        for column, cells in self._filled:
+        for column, cells in self._filled.items():
             estimates = [_estimate(cell) for cell in cells]
             columns.append([column.header, *(estimate.value for estimate in estimates)])
             if any(isinstance(cell, Estimate) for cell in cells):

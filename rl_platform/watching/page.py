@@ -8,10 +8,10 @@ from typing import Any
 from rl_platform.jobs.display import progress_line, trial_rows
 from rl_platform.jobs.job_status import job_line
 from rl_platform.reports.charts import Drawing, chart_style
-from rl_platform.reports.records import with_curves
 from rl_platform.reports.sections.learning import learning_chart
 from rl_platform.reports.templates import failure_lines, template
 from rl_platform.watching.watcher import Glance, Panel, Watcher, busiest, pause_after
+from tuning.sweeps.results.records import with_curves
 from tuning.sweeps.results.summary import share_trained
 from tuning.sweeps.store.folder import State
 

@@ -14,10 +14,10 @@ from rich.text import Text
 
 from rl_platform.jobs.display import LOG_SECONDS, number, print_traceback_hint, progress_line
 from rl_platform.jobs.job_status import job_line
-from rl_platform.reports.records import Record, furthest, with_curves
 from rl_platform.reports.tables import one_line
 from rl_platform.terminal.console import out
 from rl_platform.watching.watcher import Glance, Panel, Watcher, busiest, pause_after
+from tuning.sweeps.results.records import Record, furthest, with_curves
 from tuning.sweeps.store.folder import State
 
 #: From a cell that training has not reached, through the lowest objective, to the highest.

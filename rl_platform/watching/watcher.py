@@ -11,7 +11,7 @@ from envs.files.locks import is_held
 from rl_platform.jobs.job_record import JobRecord
 from rl_platform.jobs.job_status import job_summary
 from rl_platform.reports.comparisons import Comparison, find_comparisons
-from rl_platform.reports.records import Record, read_record
+from tuning.sweeps.results.records import Record, read_record
 from tuning.sweeps.results.summary import Scenarios
 from tuning.sweeps.store.folder import SETTLED, State, SweepFolder, TrialStatus
 

@@ -27,6 +27,7 @@ DEFAULT_PARTICIPANT_STEPS = 100_000_000
 DEFAULT_STEPS = 2_000_000
 FEWEST_DEFAULT_EPISODES = 10
 MAX_TRACED_EPISODES = 2000
+REPORTED_PERCENTS = (0, 5, 25, 50, 75, 95, 100)
 
 
 def check_evaluation(
@@ -84,7 +85,8 @@ def evaluate_policy(
     shares, notes = against_bound(scenario, policy, estimates["value"], episodes, seeds)
     if exchangeable and scenario.settings.fleet > 1:
         notes.insert(0, _noise_caveat(scenario, rule))
-    by_type = np.column_stack(tally.values)[:MAX_TRACED_EPISODES]
+    percentiles, values = tally.earnings_percentiles, tally.values
+    by_type = np.column_stack(values)[:MAX_TRACED_EPISODES]
     return {
         "scenario": scenario.name,
         "problem": scenario.problem,
@@ -93,7 +95,7 @@ def evaluate_policy(
         "seed": seed,
         "disaggregation": None if labelled else rule.name,
         **part_of(estimates | shares, "value"),
-        "day_quantiles": tally.earnings_quantiles,
+        "day_quantiles": {f"p{p}": float(percentiles[p]) for p in REPORTED_PERCENTS},
         "intervals": part_of(
             estimates | {key: shares[key] for key in ("share_of_bound", "endless_objective")},
             "interval",
@@ -105,8 +107,8 @@ def evaluate_policy(
             "seconds": time.perf_counter() - started,
         },
         "trace": {
-            "objectives": rounded(tally.objectives[:MAX_TRACED_EPISODES], digits=7),
-            "earnings_percentiles": rounded(tally.earnings_percentiles),
+            "objectives": rounded(values.objectives(model)[:MAX_TRACED_EPISODES], digits=7),
+            "earnings_percentiles": rounded(percentiles),
             **({"values": rounded(by_type, digits=6)} if scenario.settings.types else {}),
             **trace.to_json(),
         },

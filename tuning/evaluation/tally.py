@@ -16,7 +16,6 @@ from tuning.evaluation.estimates import Estimate, mean_estimate, ratio_estimate,
 
 #: Participants' values are kept as sums over at most this many groups of episodes.
 MAX_GROUPS = 50
-REPORTED_PERCENTS = (0, 5, 25, 50, 75, 95, 100)
 #: No measure exceeds the mean. Of these pairs too, the first never exceeds the second.
 ORDERED = (("alpha_2", "nash"), *(("maxmin", name) for name in MEASURES))
 POSITIVE_MEASURES = ("nash", "alpha_2")
@@ -66,19 +65,9 @@ class Tally:
         return EpisodeValues(self._episodes("platform"), self._episodes("types"))
 
     @property
-    def objectives(self) -> np.ndarray:
-        """Each episode's part in the scenario's objective."""
-        return self.values.objectives(self._model)
-
-    @property
     def earnings_percentiles(self) -> np.ndarray:
         """Percentiles 0..100 of the participants' earnings in a day, averaged over days."""
         return self._percentile_sums / self._seen
-
-    @property
-    def earnings_quantiles(self) -> dict[str, float]:
-        percentiles = self.earnings_percentiles
-        return {f"p{percent}": float(percentiles[percent]) for percent in REPORTED_PERCENTS}
 
     def estimates(self) -> dict[str, Any]:
         """Every figure that has an interval, as an `Estimate` under its key in the result."""

@@ -10,9 +10,7 @@ from envs.core.settings import Settings
 class TrainingSettings(Settings):
     preset: Literal["default", "paper"] = Field("default", description="which defaults to use")
     environments: int = Field(64, ge=1, le=65_536, description="episodes that run side by side")
-    rollout_steps: int = Field(
-        32, ge=2, le=65_536, description="steps an episode gives an iteration"
-    )
+    rollout_steps: int = Field(32, ge=2, le=65_536, description="steps of each per iteration")
     restart_share: float = Field(
         0.5, ge=0, le=1, description="the share of episodes that start afresh in every iteration"
     )

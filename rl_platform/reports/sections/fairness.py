@@ -46,7 +46,8 @@ TYPED_GAP = (
 def fairness_section(comparisons: Sequence[Comparison]) -> Section:
     drawings, tables = [], []
     for comparison in drawn(comparisons):
-        for contender in _with_several_rules(comparison)[:MOST_RULE_PLOTS]:
+        with_several_rules = [c for c in comparison.leading() if len(c.rules(c.fleets[0])) > 1]
+        for contender in with_several_rules[:MOST_RULE_PLOTS]:
             drawings += _by_rule(comparison, contender)
     for comparison in comparisons:
         rows, figures = [], {f"objective_{name}": Column(by) for name, by in MEASURES.items()}
@@ -96,10 +97,6 @@ def weight_section(comparisons: Sequence[Comparison]) -> Section:
 
 def every_rule(comparison: Comparison) -> list[tuple[int, Contender, str | None]]:
     return [(n, c, rule) for n, c in comparison.standings() for rule in c.rules(n)]
-
-
-def _with_several_rules(comparison: Comparison) -> list[Contender]:
-    return [c for c in comparison.leading() if len(c.rules(c.fleets[0])) > 1]
 
 
 def rule_look(rule: str | None) -> int:

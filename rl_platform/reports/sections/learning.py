@@ -9,8 +9,8 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from rl_platform.reports.charts import GREY, Chart, Drawing, colour, marked
 from rl_platform.reports.comparisons import Comparison, Contender
-from rl_platform.reports.records import Record, furthest, with_curves
 from rl_platform.reports.sections.parts import MOST_LINES, MOST_PROBLEMS_DRAWN, Section
+from tuning.sweeps.results.records import Record, furthest, with_curves
 from tuning.sweeps.store.folder import SETTLED, State
 
 AXES = {"steps": "steps", "cpu_seconds": "CPU seconds"}

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from statistics import fmean
 
 from rl_platform.reports.comparisons import Comparison, spelt_out
-from rl_platform.reports.records import Record
 from rl_platform.reports.sections.parts import Section, tables_of
 from rl_platform.reports.tables import METHOD, Column, Row
+from tuning.sweeps.results.records import Record
 
 
 def setup_section(comparisons: Sequence[Comparison]) -> Section:

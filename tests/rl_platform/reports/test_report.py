@@ -17,7 +17,6 @@ import rl_platform
 from envs.scenarios.scenario import SCENARIO_FORMAT, load_scenario
 from rl_platform.reports import write_report
 from rl_platform.reports.comparisons import find_comparisons
-from rl_platform.reports.records import read_records
 from rl_platform.reports.sections.learning import untrained_objectives
 from tests.support.paths import ROOT
 from tests.support.tiny_sweeps import TRAINING, machines, rows, sweep, text_of
@@ -25,6 +24,7 @@ from tuning.evaluation.validation import validate
 from tuning.runs.folder import RunFolder
 from tuning.sweeps.planning.definition import bundled_sweeps
 from tuning.sweeps.planning.plan import plan_sweep
+from tuning.sweeps.results.records import read_records
 from tuning.sweeps.results.summary import Scenarios
 from tuning.sweeps.store.folder import State, SweepFolder
 from tuning.sweeps.store.searches import SearchRecord

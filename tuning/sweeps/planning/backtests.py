@@ -3,12 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from envs.errors import InputError
 from envs.scenarios.scenario import Scenario
 from tuning.backtest.recording import Recording
 from tuning.backtest.settings import BacktestSettings
 from tuning.runs.spec import RunSpec
-from tuning.sweeps.planning.definition import Block
+from tuning.sweeps.planning.definition import Block, located
 
 
 class BacktestPlanner:
@@ -31,11 +30,9 @@ class BacktestPlanner:
         asked = BacktestSettings.parse(section, source)
         key = f"{scenario.fingerprint} {horizon} {asked.model_dump_json()}"
         if key not in self.recordings:
-            try:
-                found = asked.read(scenario.with_settings({"horizon": horizon}), self._folder)
-            except InputError as error:
-                raise InputError(f"{source}: {error}") from None
-            self.recordings[key] = found
+            with located(source):
+                planned = scenario.with_settings({"horizon": horizon})
+                self.recordings[key] = asked.read(planned, self._folder)
         recording = self.recordings[key]
         own = asked.model_dump(include={"replays", "disaggregation"})
         return {"days": recording.digest, **own}, len(recording.days)

@@ -1,6 +1,7 @@
 """The sweep file: its keys, and how its sections and `--set` combine into blocks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path, PurePath
 from typing import Annotated, Any, Self
@@ -38,7 +39,8 @@ class Variant(Settings):
         if not isinstance(values, dict):
             raise InputError(f"{source}: expected a method's name, or keys and values")
         if is_reference(method := values.get("method")):
-            code = _frozen(method, source, folder)
+            with located(source):
+                code = Code.freeze(values["method"], folder)
             values = {"label": code.name, **values, "method": code}
         elif isinstance(method, str):
             method = method.strip().lower()
@@ -265,9 +267,11 @@ def _from_working_directory(value: Any) -> Any:
     return value
 
 
-def _frozen(reference: Any, source: str, folder: Path) -> Code:
+@contextmanager
+def located(source: str) -> Iterator[None]:
+    """Put the place in the sweep file before the message of any `InputError`."""
     try:
-        return Code.freeze(reference, folder)
+        yield
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
 

@@ -26,6 +26,7 @@ from tuning.sweeps.planning.definition import (
     Section,
     Variant,
     load_definition,
+    located,
 )
 from tuning.sweeps.planning.duplicates import warn_of_duplicates
 from tuning.sweeps.planning.search_space import Search
@@ -53,10 +54,8 @@ class Arm:
     search: Search | None
     folder: Path
     backtests: BacktestPlanner = field(repr=False)
-    #: The users' code that its trials run, by digest.
-    code: dict[str, Code] = field(default_factory=dict, repr=False)
-    #: At each fleet size, the run that its seeds share.
-    specs: dict[int, RunSpec] = field(default_factory=dict, repr=False)
+    #: The runs that it has planned, by fleet size. A search's candidates come first.
+    specs: dict[int, list[RunSpec]] = field(default_factory=dict, repr=False)
     _planned: dict[int, list[Trial]] = field(default_factory=dict, repr=False)
 
     def trials(self, fleet: int, seeds: Sequence[int]) -> list[Trial]:
@@ -71,10 +70,8 @@ class Arm:
         """The scenario's, unless the counts of types that the sweep sets give another."""
         own = find_method(self.variant.method, self.scenario).settings.model_fields
         types = {key: self.changes[key] for key in self.changes.keys() & {"types"} - own.keys()}
-        try:
+        with located(f"{self.block.source}: {self.variant.label}"):
             return self.scenario.with_settings(types).settings.fleet
-        except InputError as error:
-            raise InputError(f"{self.block.source}: {self.variant.label}: {error}") from None
 
     def _candidates(self, fleet: int) -> Iterator[Trial]:
         if self.search is None:
@@ -87,18 +84,12 @@ class Arm:
     def _plan(self, fleet: int, draw: dict[str, Any]) -> Trial:
         changes = {**self.changes, **draw, "fleet": fleet}
         method, label = self.variant.method, self.variant.label
-        try:
+        with located(f"{self.block.source}: {label}"):
             changes = frozen_settings(find_method(method, self.scenario), changes, self.folder)
             spec = plan_run(
                 self.scenario, method, steps=self.steps, changes=changes, evaluation=self.evaluation
             )
-        except InputError as error:
-            raise InputError(f"{self.block.source}: {label}: {error}") from None
-        if not draw:
-            self.specs[fleet] = spec
-        for value in (spec.code, *dict(spec.agent or ()).values()):
-            if isinstance(value, Code):
-                self.code[value.digest] = value
+        self.specs.setdefault(fleet, []).append(spec)
         settings = {
             **{key: value for key, value in spec.flat().items() if key != "seed"},
             "scenario data": _digest(dict(self.scenario.data)),
@@ -140,7 +131,11 @@ class Plan:
 
     @property
     def code(self) -> list[Code]:
-        return [*{d: code for arm in self.arms.values() for d, code in arm.code.items()}.values()]
+        specs = (spec for arm in self.arms.values() for own in arm.specs.values() for spec in own)
+        values = (
+            value for spec in specs for value in (spec.code, *dict(spec.agent or ()).values())
+        )
+        return [*{code.digest: code for code in values if isinstance(code, Code)}.values()]
 
 
 def plan_sweep(
@@ -173,7 +168,7 @@ def plan_sweep(
                 if count > MAX_TRIALS:
                     raise InputError(f"{block.source}: a sweep has at most {MAX_TRIALS:,} trials")
     trials = [trial for arm, fleet, seeds in wanted for trial in arm.trials(fleet, seeds)]
-    warn_of_duplicates((arm.trials(fleet, [0])[-1], arm.specs[fleet]) for arm, fleet, _ in wanted)
+    warn_of_duplicates((arm.trials(n, [0])[-1], arm.specs[n][-1]) for arm, n, _ in wanted)
     by_name = {arm.name: arm for arm in arms.values()}
     return Plan(definition, by_name, trials, [*backtests.recordings.values()])
 
@@ -197,12 +192,10 @@ def _scenario(block: Block, folder: Path) -> Scenario:
     is_path = section.scenario.lower() not in bundled_scenarios() and (
         beside.suffix or beside.is_file()
     )
-    try:
+    with located(block.source):
         scenario = load_scenario(beside if is_path else section.scenario)
         for variant in section.methods:
             find_method(variant.method, scenario)
-    except InputError as error:
-        raise InputError(f"{block.source}: {error}") from None
     return scenario
 
 
@@ -245,10 +238,8 @@ def _arms(
         if math.prod(map(len, axes.values())) > MAX_TRIALS:
             raise InputError(f"{block.source}: grid: a sweep has at most {MAX_TRIALS:,} trials")
         for point in itertools.product(*axes.values()):
-            try:
+            with located(f"{block.source}: grid"):
                 varied = frozen_settings(method, dict(zip(axes, point, strict=True)), folder)
-            except InputError as error:
-                raise InputError(f"{block.source}: grid: {error}") from None
             yield Arm(
                 name=_arm_name(block.name, variant.label, varied),
                 block=block,

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tuning.evaluation.estimates import UNDEFINED, Estimate, mean_estimate, student_quantile
-from tuning.sweeps.results.evaluations import Evaluation
+from tuning.sweeps.results.records import Evaluation
 from tuning.sweeps.results.reference_values import ReferenceValue
 
 OBJECTIVE = "value"

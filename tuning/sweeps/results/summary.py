@@ -10,7 +10,7 @@ from tuning.backtest.replay import replay_of
 from tuning.backtest.summary import means, over_seeds, values_and_intervals
 from tuning.runs.spec import is_frozen_code
 from tuning.sweeps.planning.plan import as_text
-from tuning.sweeps.results.evaluations import Evaluation, naming_damage, read_evaluations
+from tuning.sweeps.results.records import Evaluation, naming_damage, read_evaluations
 from tuning.sweeps.results.reference_values import common_reference, problem_settings
 from tuning.sweeps.results.statistics import OBJECTIVE, estimate, mean_share
 from tuning.sweeps.store.backtests import stored_backtest

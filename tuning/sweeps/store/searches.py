@@ -33,14 +33,10 @@ class SearchRecord:
         """Choose the finished candidate with the best evaluation, once and for all."""
         if self.winner is None:
             trials = [t for t in self._folder.trials if t.search == self._search and t.candidate]
-            scores = {
-                status.trial.name: _score(status.run)
-                for status in map(self._folder.status, trials)
-                if status.state == State.FINISHED
-            }
-            if not scores:
+            finished = [s for s in map(self._folder.status, trials) if s.state == State.FINISHED]
+            if not finished:
                 return False
-            best = max((t for t in trials if t.name in scores), key=lambda t: scores[t.name])
+            best = max(finished, key=lambda status: _score(status.run)).trial
             drawn = {key: best.changes[key] for key in best.settings["search"]["space"]}
             self.winner = {"trial": best.name, "settings": drawn}
             self.save()
