@@ -96,6 +96,7 @@ class Noise(NamedTuple):
 
     @classmethod
     def from_seed(cls, seed: int | np.random.SeedSequence | np.random.Generator | None) -> Self:
+        """Two independent streams. The same integer gives the same pair, and None a fresh one."""
         return cls(*np.random.default_rng(seed).spawn(2))
 
 

@@ -57,6 +57,7 @@ class TrainablePolicy(nn.Module, ABC):
         return np.shape(self.features(self.example_state()))[-1]
 
     def example_state(self) -> State:
+        """A batch of two initial states, the same at each call, from which to size layers."""
         return self.model.reset(np.full(2, self.model.settings.fleet), Noise.from_seed(0)).visible()
 
     def as_agent(self, code: Code | None) -> "ScoreAgent":

@@ -14,7 +14,8 @@ class Policy(ABC):
     disaggregation: str | None = None
 
     @abstractmethod
-    def act(self, state: State, rng: np.random.Generator) -> Action: ...
+    def act(self, state: State, rng: np.random.Generator) -> Action:
+        """A feasible action for each episode. Draw only from `rng`, so that a seed repeats."""
 
     def action_law(self, state: State) -> list[tuple[np.ndarray, Action]] | None:
         """The exact distribution of `act` as (probabilities [B], action) parts, if it is known."""
