@@ -36,7 +36,6 @@ class DefinedModel(CountModel):
             definition.fallback,
             forbidden if forbidden.any() else None,
         )
-        self._whole_units = (use % 1 == 0).all(axis=(1, 2))
 
     @abstractmethod
     def platform_reward(self, state: State, action: Action) -> np.ndarray:
@@ -61,7 +60,7 @@ class DefinedModel(CountModel):
 
     def _spendable(self, budgets: np.ndarray) -> np.ndarray:
         """Where a resource is used in whole units, a fraction of one can never be spent."""
-        return np.where(self._whole_units, np.floor(budgets + BUDGET_TOLERANCE), budgets)
+        return np.where(self.rules.whole_units, np.floor(budgets + BUDGET_TOLERANCE), budgets)
 
     def operations(self, state: State, action: Action) -> dict[str, np.ndarray]:
         used = self.rules.resource_use(action.counts)

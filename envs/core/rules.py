@@ -49,6 +49,12 @@ class ActionRules:
         return int(self.categories.max()) + 1
 
     @cached_property
+    def whole_units(self) -> np.ndarray:
+        """Whether each resource is only ever used in whole units, bool [K]."""
+        use = self.consumption
+        return np.bincount(use.indices, use.data % 1, self.n_resources) == 0
+
+    @cached_property
     def _use_by_resource(self) -> sparse.csr_array:
         return sparse.csr_array(self.consumption.T)
 

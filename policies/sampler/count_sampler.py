@@ -30,8 +30,6 @@ class CountSampler:
         self.group_of_state[self.layout.states] = np.repeat(
             np.arange(len(self.layout.capped)), np.diff(self.layout.group_start)
         )
-        self._whole_units = np.ones(rules.n_resources, dtype=bool)
-        self._whole_units[self.layout.resources[self.layout.amounts % 1 != 0]] = False
 
     def usable_budgets(self, budgets: np.ndarray, proportions: np.ndarray) -> np.ndarray:
         """The part of each budget that the proportions (p-tilde, [B, K]) release.
@@ -40,9 +38,7 @@ class CountSampler:
         scaling would release a budget of 1 only at exactly 1.
         """
         whole = np.minimum(np.floor(proportions * (budgets + 1)), budgets)
-        if self._whole_units.all():
-            return whole
-        return np.where(self._whole_units, whole, proportions * budgets)
+        return np.where(self.rules.whole_units, whole, proportions * budgets)
 
     def sample(
         self,
