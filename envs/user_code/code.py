@@ -88,11 +88,13 @@ class Code(Settings):
             spec = None
         except Exception as error:
             raise InputError(f"{module}: importing its package failed ({error!r})") from None
-        if spec is not None and _is_ours(module):
-            return cls._of_ours(module, name)
-        if spec is not None and spec.origin and spec.origin.endswith(".py"):
-            return cls.of_file(Path(spec.origin), name, spec.parent or "", shown=module)
         beside = folder / f"{module.replace('.', '/')}.py"
+        if spec is not None and _is_ours(module):
+            # A user's own `policies/registry.py` must not be hidden by our module of that name.
+            if not beside.is_file() or hasattr(importlib.import_module(module), name):
+                return cls._of_ours(module, name)
+        elif spec is not None and spec.origin and spec.origin.endswith(".py"):
+            return cls.of_file(Path(spec.origin), name, spec.parent or "", shown=module)
         if not beside.is_file():
             raise InputError(f"{module}: no such Python module is installed, and no file {beside}")
         return cls.of_file(beside, name, shown=module)

@@ -10,6 +10,7 @@ import pytest
 import rl_platform
 from envs.old_names import MOVED
 from envs.scenarios.scenario import load_scenario
+from envs.user_code.code import Code
 from policies.registry import find_method, problem_methods
 from tests.support.paths import ROOT
 from tests.support.tiny_sweeps import run_to_end
@@ -68,6 +69,18 @@ def test_a_method_is_found_by_its_old_module(reference):
 def test_an_old_module_can_be_a_scripts_first_import():
     script = "from policies.base import Policy; import rl_platform as r; assert r.Policy is Policy"
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("module", ["policies.registry", "policies.base", "envs.core", "policies"])
+def test_a_users_file_is_found_though_we_have_a_module_of_its_name(tmp_path, module):
+    path = tmp_path / f"{module.replace('.', '/')}.py"
+    path.parent.mkdir(exist_ok=True)
+    path.write_text("class Mine:\n    owner = 'the user'\n")
+    assert Code.freeze(f"{module}:Mine", tmp_path).load().owner == "the user"
+
+
+def test_our_own_source_tree_is_not_taken_for_a_users():
+    assert Code.freeze("policies.simulator.myopic:Myopic", ROOT).our_module
 
 
 def test_a_misspelt_class_of_ours_is_refused(cli):
