@@ -138,7 +138,6 @@ MOVED = {
     "policies.taxi.type_weights": "policies.taxi.planners.weight_tuning",
     "policies.taxi.waiting": "policies.taxi.control.waiting",
     "policies.welfare_program": "policies.welfare.program",
-    "rl_platform.reports.records": "tuning.sweeps.results.records",
     "tuning.checkpoints": "tuning.runs.checkpoints",
     "tuning.locks": "envs.files.locks",
     "tuning.ppo.stock": "tuning.ppo.builtin",
@@ -192,6 +191,8 @@ class _OldNames(MetaPathFinder, Loader):
 
 
 def _moved_attribute(module: str, name: str) -> Any:
+    if name == "__all__":  # `from module import *` asks for this.
+        return [key for key in vars(import_module(MOVED[module])) if not key.startswith("_")]
     if name.startswith("__"):
         raise AttributeError(name)
     place, _, new_name = MOVED.get(f"{module}:{name}", MOVED[module]).partition(":")

@@ -83,6 +83,12 @@ def test_our_own_source_tree_is_not_taken_for_a_users():
     assert Code.freeze("policies.simulator.myopic:Myopic", ROOT).our_module
 
 
+def test_an_old_module_can_be_imported_with_a_star():
+    names = {}
+    exec("from envs.model import *", names)
+    assert names["State"] is rl_platform.State
+
+
 def test_a_misspelt_class_of_ours_is_refused(cli):
     result = cli("evaluate", "nyc-midtown", "--method", "policies.taxi.fluid:FluidPolic")
     assert result.code == 2 and "did you mean 'FluidPolicy'" in result.err
