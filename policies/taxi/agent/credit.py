@@ -97,8 +97,8 @@ def zone_credit(
         new = _rider_values(ranks, hindsight, idle, riders, 0, zones)
         slopes = settings.fare_per_step * model.distances * new[PAID]
         slopes -= settings.elasticity * new[MORE]
-        rates = model.request_rates(now.step, now.prices[:, :, :zones])
-        pricing[t - 1] = np.einsum("bij,bij,bij->bi", record.price_noise[t - 1], rates, slopes)
+        slopes *= model.request_rates(now.step, now.prices[:, :, :zones])
+        pricing[t - 1] = np.einsum("bij,bij->bi", record.price_noise[t - 1], slopes)
         if settings.patience:
             # A rider's value is the difference of two taxis' futures, so it uses the critic's. In
             # hindsight each would branch again at every rider, and the variance would explode.
@@ -153,8 +153,8 @@ def _marginal_jobs(
     marginal, room = np.full((2, *idle.shape), -1), np.empty(requests.shape)
     ranked = np.empty(requests.shape[2], dtype=np.int64)
     for episode, row in np.ndindex(idle.shape):
-        waiting, gain, left = requests[episode, row], gains[episode, row], room[episode, row]
-        left[:] = taxis = idle[episode, row]
+        waiting, gain, taxis = requests[episode, row], gains[episode, row], idle[episode, row]
+        room[episode, row] = taxis
         for job in ranked[: rank_requests(waiting, gain, ranked)]:
             if 0 <= taxis < waiting[job]:
                 marginal[MORE, episode, row] = job
@@ -163,7 +163,7 @@ def _marginal_jobs(
             taxis -= waiting[job]
             for j in range(len(waiting)):
                 behind = gain[job] > gain[j] or (gain[job] == gain[j] and job < j)
-                left[j] -= waiting[job] * behind
+                room[episode, row, j] -= waiting[job] * behind
     return marginal, room
 
 
@@ -182,8 +182,8 @@ def _taxi_values(
                 values[side, episode, row] += gains[episode, row, job]
             else:
                 for j in range(zones):
-                    share = shares[episode, row, j]
-                    values[side, episode, row] += share * gains[episode, row, j - zones]
+                    drive = gains[episode, row, gains.shape[2] - zones + j]
+                    values[side, episode, row] += shares[episode, row, j] * drive
     return values
 
 
@@ -202,23 +202,25 @@ def _rider_values(
     A rider who finds none keeps the `later` values, [3, B, M, J].
     """
     (requests, gains, room, fares), (more, fewer, staying) = ranks, marginal_gains
-    values, zones = later[..., first:end].astype(np.float64), later.shape[2]
-    for b, i, column in np.ndindex(values.shape[1:]):
-        job, best = first + column, 0.0
-        for kind in range(fares.shape[1]):
-            row = kind * zones + i
-            left, waiting = room[b, row, job], requests[b, row, job]
-            if left <= 0 or gains[b, row, job] <= best:
-                continue
-            added, lost = float(later[MORE, b, i, job]), float(later[FEWER, b, i, job])
-            with_more = more[b, row, job] + staying[MORE, b, row] - taxis[FEWER, b, row] + lost
-            with_fewer = fewer[b, row, job] + staying[FEWER, b, row] - taxis[MORE, b, row] + added
-            added = with_more if left > waiting else added
-            lost = (with_fewer if waiting else added) if left >= waiting else lost
-            served, best = min(left / (waiting + 1), 1.0), gains[b, row, job]
-            paid = served * fares[b, kind] + (1 - served) * later[PAID, b, i, job]
-            values[MORE, b, i, column], values[FEWER, b, i, column] = added, lost
-            values[PAID, b, i, column] = paid
+    episodes, zones = later.shape[1:3]
+    values = np.empty((3, episodes, zones, end - first))
+    for b, i in np.ndindex(episodes, zones):
+        for job in range(first, end):
+            later_more, later_fewer = later[MORE, b, i, job], later[FEWER, b, i, job]
+            added, lost, paid, best = later_more, later_fewer, later[PAID, b, i, job], 0.0
+            for kind in range(fares.shape[1]):
+                row = kind * zones + i
+                left, waiting = room[b, row, job], requests[b, row, job]
+                if left > 0 and gains[b, row, job] > best:
+                    served, best = min(left / (waiting + 1), 1.0), gains[b, row, job]
+                    paid = served * fares[b, kind] + (1 - served) * later[PAID, b, i, job]
+                    ride = more[b, row, job] + staying[MORE, b, row] - taxis[FEWER, b, row]
+                    added = later_fewer + ride if left > waiting else later_more
+                    ride = fewer[b, row, job] + staying[FEWER, b, row] - taxis[MORE, b, row]
+                    lost = later_more + ride if left >= waiting else later_fewer
+                    lost = lost if waiting else added
+            values[MORE, b, i, job - first], values[FEWER, b, i, job - first] = added, lost
+            values[PAID, b, i, job - first] = paid
     return values
 
 

@@ -10,7 +10,6 @@ import numpy as np
 from numba import njit
 
 from envs.core.model import State
-from envs.taxi.kernels import moved_counts
 from envs.taxi.model import TaxiModel
 
 #: The gain of a ride that a taxi may not take.
@@ -111,10 +110,14 @@ def _availability(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     (episodes, zones, jobs), (travel, steps, may_serve) = requests.shape, roads
     left, queue, ages = np.zeros((episodes, zones)), np.zeros((episodes, zones)), jobs // zones
-    rows, wanted = len(may_serve), np.empty(zones)
-    due = _due(counts[:, rows:], may_serve, zones, spans)
+    due, rows, wanted = np.zeros((episodes, spans, zones)), len(may_serve), np.empty(zones)
     for episode in range(episodes):
         durations = travel[min(steps[episode], len(travel) - 1)]
+        for away in range(1, counts.shape[1] // rows):
+            for first in range(0, rows, zones):
+                for j in range(zones):
+                    coming = counts[episode, away * rows + first + j] * may_serve[first + j]
+                    due[episode, min(away, spans) - 1, j] += coming
         for i in range(zones):
             idle, leaving, patient = 0, 0.0, 0.0
             for row in range(i, rows, zones):
@@ -143,20 +146,20 @@ def availability_after(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `queue` and the taxis `due`, as in `Availability`, that the `actions` really leave."""
     (episodes, zones, jobs), (travel, steps, may_serve) = requests.shape, roads
-    queue = np.zeros((episodes, zones))
-    for episode, row in np.ndindex(actions.shape[:2]):
-        i, taken = row % zones, actions[episode, row]
-        for job in range(jobs - zones):
-            queue[episode, i] += requests[episode, i, job] * (row < zones) - taken[job]
-    return queue, _due(moved_counts(counts, actions, travel, steps), may_serve, zones, spans)
-
-
-@njit(cache=True)
-def _due(counts: np.ndarray, may_serve: np.ndarray, zones: int, spans: int) -> np.ndarray:
-    """The taxis by span [B, H, M], from their `counts` by steps to go and row."""
-    due, rows = np.zeros((len(counts), spans, zones)), len(may_serve)
-    for episode, away, kind in np.ndindex(len(counts), counts.shape[1] // rows, rows // zones):
-        for j, row in enumerate(range(kind * zones, (kind + 1) * zones)):
-            coming = counts[episode, away * rows + row] * may_serve[row]
-            due[episode, min(away, spans - 1), j] += coming
-    return due
+    queue, due = np.zeros((episodes, zones)), np.zeros((episodes, spans, zones))
+    rows, last = len(may_serve), spans - 1
+    farthest, blocks = counts.shape[1] // rows, jobs // zones + 1
+    for episode in range(episodes):
+        durations = travel[min(steps[episode], len(travel) - 1)]
+        for first in range(0, rows, zones):
+            for i in range(zones):
+                row, taken = first + i, actions[episode, first + i]
+                for away in range(1, farthest if may_serve[row] else 0):
+                    due[episode, min(away - 1, last), i] += counts[episode, away * rows + row]
+                for job in range(jobs - zones):
+                    queue[episode, i] += requests[episode, i, job] * (not first) - taken[job]
+                for block in range(blocks if counts[episode, row] else 0):
+                    for j in range(zones):
+                        sent = taken[block * zones + j] * may_serve[first + j]
+                        due[episode, min(durations[i, j], last), j] += sent
+    return queue, due

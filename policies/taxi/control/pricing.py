@@ -7,7 +7,7 @@ serves its best requests first. One that serves in random order has no crowding,
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -81,13 +81,17 @@ def next_step(
     return NextStep(gains, taxis, steps, rivals * level)
 
 
+@lru_cache(maxsize=1)
+def _pairs(model: TaxiModel) -> tuple[np.ndarray, np.ndarray]:
+    return by_duration(model.distances)
+
+
 def best_prices(model: TaxiModel, ahead: NextStep, ranked: bool) -> np.ndarray:
     """For zones that serve their requests by rank, or else in random order."""
     settings, table = model.settings, crowding_table()[1] if ranked else None
     limits = settings.min_price, settings.max_price
     tariff = Tariff(settings.fare_per_step, settings.elasticity, *limits)
-    pairs = by_duration(model.distances)
-    return _best_prices(ahead, model.base_rates, pairs, tariff, settings.fixed_fare, table)
+    return _best_prices(ahead, model.base_rates, _pairs(model), tariff, settings.fixed_fare, table)
 
 
 #: `planner`'s and `fluid`'s. Ranking would slow `fluid` down, and gain it next to nothing.
@@ -193,17 +197,19 @@ def _one_charge(
     limits: the fare within the zone, and the highest charge. rates, markups: scratch space, [M].
     """
     (per_step, elasticity, lowest_price, _), (fixed_fare, highest), lengths = tariff, limits, 0
-    for k, distance in enumerate(zone.distances):
-        fare = per_step * distance
-        prices[k, 0] = price = 1 / elasticity - zone.gains[k] / fare if k else lowest_price
-        if not k or distance > zone.distances[k - 1]:
+    distances, base_rates, gains = zone
+    for k in range(len(distances)):
+        fare = per_step * distances[k]
+        prices[k, 0] = price = 1 / elasticity - gains[k] / fare if k else lowest_price
+        if not k or distances[k] > distances[k - 1]:
             rates[lengths], markups[lengths] = 0.0, fare / elasticity
             lengths += 1
-        rates[lengths - 1] += zone.rates[k] * math.exp(min(elasticity * (1 - price), 50.0))
-    low, high = 0.0, min(_charge_due(0.0, taxis, rates[:lengths], markups, fixed_fare), highest)
+        rates[lengths - 1] += base_rates[k] * math.exp(min(elasticity * (1 - price), 50.0))
+    rates = rates[:lengths]
+    low, high = 0.0, min(_charge_due(0.0, taxis, rates, markups, fixed_fare), highest)
     while high - low > per_step / (4 * math.sqrt(taxis)):
         middle = (low + high) / 2
-        due = _charge_due(middle, taxis, rates[:lengths], markups, fixed_fare)
+        due = _charge_due(middle, taxis, rates, markups, fixed_fare)
         low, high = (middle, min(high, due)) if due > middle else (max(low, due), middle)
     for k in range(1, len(prices)):
-        prices[k, 0] += (low + high) / 2 / per_step / zone.distances[k]
+        prices[k, 0] += (low + high) / 2 / per_step / distances[k]

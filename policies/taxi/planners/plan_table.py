@@ -61,10 +61,10 @@ class PlanTable:
     """A plan for any fleet size, by linear interpolation in the log of the size.
 
     cost_slope: beyond the sizes solved, how far a taxi's opportunity cost rises as the fleet
-    shrinks by a factor of e. Without it, the nearest plan stands.
+    shrinks by a factor of e. At 0, the nearest plan stands.
     """
 
-    def __init__(self, model: TaxiModel, plans: Plans, cost_slope: float | None = None) -> None:
+    def __init__(self, model: TaxiModel, plans: Plans, cost_slope: float = 0.0) -> None:
         self._log_fleets, self._cost_slope = np.log(plans.fleets), cost_slope
         after_the_day = (0, lookahead(model))
         self._steps = np.pad(plans.steps.astype(float), ((0, 0), after_the_day, (0, 0), (0, 0)))
@@ -78,15 +78,28 @@ class PlanTable:
         solved, log_fleets = self._log_fleets, np.log(fleets)
         values, now = _interpolated(self._steps, solved, log_fleets, steps)
         spare, due = now[:, SPARE], now[:, DUE:]
-        if self._cost_slope is None:
-            return values, spare, due
-        beyond = log_fleets - log_fleets.clip(solved[0], solved[-1])
-        if (far := beyond != 0).any():
-            nearest, annuity = (values[far], spare[far], due[far]), self.annuities[steps[far]]
-            values[far], spare[far], due[far] = _extrapolated(
-                nearest, fleets[far], beyond[far], annuity, self._cost_slope
+        if self._cost_slope and (far := (log_fleets < solved[0]) | (log_fleets > solved[-1])).any():
+            values[far], spare[far], due[far] = self._extrapolated(
+                (values[far], spare[far], due[far]), fleets[far], steps[far]
             )
         return values, spare, due
+
+    def _extrapolated(self, nearest: Planned, fleets: np.ndarray, steps: np.ndarray) -> Planned:
+        """From the `nearest` plan, for `fleets` outside the sizes solved.
+
+        More taxis lower the opportunity cost to 0, and the rest are spare. Fewer take from the
+        spare ones, and then raise the cost. Rides fall with the cost as they do with a price.
+        """
+        (values, spare, due), annuity, slope = nearest, self.annuities[steps], self._cost_slope
+        beyond = np.log(fleets) - np.log(fleets).clip(*self._log_fleets[[0, -1]])
+        busy = due.sum(axis=(1, 2)).clip(1e-9)
+        cost = values[:, 0].mean(axis=1).clip(1e-9) / annuity[:, 0].clip(1) / slope
+        kept = np.exp(-beyond.clip(0) / cost)
+        raised = np.log(busy / fleets).clip(0) * (beyond < 0)
+        growth = np.exp(cost * (1 - kept) - raised)
+        values = values * kept[:, None, None] + (slope * raised[:, None] * annuity)[:, :, None]
+        unused = (fleets - busy * growth).clip(0) / spare.sum(axis=1).clip(1e-9)
+        return values, spare * unused[:, None], due * growth[:, None, None]
 
 
 @njit(cache=True)
@@ -99,29 +112,10 @@ def _interpolated(
     for episode, position in enumerate(np.interp(sizes, solved, np.arange(len(solved)))):
         for plan in range(math.floor(position), math.ceil(position) + 1):
             weight = 1 - abs(position - plan)
-            for row in range(plans.shape[3]):
-                for ahead in range(steps.shape[1]):
-                    value = plans[plan, steps[episode, ahead], VALUE, row]
-                    values[episode, ahead, row] += weight * value
-                for part in range(plans.shape[2]):
+            for ahead, step in enumerate(steps[episode]):
+                for row in range(plans.shape[3]):
+                    values[episode, ahead, row] += weight * plans[plan, step, VALUE, row]
+            for part in range(plans.shape[2]):
+                for row in range(plans.shape[3]):
                     now[episode, part, row] += weight * plans[plan, steps[episode, 0], part, row]
     return values, now
-
-
-def _extrapolated(
-    nearest: Planned, fleets: np.ndarray, beyond: np.ndarray, annuity: np.ndarray, slope: float
-) -> Planned:
-    """The plan for `fleets` that are exp(`beyond`) times that of the `nearest` one.
-
-    More taxis lower the opportunity cost until it is gone, and the rest are spare. Fewer take from
-    the spare ones, and then raise the cost. Rides fall with the cost as they do with a price.
-    """
-    values, spare, due = nearest
-    busy = due.sum(axis=(1, 2)).clip(1e-9)
-    cost = values[:, 0].mean(axis=1).clip(1e-9) / annuity[:, 0].clip(1) / slope
-    kept = np.exp(-beyond.clip(0) / cost)
-    raised = np.log(busy / fleets).clip(0) * (beyond < 0)
-    growth = np.exp(cost * (1 - kept) - raised)
-    values = values * kept[:, None, None] + (slope * raised[:, None] * annuity)[:, :, None]
-    unused = (fleets - busy * growth).clip(0) / spare.sum(axis=1).clip(1e-9)
-    return values, spare * unused[:, None], due * growth[:, None, None]
