@@ -5,7 +5,6 @@ of the answers so far says which weights to ask about next, until no answer impr
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -13,7 +12,7 @@ from scipy import sparse
 
 from envs.fairness.welfare import Welfare
 from policies.core.linear_program import LinearProgram
-from policies.welfare.program import FairPoint, Tie, WelfareProgram, leximin
+from policies.welfare.program import FairPoint, WelfareProgram, leximin
 
 Payload = TypeVar("Payload")
 #: A member with a smaller probability is left out of the mixture.
@@ -30,9 +29,8 @@ class Answer(NamedTuple, Generic[Payload]):
     payload: Payload
 
 
-@dataclass(frozen=True)
-class FairMixture(Generic[Payload]):
-    """The `payloads`, their probabilities `chances`, and the mixture's platform, V and `value`.
+class FairMixture(NamedTuple, Generic[Payload]):
+    """The `payloads`, their probabilities `chances`, and the mixture's V [K] and objective.
 
     weights: w [K], under which every member is the best. With ties broken, all are positive.
     bound: no policy's objective is higher, however early the search stopped.
@@ -41,7 +39,6 @@ class FairMixture(Generic[Payload]):
 
     payloads: list[Payload]
     chances: np.ndarray
-    platform: float
     values: np.ndarray
     value: float
     weights: np.ndarray
@@ -57,29 +54,60 @@ def maximise_welfare(
     tolerance: float = 1e-7,
     most_calls: int = 1000,
     break_ties: bool = True,
-    start: np.ndarray | None = None,
 ) -> FairMixture[Payload]:
     """Maximise platform + lambda W(V) to a relative `tolerance`. The mean takes one call.
 
-    The oracle may be inexact, and its weights may hold zeros. It is first asked about `start`,
-    which must be a supergradient of W if its answer has a finite bound.
+    The oracle may be inexact, and its weights may hold zeros.
     """
     # The mean's weights are a supergradient of every welfare, where all types are equal.
-    start = welfare.shares if start is None else start
-    search = _Search(oracle, welfare, fairness_weight, tolerance, most_calls, start)
-    point = search.optimum()
+    answers, best_weights = [oracle(welfare.shares)], welfare.shares
+    bound = float(answers[0].bound)
+
+    def mixtures() -> WelfareProgram:
+        platform = np.array([answer.platform for answer in answers], dtype=float)
+        values = np.array([answer.values for answer in answers], dtype=float)
+        return mixture_program(platform, values, welfare, fairness_weight)
+
+    def margin(point: FairPoint) -> float:
+        return tolerance * (abs(point.platform) + fairness_weight * np.abs(point.values).max())
+
+    def improves(point: FairPoint, weights: np.ndarray, proves: bool) -> bool:
+        """Ask about `weights`, and say whether the answer beats `point` at the point's weights."""
+        nonlocal bound, best_weights
+        if len(answers) >= most_calls:
+            return False
+        answers.append(answer := oracle(weights))
+        if proves and answer.bound < bound:
+            bound, best_weights = float(answer.bound), weights
+        scores = [each.platform + fairness_weight * point.weights @ each.values for each in answers]
+        return scores[-1] > max(scores[: len(point.variables)]) + margin(point) / 2
+
+    def break_tie(earlier: FairPoint, free: np.ndarray) -> FairPoint:
+        while True:
+            point = mixtures().break_tie(earlier, free)
+            if not improves(point, point.weights, proves=False):
+                return point
+
+    point = mixtures().optimum()
+    while not welfare.is_mean and fairness_weight and len(answers) < most_calls:
+        if bound - point.platform - fairness_weight * welfare.value(point.values) <= margin(point):
+            point = point._replace(weights=best_weights)
+            break
+        # The mixture's own weights swing widely, so halfway to the best so far comes first.
+        halfway = (point.weights + best_weights) / 2
+        if not any(improves(point, weights, proves=True) for weights in (halfway, point.weights)):
+            break
+        point = mixtures().optimum()
     if break_ties:
-        point = leximin(point, welfare, search.break_tie)
-    members = np.flatnonzero(point.variables > LEAST_PROBABILITY)
-    chances = point.variables[members] / point.variables[members].sum()
-    answers = [search.answers[member] for member in members]
-    platform = float(chances @ [answer.platform for answer in answers])
-    values = chances @ np.array([answer.values for answer in answers])
+        point = leximin(point, welfare, break_tie)
+    kept = np.flatnonzero(point.variables > LEAST_PROBABILITY)
+    chances = point.variables[kept] / point.variables[kept].sum()
+    members = [answers[index] for index in kept]
+    platform = float(chances @ [member.platform for member in members])
+    values = chances @ np.array([member.values for member in members])
     value = platform + fairness_weight * float(welfare.value(values))
-    payloads = [answer.payload for answer in answers]
-    return FairMixture(
-        payloads, chances, platform, values, value, point.weights, search.bound, search.best_weights
-    )
+    payloads = [member.payload for member in members]
+    return FairMixture(payloads, chances, values, value, point.weights, bound, best_weights)
 
 
 def mixture_program(
@@ -88,62 +116,3 @@ def mixture_program(
     """The LP over the probabilities of J policies, from their platform values [J] and V [J, K]."""
     program = LinearProgram(platform, sparse.coo_array(np.ones((1, len(platform)))), np.ones(1), 1)
     return WelfareProgram(program, values.T, welfare, fairness_weight)
-
-
-class _Search(Generic[Payload]):
-    def __init__(
-        self,
-        oracle: Callable[[np.ndarray], Answer[Payload]],
-        welfare: Welfare,
-        fairness_weight: float,
-        tolerance: float,
-        most_calls: int,
-        start: np.ndarray,
-    ) -> None:
-        self.oracle, self.welfare, self.fairness_weight = oracle, welfare, fairness_weight
-        self.tolerance, self.most_calls = tolerance, most_calls
-        self.answers = [oracle(start)]
-        self.bound, self.best_weights = float(self.answers[0].bound), start
-
-    def optimum(self) -> FairPoint:
-        point = self._mixtures().optimum()
-        if self.welfare.is_mean or not self.fairness_weight:
-            return point
-        while len(self.answers) < self.most_calls:
-            value = point.platform + self.fairness_weight * self.welfare.value(point.values)
-            if self.bound - value <= self._margin(point):
-                return point._replace(weights=self.best_weights)
-            # The mixture's own weights swing widely, so halfway to the best so far comes first.
-            halfway = (point.weights + self.best_weights) / 2
-            if not any(self._improves(point, w, proves=True) for w in (halfway, point.weights)):
-                break
-            point = self._mixtures().optimum()
-        return point
-
-    def break_tie(self, tie: Tie) -> FairPoint:
-        while True:
-            point = self._mixtures().break_tie(tie)
-            if not self._improves(point, point.weights, proves=False):
-                return point
-
-    def _improves(self, point: FairPoint, weights: np.ndarray, proves: bool) -> bool:
-        """Ask about `weights`, and say whether the answer beats `point` at the point's weights."""
-        if len(self.answers) >= self.most_calls:
-            return False
-        self.answers.append(answer := self.oracle(weights))
-        if proves and answer.bound < self.bound:
-            self.bound, self.best_weights = float(answer.bound), weights
-        scores = [
-            known.platform + self.fairness_weight * point.weights @ known.values
-            for known in self.answers
-        ]
-        return scores[-1] > max(scores[: len(point.variables)]) + self._margin(point) / 2
-
-    def _margin(self, point: FairPoint) -> float:
-        size = abs(point.platform) + self.fairness_weight * np.abs(point.values).max()
-        return self.tolerance * float(size)
-
-    def _mixtures(self) -> WelfareProgram:
-        platform = np.array([answer.platform for answer in self.answers], dtype=float)
-        values = np.array([answer.values for answer in self.answers], dtype=float)
-        return mixture_program(platform, values, self.welfare, self.fairness_weight)

@@ -1,5 +1,7 @@
 """The type weights as dual variables: they rise for the types that the policy leaves behind."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,9 @@ LARGEST_STEP = 1.0
 SHRINK, GROW = 0.5, 1.3
 #: The length of the finite difference that gives a projected step's direction.
 PROBE = 1e-3
+
+#: A direction in the logs of the weights [K], and from a step size to the new weights.
+Step = tuple[np.ndarray, Callable[[float], np.ndarray]]
 
 
 class Schedule(NamedTuple):
@@ -37,57 +42,48 @@ class Dual(NamedTuple):
 
     def stepped(self, welfare: Welfare, values: np.ndarray, schedule: Schedule) -> "Dual":
         """The next iterate, given the types' `values` [K] under these weights."""
-        path = (
-            _TowardsGradient(welfare, self.weights, values)
-            if welfare.is_smooth
-            else _MirrorDescent(welfare, self.weights, values, schedule.widest_gap)
-        )
-        direction = path.direction - path.direction.mean()
+        if welfare.is_smooth:
+            direction, weights_after = _towards_gradient(welfare, self.weights, values)
+        else:
+            direction, weights_after = _mirror(welfare, self.weights, values, schedule.widest_gap)
+        direction = direction - direction.mean()
         turn = direction @ self.direction
         size = self.step_size * (SHRINK if turn < 0 else GROW if turn > 0 else 1)
         size = float(np.clip(size, schedule.least_step, LARGEST_STEP))
-        return Dual(path.weights(size), size, direction)
+        return Dual(weights_after(size), size, direction)
 
 
-class _TowardsGradient:
+def _towards_gradient(welfare: Welfare, weights: np.ndarray, values: np.ndarray) -> Step:
     """For a smooth welfare, whose optimal weights are its gradient. A step goes at most halfway."""
-
-    def __init__(self, welfare: Welfare, weights: np.ndarray, values: np.ndarray) -> None:
-        self._start = weights.clip(min=1e-30)
-        self.direction = np.log(welfare.weights(values).clip(min=1e-30) / self._start)
-
-    def weights(self, size: float) -> np.ndarray:
-        return self._start * np.exp(self.direction * size / max(np.ptp(self.direction), 2 * size))
+    start = weights.clip(min=1e-30)
+    gap = np.log(welfare.weights(values).clip(min=1e-30) / start)
+    return gap, lambda size: start * np.exp(gap * size / max(np.ptp(gap), 2 * size))
 
 
-class _MirrorDescent:
+def _mirror(welfare: Welfare, weights: np.ndarray, values: np.ndarray, widest_gap: float) -> Step:
     """For max-min and GGF: entropic mirror descent of w @ V over the welfare's supergradients."""
+    fixed = (1 - welfare.equity) * welfare.shares
+    project = partial(_projected, welfare, widest_gap)
+    start = project(np.log((weights - fixed).clip(min=1e-300) / welfare.shares))
+    descent = (values.mean() - values) / (np.ptp(values) or 1)
+    # Weights that stand at a limit stay there, and must not slow down the others.
+    direction = (project(start + PROBE * descent) - start) / PROBE
 
-    def __init__(
-        self, welfare: Welfare, weights: np.ndarray, values: np.ndarray, widest_gap: float
-    ) -> None:
-        self._welfare, self._widest_gap = welfare, widest_gap
-        self._fixed = (1 - welfare.equity) * welfare.shares
-        own = (weights - self._fixed).clip(min=1e-300)
-        self._start = self._projected(np.log(own / welfare.shares))
-        self._descent = (values.mean() - values) / (np.ptp(values) or 1)
-        # Weights that stand at a limit stay there, and must not slow down the others.
-        probed = self._projected(self._start + PROBE * self._descent)
-        self.direction = (probed - self._start) / PROBE
+    def weights_after(size: float) -> np.ndarray:
+        logs = project(start + size / max(np.ptp(direction), PROBE) * descent)
+        return fixed + welfare.equity * welfare.shares * np.exp(logs)
 
-    def weights(self, size: float) -> np.ndarray:
-        length = size / max(np.ptp(self.direction), PROBE)
-        logs = self._projected(self._start + length * self._descent)
-        return self._fixed + self._welfare.equity * self._welfare.shares * np.exp(logs)
+    return direction, weights_after
 
-    def _projected(self, logs: np.ndarray) -> np.ndarray:
-        """The nearest log weights per member [K] that give no set of types more weight than the
-        welfare would if they were the worst off."""
-        order = np.argsort(-logs)
-        shares = self._welfare.shares[order]
-        above = shares.cumsum()
-        gaps = np.minimum(-np.diff(logs[order]), np.log(self._widest_gap / above[:-1]))
-        held = softmax(np.log(shares) - np.append(0, gaps.cumsum()))
-        allowed = np.diff(self._welfare.weight_of_lowest(above), prepend=0)
-        held *= isotonic_regression(allowed / held, weights=held).x
-        return np.log(held / shares)[np.argsort(order)]
+
+def _projected(welfare: Welfare, widest_gap: float, logs: np.ndarray) -> np.ndarray:
+    """The nearest log weights per member [K] that give no set of types more weight than the
+    welfare would if they were the worst off."""
+    order = np.argsort(-logs)
+    shares = welfare.shares[order]
+    above = shares.cumsum()
+    gaps = np.minimum(-np.diff(logs[order]), np.log(widest_gap / above[:-1]))
+    held = softmax(np.log(shares) - np.append(0, gaps.cumsum()))
+    allowed = np.diff(welfare.weight_of_lowest(above), prepend=0)
+    held *= isotonic_regression(allowed / held, weights=held).x
+    return np.log(held / shares)[np.argsort(order)]

@@ -37,21 +37,17 @@ class FairPoint(NamedTuple):
     duals: np.ndarray
 
 
-class Tie(NamedTuple):
-    """A later goal: raise the lowest of the `free` types [K], at no loss to the rest of `point`."""
-
-    point: FairPoint
-    free: np.ndarray
+TieBreak = Callable[[FairPoint, np.ndarray], FairPoint]
 
 
-def leximin(point: FairPoint, welfare: Welfare, solve: Callable[[Tie], FairPoint]) -> FairPoint:
+def leximin(point: FairPoint, welfare: Welfare, break_tie: TieBreak) -> FairPoint:
     """Break the ties of an optimum until every type has weight, so that nothing dominates it.
 
     The worst off of the types with no weight is raised first, then the next, and so on.
     """
     free = point.weights < NEGLIGIBLE * welfare.shares
     while free.any():
-        point = solve(Tie(point, free))
+        point = break_tie(point, free)
         free = free & (point.weights < NEGLIGIBLE * point.weights[free].max())
     return point
 
@@ -89,9 +85,12 @@ class WelfareProgram:
                 break
         return point._replace(weights=point.weights[:types])
 
-    def break_tie(self, tie: Tie) -> FairPoint:
-        """The earlier weights stay in the new ones: all that meets the floors is best for them."""
-        earlier, types, free = tie.point, len(tie.free), np.append(tie.free, False)
+    def break_tie(self, earlier: FairPoint, free: np.ndarray) -> FairPoint:
+        """Raise the lowest of the `free` types [K], with the rest of `earlier` as floors.
+
+        The earlier weights stay in the new ones: all that meets the floors is best for them.
+        """
+        types, free = len(free), np.append(free, False)
         rows = sparse.coo_array(np.column_stack([-np.eye(types + 1), free]))
         levels = np.append(earlier.values, earlier.platform / self.fairness_weight)
         sizes = np.maximum(np.abs(levels), np.abs(earlier.values).max())

@@ -105,62 +105,44 @@ def best_probabilities(
     far apart. So `measure` gives the values at some probabilities, and while those fall short of
     the linear prediction, the search goes on among the best mixture's neighbours.
     """
-    search = _Mixtures(welfare, fairness_weight, members, measure)
-    point = search.blend(np.eye(len(members)))
-    scores = members[:, 0] + fairness_weight * members[:, 1:] @ point.weights
-    promising = np.argsort(-scores)[: 2 * len(point.weights)]
-    directions = np.eye(len(members))[np.union1d(promising, np.flatnonzero(point.variables))]
-    goal = np.append(point.platform, point.values)
-    for radius in RADII[: MOST_NEIGHBOURS // len(directions)]:
-        if (search.values(search.best) >= goal - SHORTFALL * np.abs(goal).max()).all():
-            break
-        search.blend(np.vstack([search.best, search.best + radius * (directions - search.best)]))
-    return search.best
+    alone, size = np.eye(len(members)), np.abs(members).max() or 1.0
+    found = dict(zip(map(tuple, alone), members, strict=True))
 
+    def values_at(probabilities: np.ndarray) -> np.ndarray:
+        if (key := tuple(probabilities)) not in found:
+            found[key] = measure(probabilities)
+        return found[key]
 
-class _Mixtures:
-    """The values [1 + K] of every mixture that has been measured, by its probabilities."""
+    def rank(key: tuple[float, ...]) -> list[float]:
+        """The objective, and then the types from the worst off, which break its ties."""
+        platform, values = found[key][0], found[key][1:]
+        ordered = np.append(platform + fairness_weight * welfare.value(values), np.sort(values))
+        return (ordered / (ROUNDING * size)).round().tolist()
 
-    def __init__(
-        self,
-        welfare: Welfare,
-        fairness_weight: float,
-        members: np.ndarray,
-        measure: Callable[[np.ndarray], np.ndarray],
-    ) -> None:
-        self._welfare, self._weight, self._measure = welfare, fairness_weight, measure
-        self._found = dict(zip(map(tuple, np.eye(len(members))), members, strict=True))
-        self._size = np.abs(members).max() or 1.0
-
-    @property
-    def best(self) -> np.ndarray:
-        return np.array(max(self._found, key=lambda key: self._rank(self._found[key])))
-
-    def values(self, probabilities: np.ndarray) -> np.ndarray:
-        if (key := tuple(probabilities)) not in self._found:
-            self._found[key] = self._measure(probabilities)
-        return self._found[key]
-
-    def blend(self, corners: np.ndarray) -> FairPoint:
+    def try_blends(corners: np.ndarray) -> FairPoint:
         """Measure the best blend of the mixtures [C, J], and again with all shifted by its error.
-
-        Returns the first blend, with its predicted values.
-        """
-        model, points = np.array([*map(self.values, corners)]), []
+        Returns the first blend, with its predicted values."""
+        model, points = np.array([*map(values_at, corners)]), []
         for _ in range(CORRECTIONS):
-            values = model[:, 1:].clip(min=0) if self._welfare.is_smooth else model[:, 1:]
-            program = mixture_program(model[:, 0], values, self._welfare, self._weight)
+            values = model[:, 1:].clip(min=0) if welfare.is_smooth else model[:, 1:]
+            program = mixture_program(model[:, 0], values, welfare, fairness_weight)
             points.append(point := program.undominated())
             blend = np.where(point.variables > LEAST_MEMBER, point.variables, 0)
             blend /= blend.sum()
-            error = self.values(blend @ corners) - blend @ model
-            if np.abs(error).max() <= TOLERANCE * self._size:
+            error = values_at(blend @ corners) - blend @ model
+            if np.abs(error).max() <= TOLERANCE * size:
                 break
             model += error
         return points[0]
 
-    def _rank(self, values: np.ndarray) -> list[float]:
-        """The objective, and then the types from the worst off, which break its ties."""
-        objective = values[0] + self._weight * self._welfare.value(values[1:])
-        ordered = np.append(objective, np.sort(values[1:]))
-        return (ordered / (ROUNDING * self._size)).round().tolist()
+    point = try_blends(alone)
+    scores = members[:, 0] + fairness_weight * members[:, 1:] @ point.weights
+    promising = np.argsort(-scores)[: 2 * len(point.weights)]
+    directions = alone[np.union1d(promising, np.flatnonzero(point.variables))]
+    goal = np.append(point.platform, point.values)
+    for radius in RADII[: MOST_NEIGHBOURS // len(directions)]:
+        best = np.array(max(found, key=rank))
+        if (values_at(best) >= goal - SHORTFALL * np.abs(goal).max()).all():
+            break
+        try_blends(np.vstack([best, best + radius * (directions - best)]))
+    return np.array(max(found, key=rank))
