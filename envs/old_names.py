@@ -92,6 +92,8 @@ MOVED = {
     "policies.tabular.fluid": "policies.tabular.control.fluid",
     "policies.tabular.fluid:FluidPolicy": "policies.tabular.control.fluid:fluid_policy",
     "policies.tabular.heuristics": "policies.tabular.control.heuristics",
+    "policies.tabular.heuristics:myopic": "policies.tabular.control.heuristics:Myopic",
+    "policies.tabular.heuristics:oldest_first": "policies.tabular.control.heuristics:OldestFirst",
     "policies.tabular.knapsack": "policies.tabular.control.knapsack",
     "policies.tabular.methods": "policies.tabular.declaration",
     "policies.tabular.prior": "policies.tabular.agents.prior",

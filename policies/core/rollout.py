@@ -140,9 +140,8 @@ def _counted_batch(
     for step in range(min(steps, horizon)):
         action = policy.act(state.visible(), streams.policy)
         outcome = model.step(state, action, streams.world)
-        weight = discount**step * discounted_steps(
-            discount, 1 if step < steps - 1 else horizon - step
-        )
+        stands_for = 1 if step < steps - 1 else horizon - step
+        weight = discount**step * discounted_steps(discount, stands_for)
         platform += weight * outcome.platform
         types += weight * _by_type(model, state, action, outcome.participant)
         state = outcome.state

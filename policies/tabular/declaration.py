@@ -29,8 +29,8 @@ METHODS = {
     "fluid": Method(
         "the fluid bound's plan as a feedback policy", "policies.tabular.control.fluid:fluid_policy"
     ),
-    "oft": Method("oldest first", "policies.tabular.control.heuristics:oldest_first"),
-    "myp": Method("the best immediate reward", "policies.tabular.control.heuristics:myopic"),
+    "oft": Method("oldest first", "policies.tabular.control.heuristics:OldestFirst"),
+    "myp": Method("the best immediate reward", "policies.tabular.control.heuristics:Myopic"),
     "eqr": Method("equal resources, in turn", "policies.tabular.control.heuristics:EqualResources"),
 }
 

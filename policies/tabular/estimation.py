@@ -33,9 +33,8 @@ def measure(model: TabularModel, policy: Policy) -> tuple[float, np.ndarray]:
         return exact
     settings, tables = model.settings, model.tables
     fewest = 8 if model.n_major_states == 1 else 64
-    episodes = min(
-        max(min(MEMBERS * model.n_types, MOST_MEMBERS) // settings.fleet, fewest), MOST_EPISODES
-    )
+    members = min(MEMBERS * model.n_types, MOST_MEMBERS)
+    episodes = min(max(members // settings.fleet, fewest), MOST_EPISODES)
     steps = covering_horizon(settings.discount, TAIL, MOST_STEPS)
     if model.counts_drive_major:
         found = episode_values(model, policy, episodes, np.random.SeedSequence(SEED), steps)

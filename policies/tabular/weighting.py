@@ -76,7 +76,6 @@ def best_priorities(
         priorities = np.array([priorities_of(own, welfare.shares) for own in weights])
         return {"priorities": priorities[chances > 0], "chances": chances[chances > 0]}
 
-    found = cached_arrays(
-        f"{method}-mixture-4", scenario.fingerprint + model.tables.digest(), search
-    )
+    key = scenario.fingerprint + model.tables.digest()
+    found = cached_arrays(f"{method}-mixture-4", key, search)
     return found["priorities"], found["chances"]

@@ -63,7 +63,6 @@ class Training:
         return self._algorithm.iterations_done >= self._algorithm.iterations
 
     def step(self) -> dict[str, Any]:
-        """Train up to the next report, and return its row of metrics."""
         algorithm, started = self._algorithm, time.perf_counter()
         steps = min(self._spec.steps / REPORTS, MAX_REPORT_STEPS, MAX_REPORT_PAIRS / self._pairs)
         left = algorithm.iterations - algorithm.iterations_done

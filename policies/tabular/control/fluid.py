@@ -58,9 +58,9 @@ def _family(scenario: Scenario) -> Family:
     model, plan = cast(TabularModel, scenario.model), cached_plan(scenario)
 
     def policy_at(priorities: np.ndarray | None) -> Policy:
-        tilt = (
-            None if priorities is None else Tilt(priorities, plan["priorities"], plan["conditions"])
-        )
+        if priorities is None:
+            return Lookahead(model, plan["planes"], plan["widths"])
+        tilt = Tilt(priorities, plan["priorities"], plan["conditions"])
         return Lookahead(model, plan["planes"], plan["widths"], tilt=tilt)
 
     return policy_at
@@ -76,10 +76,8 @@ def cached_plan(scenario: Scenario) -> dict[str, np.ndarray]:
         priorities, conditions = np.ones(model.n_types), np.zeros(model.tables.rewards.shape[::2])
         if not welfare.is_mean:
             fair = fair_relaxation(scenario)
-            priorities, conditions = (
-                priorities_of(fair["weights"], welfare.shares),
-                fair["conditions"],
-            )
+            priorities = priorities_of(fair["weights"], welfare.shares)
+            conditions = fair["conditions"]
         plan = _plan(model, Tilt(priorities, priorities, conditions))
         return plan | {"priorities": priorities, "conditions": conditions}
 
@@ -173,12 +171,8 @@ class Lookahead(DeterministicPolicy):
             shares = model.arrivals(total / step, moves)
         candidates.append(completed(total // self._steps))
         actions, values = zip(*map(evaluated, candidates), strict=True)
-        return (
-            best_of(actions, values).counts,
-            np.max(values, axis=0),
-            scores,
-            scale[:, None] * slope,
-        )
+        best = best_of(actions, values).counts
+        return best, np.max(values, axis=0), scores, scale[:, None] * slope
 
     def _ratios(self, state: State) -> np.ndarray | float:
         if (tilt := self._tilt) is None:

@@ -18,8 +18,9 @@ from policies.tabular.control.knapsack import best_counts
 class OldestFirst(DeterministicPolicy):
     """Spend all that the budgets allow, from the last state and the last action backwards."""
 
-    def __init__(self, model: TabularModel) -> None:
-        self.model, self.sampler = model, CountSampler(model.rules)
+    def __init__(self, scenario: Scenario) -> None:
+        self.model = model = cast(TabularModel, scenario.model)
+        self.sampler = CountSampler(model.rules)
         costly = model.tables.consumption.sum(axis=0) > 0
         # Among types, a state's own position comes first, and then the last type.
         order = np.arange(costly.size).reshape(-1, model.n_types).T.reshape(costly.shape)
@@ -35,8 +36,8 @@ class OldestFirst(DeterministicPolicy):
 class Myopic(DeterministicPolicy):
     """The feasible action with the highest objective in this step."""
 
-    def __init__(self, model: TabularModel) -> None:
-        self.model = model
+    def __init__(self, scenario: Scenario) -> None:
+        self.model = cast(TabularModel, scenario.model)
 
     def decide(self, state: State) -> Action:
         model, budgets = self.model, self.model.budgets(state)
@@ -81,11 +82,3 @@ def best_of(actions: Sequence[Action], values: Sequence[np.ndarray]) -> Action:
     """In each episode, the first of the actions with the highest value."""
     chosen = np.argmax(values, axis=0), np.arange(len(values[0]))
     return Action(*(np.stack(part)[chosen] for part in zip(*actions, strict=True)))
-
-
-def oldest_first(scenario: Scenario) -> OldestFirst:
-    return OldestFirst(cast(TabularModel, scenario.model))
-
-
-def myopic(scenario: Scenario) -> Myopic:
-    return Myopic(cast(TabularModel, scenario.model))

@@ -51,10 +51,8 @@ def whittle_indices(
         noise = TOLERANCE * (terms + abs(price) * (use + np.abs(shift) @ spending))
         for returning in np.flatnonzero(~active & (gain - price * extra_use > noise)):
             raise NotIndexableError(int(returning))
-        active[state], indices[state] = (
-            False,
-            price if abs(gain[state]) > ROUNDING * terms[state] else 0,
-        )
+        active[state] = False
+        indices[state] = price if abs(gain[state]) > ROUNDING * terms[state] else 0
     return indices
 
 
