@@ -44,5 +44,5 @@ class StepMixture(Policy):
 
 def mixed(policies: Sequence[Policy], chances: np.ndarray) -> Policy:
     """The mixture of the policies with a positive probability, or the only such policy."""
-    members = [policies[index] for index in np.flatnonzero(chances)]
+    members = [policies[index] for index in np.flatnonzero(chances).tolist()]
     return StepMixture(members, chances[chances > 0]) if len(members) > 1 else members[0]
