@@ -113,6 +113,7 @@ MOVED = {
     "policies.taxi.chance.plan": "policies.taxi.relaxation.chance.zone_values",
     "policies.taxi.chance.search": "policies.taxi.relaxation.chance.search",
     "policies.taxi.dispatch": "policies.taxi.control.dispatch",
+    "policies.taxi.dispatch:serve_best": "policies.taxi.matching:serve_best",
     "policies.taxi.dual": "policies.taxi.relaxation.fluid.newton",
     "policies.taxi.fair_weights": "policies.taxi.relaxation.welfare_multipliers",
     "policies.taxi.fluid": "policies.taxi.planners.fluid",
