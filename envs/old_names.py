@@ -69,6 +69,8 @@ MOVED = {
     "envs.user_code": "envs.user_code.code",
     "envs.welfare": "envs.fairness.welfare",
     "envs.words": "envs.core.words",
+    "policies.agents.graph_settings": "policies.agents.settings",
+    "policies.agents.paper_settings": "policies.agents.settings",
     "policies.allocation": "policies.sampler.allocation",
     "policies.balancing": "policies.welfare.mixture",
     "policies.base": "policies.core.policy",

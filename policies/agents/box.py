@@ -8,7 +8,7 @@ from scipy.special import logit
 from torch import Tensor, nn
 
 from envs.scenarios.scenario import Scenario
-from policies.agents.paper_settings import PaperSettings
+from policies.agents.settings import PaperSettings
 from policies.problems import FAMILIES
 from policies.sampler.parameters import SamplerParameters
 

@@ -10,8 +10,8 @@ from torch_geometric import nn as geometric
 from torch_geometric.nn.conv.gcn_conv import gcn_norm
 from torch_geometric.utils import to_torch_csr_tensor
 
-from policies.agents.graph_settings import CONVS
 from policies.agents.graphs import Edges
+from policies.agents.settings import CONVS
 
 #: Sparse products are the faster from this many nodes, if at most this share of pairs are edges.
 SPARSE_NODES, SPARSE_SHARE = 200, 0.05

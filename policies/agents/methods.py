@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from policies.agents.paper_settings import MlpSettings, PaperSettings
+from policies.agents.settings import MlpSettings, PaperSettings
 from policies.core.method import Method
 
 GENERAL = {

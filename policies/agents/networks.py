@@ -8,9 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from envs.core.model import Graph
-from policies.agents.graph_settings import CONVS
 from policies.agents.graphs import Edges, OwnEncoder
-from policies.agents.paper_settings import PaperSettings
+from policies.agents.settings import CONVS, PaperSettings
 
 
 def head(inputs: int, hidden: int, outputs: int, gain: float) -> nn.Sequential:

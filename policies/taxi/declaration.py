@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from envs.core.lazy import Lazy
 from policies.agents.methods import GENERAL, with_general_methods
-from policies.agents.paper_settings import PaperSettings
+from policies.agents.settings import PaperSettings
 from policies.core.method import Method
 from policies.problems import BoxHints, ProblemPolicies
 from policies.taxi.agent.settings import ZoneSettings, cp_direct_presets

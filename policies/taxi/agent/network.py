@@ -5,8 +5,8 @@ import torch
 from torch import Tensor, nn
 
 from envs.taxi.model import TaxiModel
-from policies.agents.graph_settings import GraphSettings
 from policies.agents.graphs import Edges, OwnEncoder
+from policies.agents.settings import GraphSettings
 
 
 class ZoneNetwork(nn.Module):

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal
 from pydantic import Field
 
 from envs.core.model import CountModel
-from policies.agents.graph_settings import GraphSettings
+from policies.agents.settings import GraphSettings
 from policies.taxi.paper_defaults import SMALL_CITY, paper_presets
 
 #: Beyond this many pairs a step, fewer episodes run side by side by default.

@@ -9,7 +9,7 @@ from envs.scenarios.scenario import Scenario
 from envs.taxi.model import TaxiModel
 from policies.agents.box import box_for
 from policies.agents.paper import GaussianAgent
-from policies.agents.paper_settings import PaperSettings
+from policies.agents.settings import PaperSettings
 from policies.taxi.baselines.assignment import assign
 from policies.taxi.baselines.static import with_static_price
 

@@ -6,9 +6,8 @@ from envs.core.model import Graph, Noise
 from envs.scenarios.scenario import load_scenario
 from envs.taxi.calibration.geography.zone_map import ZoneMap
 from policies.agents.base import as_tensors
-from policies.agents.graph_settings import CONVS
 from policies.agents.networks import GraphEncoder
-from policies.agents.paper_settings import PaperSettings
+from policies.agents.settings import CONVS, PaperSettings
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
