@@ -78,7 +78,7 @@ MOVED = {
     "policies.cache": "policies.core.cache",
     "policies.checked": "policies.core.checked",
     "policies.cutting_planes": "policies.welfare.cutting_planes",
-    "policies.deterministic": "policies.core.deterministic",
+    "policies.deterministic": "policies.core.policy",
     "policies.dual_weights": "policies.welfare.dual_ascent",
     "policies.gym": "policies.sampler.box_actions",
     "policies.linear_program": "policies.core.linear_program",

@@ -22,6 +22,19 @@ class Policy(ABC):
         return None
 
 
+class DeterministicPolicy(Policy):
+    """A policy whose action follows from the state, so that its distribution is a point mass."""
+
+    @abstractmethod
+    def decide(self, state: State) -> Action: ...
+
+    def act(self, state: State, rng: np.random.Generator) -> Action:
+        return self.decide(state)
+
+    def action_law(self, state: State) -> list[tuple[np.ndarray, Action]]:
+        return [(np.ones(len(state)), self.decide(state))]
+
+
 class LabelledPolicy(ABC):
     """Picks an action for each participant by its label, so it has no count form."""
 

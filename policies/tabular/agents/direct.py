@@ -12,7 +12,7 @@ from envs.tabular.model import TabularModel, draw_categories
 from policies.agents.base import CALIBRATION_EPISODES, Agent, Arrays, Tensors, Trajectory
 from policies.agents.laws import draw_record, draws_log_prob
 from policies.agents.networks import head
-from policies.core.deterministic import DeterministicPolicy
+from policies.core.policy import DeterministicPolicy
 from policies.sampler.count_sampler import CountSampler
 from policies.tabular.agents.prior import FluidPrior
 from policies.tabular.agents.settings import DirectSettings, fits_prior

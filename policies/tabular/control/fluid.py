@@ -17,8 +17,7 @@ from envs.fairness.welfare import Welfare
 from envs.scenarios.scenario import Scenario
 from envs.tabular.model import TabularModel
 from policies.core.cache import cached_arrays
-from policies.core.deterministic import DeterministicPolicy
-from policies.core.policy import Policy
+from policies.core.policy import DeterministicPolicy, Policy
 from policies.tabular.control.heuristics import best_of
 from policies.tabular.control.knapsack import best_counts
 from policies.tabular.exact.lattice import sorted_distinct

@@ -9,8 +9,7 @@ from envs.core.model import Action, State
 from envs.core.rules import BUDGET_TOLERANCE
 from envs.scenarios.scenario import Scenario
 from envs.tabular.model import TabularModel
-from policies.core.deterministic import DeterministicPolicy
-from policies.core.policy import LabelledPolicy
+from policies.core.policy import DeterministicPolicy, LabelledPolicy
 from policies.sampler.count_sampler import CountSampler
 from policies.tabular.control.knapsack import best_counts
 

@@ -15,8 +15,7 @@ from envs.fairness.welfare import Welfare
 from envs.scenarios.scenario import Scenario
 from envs.tabular.model import TabularModel
 from policies.core.cache import cached_arrays
-from policies.core.deterministic import DeterministicPolicy
-from policies.core.policy import Policy
+from policies.core.policy import DeterministicPolicy, Policy
 from policies.tabular.exact.count_mdp import LARGEST, Choices, CountMdp, Limits, TooLargeError
 from policies.tabular.exact.evaluation import occupancy
 from policies.tabular.exact.solvers import solve_choices

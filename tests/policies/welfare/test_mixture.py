@@ -5,7 +5,7 @@ import pytest
 
 from envs.core.model import Action, State
 from envs.fairness.welfare import Welfare
-from policies.core.deterministic import DeterministicPolicy
+from policies.core.policy import DeterministicPolicy
 from policies.welfare.mixture import StepMixture
 from policies.welfare.selection import best_probabilities
 

@@ -8,7 +8,7 @@ from envs.core.episodes import Episodes
 from envs.core.model import Action, Noise
 from envs.errors import InputError
 from envs.scenarios.scenario import load_scenario
-from policies.core.deterministic import DeterministicPolicy
+from policies.core.policy import DeterministicPolicy
 from policies.problems import bounds_of
 from policies.tabular.bounds import TabularBounds
 from policies.welfare.measurement import Evaluator
