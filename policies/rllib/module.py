@@ -64,10 +64,10 @@ class AgentModule(TorchRLModule, ValueFunctionAPI, TargetNetworkAPI, InferenceOn
         )
 
     def _forward(self, batch: dict[str, Any], **kwargs: Any) -> dict[str, Any]:
-        return {Columns.ACTION_DIST_INPUTS: self._law_inputs(self.agent, batch)}
+        return {Columns.ACTION_DIST_INPUTS: self._distribution_inputs(self.agent, batch)}
 
     def _forward_train(self, batch: dict[str, Any], **kwargs: Any) -> dict[str, Any]:
-        inputs = self._law_inputs(self.agent, batch)
+        inputs = self._distribution_inputs(self.agent, batch)
         return {Columns.ACTION_DIST_INPUTS: inputs, Columns.EMBEDDINGS: inputs["outputs"]["value"]}
 
     def distribution(self, forwarded: dict[str, Any]) -> CountDistribution:
@@ -95,13 +95,13 @@ class AgentModule(TorchRLModule, ValueFunctionAPI, TargetNetworkAPI, InferenceOn
         return [(self.agent, self.target)]
 
     def forward_target(self, batch: dict[str, Any]) -> dict[str, Any]:
-        inputs = self._law_inputs(self.target, batch)
+        inputs = self._distribution_inputs(self.target, batch)
         return {TARGET_NETWORK_ACTION_DIST_INPUTS: inputs | {"agent": self.target}}
 
     def get_non_inference_attributes(self) -> list[str]:
         return ["target"]
 
-    def _law_inputs(self, agent: Agent, batch: dict[str, Any]) -> dict[str, Any]:
+    def _distribution_inputs(self, agent: Agent, batch: dict[str, Any]) -> dict[str, Any]:
         observation = batch[Columns.OBS]
         inputs = {"outputs": agent(observation["inputs"]), "observation": observation}
         if Columns.ACTION_LOGP not in batch:
