@@ -70,12 +70,14 @@ def best_priorities(
 
     def search() -> dict[str, np.ndarray]:
         evaluator, tries = Evaluator(scenario), min(TRIES_PER_TYPE * model.n_types, MOST_TRIES)
-        ascent = WeightSearch(evaluator, SCHEDULE, fair_relaxation(scenario)["weights"])
-        weights, policies, samples = zip(*ascent.run(weighted, tries), strict=True)
+        fair = fair_relaxation(scenario)
+        goals = fair["types"] if welfare.name == "maxmin" and welfare.equity == 1 else np.nan
+        tried = WeightSearch(evaluator, SCHEDULE, fair["weights"]).run(weighted, tries, goals)
+        weights, policies, samples = zip(*tried, strict=True)
         chances = best_mixture(evaluator, policies, measured=samples)
         priorities = np.array([priorities_of(own, welfare.shares) for own in weights])
         return {"priorities": priorities[chances > 0], "chances": chances[chances > 0]}
 
     key = scenario.fingerprint + model.tables.digest()
-    found = cached_arrays(f"{method}-mixture-4", key, search)
+    found = cached_arrays(f"{method}-mixture-5", key, search)
     return found["priorities"], found["chances"]

@@ -8,10 +8,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from policies.core.policy import LabelledPolicy, Policy
 from policies.welfare.dual_ascent import Dual, Schedule
 from policies.welfare.measurement import Evaluator
+
+PolicyAt = Callable[[np.ndarray], Policy | LabelledPolicy]
 
 
 class Candidate(NamedTuple):
@@ -51,14 +54,19 @@ class WeightSearch:
         self.dual = self.dual.stepped(self._evaluator.welfare, values, self._schedule)
 
     def run(
-        self, policy_at: Callable[[np.ndarray], Policy | LabelledPolicy], most_steps: int
+        self, policy_at: PolicyAt, most_steps: int, goals: ArrayLike = np.nan
     ) -> list[Candidate]:
-        """Step until the weights settle, and return all that were tried."""
+        """Step until the weights settle, and return all that were tried.
+
+        goals: V [K] in a max-min relaxation. A type exactly at its goal needs no more weight.
+        """
         tried = []
         for _ in range(most_steps):
             policy = policy_at(weights := self.dual.weights)
             tried.append(Candidate(weights, policy, self.measure(policy)))
-            self.ascend(self.history[-1, 1:])
+            values = self.history[-1, 1:]
+            done = np.isclose(values, goals, rtol=1e-6)
+            self.ascend(values if done.all() else np.where(done, values[~done].mean(), values))
             at_rest = np.allclose(self.dual.weights, weights, rtol=1e-3)
             if at_rest or self.dual.step_size <= self._schedule.least_step:
                 break

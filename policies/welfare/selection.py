@@ -49,7 +49,7 @@ def best_mixture(
     for stage in stages[1:]:
         stay = _promising(welfare, weight, samples)
         kept = kept[stay]
-        more = [sample(policies[index], stage) for index in kept.tolist()]
+        more = [sample(policies[index], stage) for index in map(int, kept)]
         samples = np.concatenate([samples[stay], more], axis=1)
     values, differs = _pooled_means(samples)
     finalists = [policy for index in kept if isinstance(policy := policies[index], Policy)]
