@@ -24,7 +24,11 @@ def find_policy(
     """The scenario, and the name and builder of a run's policy or of an untrained `method`."""
     if method is not None and _is_run(source, [method]):
         raise InputError(f"{source}: a run folder has its own method; leave out --method")
+    if _is_folder(method):
+        raise InputError(f"--method {method}: is a folder; give a run in place of the scenario")
     scenario, rivals = find_rivals(source, [] if method is None else [method], changes)
+    if method is not None:
+        setting_names(scenario, method)  # Refuses names that the scenario has taken.
     return scenario, *rivals.popitem()
 
 
@@ -60,7 +64,7 @@ def find_rivals(
 
 @dataclass(frozen=True)
 class _Entry:
-    """method: None for a trained run. values: an untrained method's settings in its run folder."""
+    """A policy that was named. method: None for a trained run. values: a run's own settings."""
 
     name: str
     folder: str | Path | None
@@ -88,7 +92,6 @@ def _entry(given: Any, scenario: Scenario) -> _Entry:
     name = str(method.code or given)
     if method.trained:
         raise InputError(f"method '{name}' needs training: run `train`, then give its run folder")
-    setting_names(scenario, method.code or name)  # Refuses names that the scenario has taken.
     return _Entry(name, None, method, {})
 
 
