@@ -100,7 +100,11 @@ def read_records(
 
 def read_record(folder: SweepFolder, status: TrialStatus) -> Record:
     with naming_damage(status.run):
-        evaluations, rows = read_evaluations(status), status.run.metrics()
+        distinct: dict[tuple[int, str | None], Evaluation] = {}
+        for evaluation in read_evaluations(status):
+            # A policy that acts on labels ignores the rule, so its evaluations repeat.
+            distinct.setdefault((evaluation.fleet, evaluation.rule), evaluation)
+        evaluations, rows = [*distinct.values()], status.run.metrics()
         validation = recorded_validation(status.run.path)
         objective = validation.get("objective")
         return Record(
@@ -127,15 +131,13 @@ def naming_damage(run: RunFolder) -> Iterator[None]:
         raise InputError(f"{run.path}: damaged results ({cause})") from None
 
 
-def read_evaluations(status: TrialStatus) -> list[Evaluation]:
-    """One for each fleet size and disaggregation rule. Empty until the run has finished."""
-    run = status.run
-    evaluations: dict[tuple[int, str | None], Evaluation] = {}
-    for index, result in enumerate(run.evaluations()):
+def read_evaluations(status: TrialStatus) -> Iterator[Evaluation]:
+    """One for each fleet size and rule that was asked for, once the run has finished."""
+    for index, result in enumerate(status.run.evaluations()):
         value, interval = headline(result)
         later = {"value": value, "types": result.get("types", {})}
         figures = _flat({key: result[key] for key in FIGURE_KEYS} | later)
-        evaluation = Evaluation(
+        yield Evaluation(
             scenario=result["scenario"],
             seed=status.trial.seed,
             fleet=int(result["fleet"]),
@@ -144,12 +146,9 @@ def read_evaluations(status: TrialStatus) -> list[Evaluation]:
             bound=ReferenceValue.of(result),
             figures={key: None if value is None else float(value) for key, value in figures},
             intervals=dict(_flat(result["intervals"]), value=interval),
-            run=run,
+            run=status.run,
             index=index,
         )
-        # A policy that acts on labels ignores the rule, so its evaluations repeat.
-        evaluations.setdefault((evaluation.fleet, evaluation.rule), evaluation)
-    return [*evaluations.values()]
 
 
 def with_curves(records: Sequence[Record]) -> list[Record]:

@@ -33,10 +33,10 @@ def result_rows(folder: SweepFolder) -> list[dict[str, Any]]:
         problem = trial.scenario, as_text(problem_settings(scenarios.of(trial), settings))
         with naming_damage(status.run):
             for own in read_evaluations(status):
-                groups[problem, own.fleet, own.rule, trial.arm, trial.fleet].append((trial, own))
+                groups[problem, own.fleet, own.index, trial.arm, trial.fleet].append((trial, own))
                 bounds[problem, own.fleet].append((settings, own.bound))
     rows, common = [], {}
-    for (problem, fleet, rule, *_), seeds in groups.items():
+    for (problem, fleet, *_), seeds in groups.items():
         trial, evaluations = seeds[0][0], [own for _, own in seeds]
         objective = estimate(evaluations, OBJECTIVE, trained=trial.steps > 0)
         if (problem, fleet) not in common:
@@ -46,7 +46,7 @@ def result_rows(folder: SweepFolder) -> list[dict[str, Any]]:
             {
                 **_heading(folder, trial),
                 "evaluated_fleet": fleet,
-                "disaggregation": rule,
+                "disaggregation": evaluations[0].rule,
                 "seeds": len(seeds),
                 "objective": objective.value,
                 "interval": objective.interval,

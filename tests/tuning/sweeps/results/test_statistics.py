@@ -107,3 +107,15 @@ def test_an_operations_interval_over_seeds_is_cut_to_the_problems_limits(tmp_pat
     relocations = rl_platform.load_results(folder.path).operations_relocations
     assert stats.ttest_1samp(relocations, 0).confidence_interval().high > 4
     assert float(row["relocations high"]) == 4
+
+
+def test_json_has_a_row_for_each_rule_even_where_the_policy_ignores_rules(tmp_path):
+    labelled = {"method": "v-drl", "settings": TRAINING, "steps": 32}
+    evaluation = {"episodes": 4, "disaggregations": ["random", "lowest-index"]}
+    folder = machines(tmp_path, methods=[labelled, "myp"], seeds=2, evaluation=evaluation)
+    assert [(row["label"], row["disaggregation"], row["seeds"]) for row in result_rows(folder)] == [
+        *[("v-drl", None, 2)] * 2,
+        ("myp", "random", 2),
+        ("myp", "lowest-index", 2),
+    ]
+    assert (rl_platform.load_results(folder.path).label == "v-drl").sum() == 2
