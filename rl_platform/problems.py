@@ -1,7 +1,7 @@
-"""What each family of problems gives this package: the format of `decide`, and report sections."""
+"""What each family of problems gives this package: the format of `decide`, and what to show."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from envs.core.lazy import Declarations, Lazy
@@ -19,6 +19,10 @@ class ProblemOutput:
     )
     #: Added to the sections that every report has.
     sections: "tuple[Lazy[SectionBuilder], ...]" = ()
+    #: The axis label of each of the model's operations that is not an amount in a step.
+    units: Mapping[str, str] = field(default_factory=dict)
+    #: The keys of a scenario's provenance that are data for `sections`, which `describe` omits.
+    drawn_provenance: tuple[str, ...] = ()
 
 
 FAMILIES = Declarations(
@@ -32,6 +36,11 @@ FAMILIES = Declarations(
                 Lazy("rl_platform.taxi.sections:pair_section"),
                 Lazy("rl_platform.taxi.sections:city_section"),
             ),
+            units={
+                "occupancy": "share of taxi time with a passenger",
+                "average_price": "multiplier",
+            },
+            drawn_provenance=("demand_percentiles",),
         ),
         "simulator": ProblemOutput(),
     },

@@ -68,10 +68,13 @@ def _print_scenario(scenario: "Scenario", tables: dict[str, Any]) -> None:
     import numpy as np
     import yaml
 
+    from rl_platform.problems import FAMILIES
+
     out.print(f"{scenario.name}: {scenario.description or scenario.problem}\n")
     if provenance := scenario.provenance:
         if isinstance(provenance, dict):
-            provenance = {k: v for k, v in provenance.items() if k != "demand_percentiles"}
+            drawn = FAMILIES[scenario.kind.family].drawn_provenance
+            provenance = {key: value for key, value in provenance.items() if key not in drawn}
         out.print(yaml.safe_dump(provenance, sort_keys=False, allow_unicode=True))
     settings = Table("setting", "value", "meaning", box=None)
     for name, field in type(scenario.settings).model_fields.items():

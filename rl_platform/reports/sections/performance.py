@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from envs.core.ranges import ANY, Range
+from rl_platform.problems import FAMILIES
 from rl_platform.reports.charts import Drawing, Series, against_fleet
 from rl_platform.reports.comparisons import Comparison, Contender
 from rl_platform.reports.sections.parts import (
@@ -30,7 +31,6 @@ TIMES = {
     "timing_decision_ms": Column("ms per decision"),
     "timing_batched_decision_ms": Column("ms per decision in a batch"),
 }
-UNITS = {"occupancy": "share of taxi time with a passenger", "average_price": "multiplier"}
 
 
 def objective_section(comparisons: Sequence[Comparison]) -> Section:
@@ -102,12 +102,13 @@ def operations_section(comparisons: Sequence[Comparison]) -> Section:
         tables += tables_of("operations", "Operations", comparison, rows)
         if comparison not in shown:
             continue
+        units = FAMILIES[comparison.scenario.kind.family].units
         for name in names[:MOST_OPERATIONS_DRAWN]:
             series = [
                 Series(c.name, c.look, {fleet: found[name, c, fleet] for fleet in c.fleets})
                 for c in comparison.leading(MOST_LINES)
             ]
-            words, unit = name.replace("_", " "), UNITS.get(name, "in a step")
+            words, unit = name.replace("_", " "), units.get(name, "in a step")
             labels = _labels(comparison, words, words[:1].upper() + words[1:], unit)
             drawings += against_fleet(*labels, series)
     return Section("Operations", "Means over all steps, without discounting.", drawings, tables)

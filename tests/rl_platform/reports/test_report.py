@@ -160,6 +160,12 @@ def test_every_figure_of_the_paper_is_drawn_and_linked(taxis):
     files = {file.relative_to(report).as_posix() for file in report.rglob("*.*")}
     assert links == files - {"index.html", "report.json"}
     assert "percentiles 10 to 90" in next(report.glob("figures/demand*.svg")).read_text()
+    assert "share of taxi time" in next(report.glob("figures/occupancy*.svg")).read_text()
+
+
+def test_describe_leaves_the_demands_percentiles_to_the_report(taxis, cli):
+    text = cli("describe", taxis.parent / "town.json").out
+    assert f"source: {SCRIPT}" in text and "p90" not in text
 
 
 def test_names_stay_text(taxis):
