@@ -6,7 +6,7 @@ from pathlib import Path
 
 from rl_platform.problems import FAMILIES
 from rl_platform.reports.charts import Drawing, chart_style
-from rl_platform.reports.comparisons import Comparison, find_comparisons, spelt_out
+from rl_platform.reports.comparisons import OPTIMUM, Comparison, find_comparisons, spelt_out
 from rl_platform.reports.files import ReportFolder
 from rl_platform.reports.frame import tidy_rows
 from rl_platform.reports.sections import backtest, earnings, fairness, learning, parts, performance
@@ -67,6 +67,7 @@ def write_report(folder: Path) -> Path:
         troubles=[*failure_lines(statuses), *(f"Left out: {error}" for error in damaged)],
         answers=[answer(comparison) for comparison in with_results],
         sections=[section for section in sections if section.drawings or section.tables],
+        with_optimum=any(record.trial.method == OPTIMUM for record in records),
         more_problems=len(with_results) > parts.MOST_PROBLEMS_DRAWN,
         more_methods=any(len(c.contenders) > parts.MOST_LINES for c in comparisons),
         limits=parts,

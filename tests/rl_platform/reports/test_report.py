@@ -221,8 +221,21 @@ def test_a_tie_is_no_win_and_seeds_that_differ_are_not_paired(tmp_path):
     expected = stats.ttest_ind(*scores[::-1], equal_var=False).confidence_interval()
     last = rows(folder.path / "report" / "tables" / "ranking-mrp-exponential.csv")[-1]
     assert list(expected) == ends(last, "lead of the best")
+    assert "The exact optimum, opt," in text
     assert "Rewards in an episode" in text and "how many machines" in text
     assert not re.search(r"\bday|earn|participant", text, re.IGNORECASE)
+
+
+def test_the_weights_figure_is_at_the_middle_size_as_the_other_figures_are(tmp_path):
+    folder = machines(tmp_path, methods=["myp"], fleets=[2, 3, 4], grid={"fairness_weight": [1, 2]})
+    page = write_report(folder.path)
+    for kind in ("weight", "earnings-by-method"):
+        assert "fleet of 3" in next(page.parent.glob(f"figures/{kind}-*.svg")).read_text()
+    [table] = page.parent.glob("tables/weight-*.csv")
+    assert [(row["weight"], row["fleet"]) for row in rows(table)] == [
+        (weight, fleet) for weight in "12" for fleet in "234"
+    ]
+    assert "The exact optimum, opt," not in text_of(page)
 
 
 def test_a_search_reports_its_winners_fresh_seeds_only(tmp_path):
