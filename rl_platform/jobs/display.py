@@ -101,11 +101,12 @@ def print_plan(trials: Sequence[Trial], pending: Sequence[Trial]) -> None:
         seeds = [trial.seed for trial in group]
         in_a_row = len(seeds) > 3 and seeds == list(range(seeds[0], seeds[-1] + 1))
         listed = f"{seeds[0]}-{seeds[-1]}" if in_a_row else ",".join(map(str, seeds))
+        counted = f"{len(seeds)} (seed{'s' if seeds[1:] else ''} {listed})"
         rows.append(
             {
                 "trials": arm,
                 "fleet": str(fleet),
-                "seeds": f"{len(group)} candidates" if candidates else listed,
+                "seeds": f"{len(group)} candidates" if candidates else counted,
                 "steps": f"{group[0].steps:,}" if group[0].steps else "",
                 "core-hours": f"{core_hours(group):.3f}",
             }

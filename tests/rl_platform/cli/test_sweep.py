@@ -95,7 +95,8 @@ def test_a_dry_run_counts_trials_and_core_hours_and_writes_nothing(cli, tmp_path
     one, three = (cli(*arguments, "--set", f"seeds={n}", "--json").json for n in (1, 3))
     assert (len(one["trials"]), len(three["trials"])) == (2, 6)
     assert three["core_hours"] == pytest.approx(3 * one["core_hours"]) != 0
-    assert re.search(r"2 trials: about [\d.]+ core-hours", cli(*arguments).out)
+    assert re.search(r"2 trials: about [\d.]+ core-hours", text := cli(*arguments).out)
+    assert "1 (seed 0)" in text and "5 (seeds 0-4)" in cli(*arguments, "--set", "seeds=5").out
     assert list(tmp_path.iterdir()) == []
 
 
