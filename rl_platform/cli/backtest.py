@@ -37,11 +37,14 @@ def backtest(
         list[str] | None,
         option("METHOD,...", "Untrained methods, FILE.py:NAME or other runs. May be repeated."),
     ] = None,
-    dates: Annotated[str | None, option("FIRST:LAST", "Such as 2025-12-01:2025-12-31.")] = None,
+    dates: Annotated[
+        str | None,
+        option("FIRST:LAST", "Days, months or years, such as 2025-12-01:2025-12.  [default: all]"),
+    ] = None,
     weekday: Annotated[
         str | None, option("DAYS", "Such as mon-fri or all.  [default: the scenario's]")
     ] = None,
-    replays: Annotated[int, option("COUNT", "Replays of each day, up to 10,000.")] = 8,
+    replays: Annotated[int, option("COUNT", "Replays of each day, 1 to 10,000.")] = 8,
     disaggregation: Annotated[
         str | None, option("RULE", "Who gets which action: random, lowest-index or lowest-income.")
     ] = None,
@@ -53,7 +56,16 @@ def backtest(
     assignments: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Replay recorded days with a run and other methods, beside a bound in hindsight."""
+    """Replay recorded days with a run and other methods, beside a bound in hindsight.
+
+    A run's policy comes first, and all methods act in the first argument's scenario. Its zones,
+    hours and columns say how to read the trips; --column, --date-order and --timezone are for files
+    that differ. Both ends of --dates are included, and either may be left out.
+
+    --fleet and --set change the scenario for all methods, and a method's own setting goes to those
+    that have it. --disaggregation moves only the Gini index. A day's figures follow from --seed and
+    its date, whatever other days and methods are replayed.
+    """
     from policies.registry import method_summaries
     from rl_platform.api.backtest import run_backtest
 
