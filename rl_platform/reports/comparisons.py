@@ -18,7 +18,8 @@ from tuning.sweeps.results.reference_values import (
     problem_settings,
 )
 from tuning.sweeps.results.statistics import difference, estimate, mean_share, standing_scores
-from tuning.sweeps.results.summary import Scenarios, for_display
+from tuning.sweeps.results.summary import for_display
+from tuning.sweeps.store.folder import SweepFolder
 
 #: The optimum is what the others are measured by, so it wins only where nothing else ran.
 OPTIMUM = "opt"
@@ -164,11 +165,11 @@ class Comparison:
         return {fleet: common_reference(self.scenario, own) for fleet, own in recorded.items()}
 
 
-def find_comparisons(scenarios: Scenarios, records: Sequence[Record]) -> list[Comparison]:
+def find_comparisons(folder: SweepFolder, records: Sequence[Record]) -> list[Comparison]:
     groups: dict[tuple[str, str], tuple[dict[str, Any], list[Record]]] = {}
     for record in records:
         trial = record.trial
-        problem = problem_settings(scenarios.of(trial), record.settings)
+        problem = problem_settings(folder.scenario(trial), record.settings)
         groups.setdefault((trial.scenario, as_text(problem)), (problem, []))[1].append(record)
 
     comparisons: list[Comparison] = []
@@ -177,7 +178,7 @@ def find_comparisons(scenarios: Scenarios, records: Sequence[Record]) -> list[Co
     for (fingerprint, _), (problem, members) in groups.items():
         siblings = [other for (key, _), (other, _) in groups.items() if key == fingerprint]
         differing = {k: v for k, v in problem.items() if any(other[k] != v for other in siblings)}
-        scenario = scenarios.of(members[0].trial).with_settings(problem)
+        scenario = folder.scenario(members[0].trial).with_settings(problem)
         title = ", ".join([scenario.name, *spelt_out(differing)])
         titles[title] += 1
         contenders = [

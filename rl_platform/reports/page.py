@@ -16,7 +16,7 @@ from rl_platform.reports.sections.types import types_section
 from rl_platform.reports.tables import Table, csv_text
 from rl_platform.reports.templates import failure_lines, template
 from tuning.sweeps.results.records import read_records
-from tuning.sweeps.results.summary import Scenarios, count_states
+from tuning.sweeps.results.summary import count_states
 from tuning.sweeps.store.folder import SETTLED, SweepFolder
 
 FIRST_SECTIONS = (
@@ -45,7 +45,7 @@ def write_report(folder: Path) -> Path:
     records, damaged = read_records(sweep, statuses)
     for error in damaged:
         logging.getLogger("rl_platform").warning("Left out of the report: %s", error)
-    comparisons = find_comparisons(Scenarios(sweep), records)
+    comparisons = find_comparisons(sweep, records)
     with chart_style():
         sections = [build(comparisons) for build in _sections(comparisons)]
 

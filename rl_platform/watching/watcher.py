@@ -12,7 +12,6 @@ from rl_platform.jobs.job_record import JobRecord
 from rl_platform.jobs.job_status import job_summary
 from rl_platform.reports.comparisons import Comparison, find_comparisons
 from tuning.sweeps.results.records import Record, read_record
-from tuning.sweeps.results.summary import Scenarios
 from tuning.sweeps.store.folder import SETTLED, State, SweepFolder, TrialStatus
 
 POLL_SECONDS = 2
@@ -54,7 +53,6 @@ class Watcher:
         self.folder = SweepFolder(path)
         self.folder.check()
         self._frozen_at = self.folder.file.stat().st_mtime_ns
-        self._scenarios = Scenarios(self.folder)
         self._settled: dict[str, TrialStatus] = {}
         self._records: dict[str, tuple[Any, Record]] = {}
         self._job: dict[str, Any] | None = None
@@ -88,7 +86,7 @@ class Watcher:
         records = [record for status in glance.statuses if (record := self._record(status))]
         panels = [
             Panel(comparison, fleet)
-            for comparison in find_comparisons(self._scenarios, records)
+            for comparison in find_comparisons(self.folder, records)
             for fleet in comparison.trial_fleets
         ]
         return [p for p in panels if any(record.state != State.WAITING for record in p.records)]

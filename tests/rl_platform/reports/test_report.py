@@ -25,7 +25,6 @@ from tuning.runs.folder import RunFolder
 from tuning.sweeps.planning.definition import bundled_sweeps
 from tuning.sweeps.planning.plan import plan_sweep
 from tuning.sweeps.results.records import read_records
-from tuning.sweeps.results.summary import Scenarios
 from tuning.sweeps.store.folder import State, SweepFolder
 from tuning.sweeps.store.searches import SearchRecord
 
@@ -133,7 +132,7 @@ def test_a_reference_line_is_on_the_curves_own_episodes(taxis):
     level = validate(run.spec().scenario, run.load_policy())
     assert level != pytest.approx(run.evaluations()[0]["objective"]["mean"])
     records, _ = read_records(folder, folder.statuses())
-    comparison = find_comparisons(Scenarios(folder), records)[0]
+    comparison = find_comparisons(folder, records)[0]
     lines = untrained_objectives(comparison, trial.fleet)
     assert {c.method: at for at, c in lines}["static"] == level
     drawn = next(taxis.glob("report/figures/learning-steps*.svg")).read_text()

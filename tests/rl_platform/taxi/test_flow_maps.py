@@ -8,11 +8,10 @@ from envs.scenarios.scenario import SCENARIO_FORMAT, load_scenario
 from envs.taxi.calibration.geography.zone_map import ZoneMap
 from rl_platform.reports.charts import chart_style
 from rl_platform.reports.comparisons import find_comparisons
-from rl_platform.reports.records import read_records
 from rl_platform.taxi.flow_maps import WATER, zone_maps
 from rl_platform.taxi.outlines import outlines_around, tlc_outlines
 from tests.support.tiny_sweeps import sweep
-from tuning.sweeps.results.summary import Scenarios
+from tuning.sweeps.results.records import read_records
 
 
 def test_the_outlines_have_the_centroids_and_neighbours_of_the_full_shapes():
@@ -37,7 +36,7 @@ def test_every_city_gets_a_map(tmp_path, changes):
     SCENARIO_FORMAT.write(tmp_path / "town.json", town | {"city": town["city"] | changes})
     definition = {"scenario": "town.json", "methods": "random", "evaluation": {"episodes": 2}}
     folder = sweep(tmp_path, definition)
-    (comparison,) = find_comparisons(Scenarios(folder), read_records(folder, folder.statuses())[0])
+    (comparison,) = find_comparisons(folder, read_records(folder, folder.statuses())[0])
     with chart_style():
         drawn = zone_maps(comparison, comparison.scenario.model.city)[-1].svg.decode()
     assert "trips a day" in drawn

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from statistics import median
 from typing import Any
 
-from envs.scenarios.scenario import Scenario
 from tuning.backtest.replay import replay_of
 from tuning.backtest.summary import means, over_seeds, values_and_intervals
 from tuning.runs.spec import is_frozen_code
@@ -25,12 +24,12 @@ def result_rows(folder: SweepFolder) -> list[dict[str, Any]]:
     Rows of one problem and size give their shares of the same bound.
     """
     groups: dict[tuple[Any, ...], list[tuple[Trial, Evaluation]]] = defaultdict(list)
-    bounds, scenarios = defaultdict(list), Scenarios(folder)
+    bounds = defaultdict(list)
     for status in folder.statuses():
         if not status.run.finished or (trial := status.trial).candidate:
             continue
         settings = trial.settings | winning_settings(folder, trial)
-        problem = trial.scenario, as_text(problem_settings(scenarios.of(trial), settings))
+        problem = trial.scenario, as_text(problem_settings(folder.scenario(trial), settings))
         with naming_damage(status.run):
             for own in read_evaluations(status):
                 groups[problem, own.fleet, own.index, trial.arm, trial.fleet].append((trial, own))
@@ -40,7 +39,9 @@ def result_rows(folder: SweepFolder) -> list[dict[str, Any]]:
         trial, evaluations = seeds[0][0], [own for _, own in seeds]
         objective = estimate(evaluations, OBJECTIVE, trained=trial.steps > 0)
         if (problem, fleet) not in common:
-            common[problem, fleet] = common_reference(scenarios.of(trial), bounds[problem, fleet])
+            common[problem, fleet] = common_reference(
+                folder.scenario(trial), bounds[problem, fleet]
+            )
         bound = common[problem, fleet]
         rows.append(
             {
@@ -65,10 +66,10 @@ def backtest_rows(folder: SweepFolder) -> list[dict[str, Any]]:
     for status in folder.statuses():
         if result := stored_backtest(status.trial, status.run):
             groups[status.trial.arm, status.trial.fleet].append((status.trial, result))
-    rows, scenarios = [], Scenarios(folder)
+    rows = []
     for seeds in groups.values():
         trial = seeds[0][0]
-        replay = replay_of(scenarios.of(trial))
+        replay = replay_of(folder.scenario(trial))
         days, warnings = over_seeds(replay, [result for _, result in seeds])
         rows.append(
             {
@@ -86,19 +87,6 @@ def _heading(folder: SweepFolder, trial: Trial) -> dict[str, Any]:
     varied = for_display(trial.varied | winning_settings(folder, trial))
     names = {key: getattr(trial, key) for key in ("block", "label", "method")}
     return {**names, "varied": varied, "fleet": trial.fleet}
-
-
-class Scenarios:
-    """A sweep's frozen scenarios, each read once. Reading one runs no user code."""
-
-    def __init__(self, folder: SweepFolder) -> None:
-        self._folder = folder
-        self._read: dict[str, Scenario] = {}
-
-    def of(self, trial: Trial) -> Scenario:
-        if trial.scenario not in self._read:
-            self._read[trial.scenario] = self._folder.scenario(trial)
-        return self._read[trial.scenario]
 
 
 def for_display(settings: Mapping[str, Any]) -> dict[str, Any]:

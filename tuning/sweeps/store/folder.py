@@ -75,6 +75,7 @@ class SweepFolder:
         self.path = Path(path).absolute()
         self.file = self.path / "sweep.json"
         self.lock = self.path / ".lock"
+        self._scenarios: dict[str, Scenario] = {}
 
     @property
     def exists(self) -> bool:
@@ -128,9 +129,11 @@ class SweepFolder:
         return self.path / "days" / f"{digest}.json"
 
     def scenario(self, trial: Trial) -> Scenario:
-        """The frozen scenario, before the trial's `changes`."""
-        stored = stored_scenario(self.scenario_path(trial.scenario))
-        return replace(stored, source=stored.name)
+        """The frozen scenario, before the trial's `changes`. Reading it runs no user code."""
+        if trial.scenario not in self._scenarios:
+            stored = stored_scenario(self.scenario_path(trial.scenario))
+            self._scenarios[trial.scenario] = replace(stored, source=stored.name)
+        return self._scenarios[trial.scenario]
 
     def progress_path(self, trial: Trial) -> Path:
         return self.path / "progress" / f"{trial.name}.json"
