@@ -47,6 +47,6 @@ def sweep(
 
 def report(path: str | Path) -> Path:
     """Write the report of the sweep in `path` from what has run so far, and return its page."""
-    from rl_platform.reports import write_report
+    from rl_platform.reports.page import write_report
 
-    return write_report(Path(path))
+    return write_report(path)

@@ -1,7 +1,6 @@
 """`status`, `dashboard` and `cancel`: a sweep, from any shell that sees its folder."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -12,7 +11,7 @@ from rl_platform.terminal.console import notes, out
 
 if TYPE_CHECKING:
     from cluster.dashboard import Dashboard
-    from tuning.sweeps.store.folder import SweepFolder, TrialStatus
+    from tuning.sweeps.store.folder import TrialStatus
 
 
 def status(
@@ -37,8 +36,9 @@ def status(
     from rl_platform.jobs.display import print_failures, print_table, progress_line, trial_rows
     from rl_platform.jobs.job_status import job_line, job_summary
     from tuning.sweeps.results.summary import seconds_remaining
+    from tuning.sweeps.store.folder import SweepFolder
 
-    folder = _open(path)
+    folder = SweepFolder(path)
     statuses, job = folder.statuses(), job_summary(folder.path)
     if as_json:
         print_json(
@@ -101,18 +101,11 @@ def cancel(path: FolderArgument) -> None:
     """Checkpoint and stop a sweep, and wait until it has ended. `sweep` or `submit` resumes it."""
     from rl_platform.jobs.display import progress_line
     from rl_platform.jobs.submission import cancel_sweep
-
-    folder = _open(path)
-    outcome = "Stopped" if cancel_sweep(folder) else "Nothing was running"
-    out.print(f"{outcome}: {progress_line(folder.statuses())}.", soft_wrap=True)
-
-
-def _open(path: Path) -> "SweepFolder":
     from tuning.sweeps.store.folder import SweepFolder
 
     folder = SweepFolder(path)
-    folder.check()
-    return folder
+    outcome = "Stopped" if cancel_sweep(folder) else "Nothing was running"
+    out.print(f"{outcome}: {progress_line(folder.statuses())}.", soft_wrap=True)
 
 
 def _access_json(found: "Dashboard", login_host: str | None) -> dict[str, Any]:

@@ -131,7 +131,7 @@ def submit(
 
 def report(path: FolderArgument, as_json: JsonOption = False) -> None:
     """Write a sweep's report into DIR/report, from the trials that have finished so far."""
-    from rl_platform.reports import write_report
+    from rl_platform.reports.page import write_report
 
     page = write_report(path)
     if as_json:

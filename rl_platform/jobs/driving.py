@@ -73,17 +73,20 @@ def run_connected(folder: SweepFolder, on_tick: Callable[[], None]) -> None:
     run_trials(folder, on_tick)
     if folder.runnable() and not folder.stop_requested:
         cpus, gpus = (ray.cluster_resources().get(name, 0) for name in ("CPU", "GPU"))
-        if cause := oversized(folder.runnable(), cpus, gpus, "the cluster"):
-            notes.print(cause)
+        try:
+            refuse_oversized(folder.runnable(), cpus, gpus, "the cluster")
+        except InputError as error:  # The other trials' results are still to be reported.
+            notes.print(str(error))
 
 
-def oversized(trials: Sequence[Trial], cpus: float, gpus: float | None, what: str) -> str | None:
-    """Why one of the trials does not fit in `what`, if one does not."""
+def refuse_oversized(trials: Sequence[Trial], cpus: float, gpus: float | None, what: str) -> None:
+    """Raise `InputError` if one of the trials does not fit in `what`."""
     for trial in trials:
         for resource, available in (("CPU", cpus), ("GPU", gpus)):
             if available is not None and (needed := trial.needs(resource)) > available:
-                return f"{trial.arm} needs {needed:g} {resource}s, and {what} has {available:g}"
-    return None
+                raise InputError(
+                    f"{trial.arm} needs {needed:g} {resource}s, and {what} has {available:g}"
+                )
 
 
 def _cluster(token: Path, cpus: int | None, slurm_hosts: Sequence[str]) -> closing[OwnCluster]:

@@ -1,21 +1,19 @@
 """Running a sweep from this process, and what every sweep ends with."""
 
 import shlex
-from collections.abc import Sequence
 from pathlib import Path
 
 from cluster.ray_cluster import why_unreachable
 from cluster.resources import NodeResources
 from envs.errors import InputError
 from rl_platform.inputs.arguments import connected_to_ray
-from rl_platform.jobs.driving import drive, oversized
+from rl_platform.jobs.driving import drive, refuse_oversized
 from rl_platform.jobs.job_record import refuse_active_job
 from rl_platform.terminal.console import notes
 from rl_platform.terminal.signals import stopping_on_signals
 from tuning.sweeps.planning.freezing import claimed, freeze, pending_trials
 from tuning.sweeps.planning.plan import Plan
 from tuning.sweeps.store.folder import State, SweepFolder
-from tuning.sweeps.store.trial import Trial
 
 
 def run_sweep(
@@ -51,15 +49,10 @@ def conclude(folder: SweepFolder) -> None:
     if stopped or not any(status.state == State.FINISHED for status in folder.statuses()):
         return
     try:
-        from rl_platform.reports import write_report
+        from rl_platform.reports.page import write_report
 
         notes.print(f"Report: {write_report(folder.path)}")
     except Exception as error:  # Hours of results must not end in a traceback over a figure.
         again = shlex.join(["rl-platform", "report", str(folder.path)])
         notes.print(f"No report ({type(error).__name__}: {error}).")
         notes.print(f"The results are safe. To try again: {again}")
-
-
-def refuse_oversized(trials: Sequence[Trial], cpus: int, gpus: int | None, what: str) -> None:
-    if cause := oversized(trials, cpus, gpus, what):
-        raise InputError(cause)

@@ -21,7 +21,7 @@ from cluster.reasons import keys_to_change, why_hopeless
 from envs.errors import InputError
 from envs.files.atomic import write_text
 from envs.files.locks import is_held
-from rl_platform.jobs.execution import refuse_oversized
+from rl_platform.jobs.driving import refuse_oversized
 from rl_platform.jobs.job_record import (
     RECORD,
     JobRecord,
@@ -156,6 +156,7 @@ def _withdraw_if_hopeless(sweep: Path, record: JobRecord, options: Sequence[str]
 
 def cancel_sweep(folder: SweepFolder) -> bool:
     """Have the trials checkpoint and stop, and wait for that. False if nothing was running."""
+    folder.check()
     JobRecord.adopt(folder.path)
     record = JobRecord.read(folder.path, RECORD)
 

@@ -38,7 +38,8 @@ LAST_SECTIONS = (
 CSV_ENCODING = "utf-8-sig"
 
 
-def write_report(folder: Path) -> Path:
+def write_report(folder: Path | str) -> Path:
+    """Write `folder`/report from whatever the sweep has done so far, and return its page."""
     sweep = SweepFolder(folder)
     statuses = sweep.statuses()
     files = ReportFolder(sweep.path / "report")

@@ -9,7 +9,7 @@ import pytest
 
 import rl_platform
 from envs.user_code.code import Code
-from rl_platform.reports import write_report
+from rl_platform.reports.page import write_report
 from tests.support.paths import ROOT
 from tests.support.tiny_sweeps import machines, rows, sweep, text_of
 from tuning.sweeps.results.summary import result_rows

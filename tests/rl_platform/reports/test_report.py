@@ -15,8 +15,8 @@ from scipy import stats
 
 import rl_platform
 from envs.scenarios.scenario import SCENARIO_FORMAT, load_scenario
-from rl_platform.reports import write_report
 from rl_platform.reports.comparisons import find_comparisons
+from rl_platform.reports.page import write_report
 from rl_platform.reports.sections.learning import untrained_objectives
 from tests.support.paths import ROOT
 from tests.support.tiny_sweeps import TRAINING, machines, rows, sweep, text_of
@@ -256,7 +256,7 @@ def test_an_own_problem_is_reported_without_torch_or_ray_and_old_files_go(tmp_pa
     problem = ROOT / "examples" / "pumps.yaml"
     folder = machines(tmp_path, scenario=str(problem), methods=["myp", "random"])
     script = (
-        "import sys; from rl_platform.reports import write_report; write_report(sys.argv[1]);"
+        "import sys; from rl_platform.reports.page import write_report; write_report(sys.argv[1]);"
         "assert not {'torch', 'ray'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script, folder.path], check=True)

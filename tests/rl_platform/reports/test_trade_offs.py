@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import rl_platform
-from rl_platform.reports import write_report
+from rl_platform.reports.page import write_report
 from tests.support.tiny_sweeps import machines, rows, text_of
 
 TYPES = [

@@ -93,7 +93,7 @@ class Arm:
         settings = {
             **{key: value for key, value in spec.flat().items() if key != "seed"},
             "scenario data": _digest(dict(self.scenario.data)),
-            "search": self.search and _search_record(self.search),
+            "search": self.search and self.search.model_dump() | {"space": self.search.space},
         }
         name = f"{self.name}_n{fleet}"
         backtest, days = self.backtests.plan(self.block, self.scenario, spec)
@@ -263,10 +263,6 @@ def _search_for(section: Section, free: set[str], source: str) -> Search | None:
             raise InputError(f"{source}: '{key}' is searched, so it cannot also be set")
     space = {key: value for key, value in section.search.space.items() if key in free}
     return section.search.model_copy(update={"space": space}) if space else None
-
-
-def _search_record(search: Search) -> dict[str, Any]:
-    return search.model_dump(exclude={"space"}) | {"space": as_stored(search.space)}
 
 
 def _arm_name(block: str, label: str, varied: Mapping[str, Any]) -> str:
