@@ -173,3 +173,22 @@ def test_a_run_and_a_sweep_keep_the_same_defaults_of_an_earlier_release(study, t
     assert [trial_spec(grown, trial).training.clip for trial in grown.trials] == [0.123] * 2
     with pytest.raises(InputError, match=r"clip: was 0\.123"):
         frozen(study(methods=["mlp"], steps=64, settings={"horizon": 20, "clip": 0.3}), folder.path)
+
+
+def test_one_seeds_result_forbids_a_correction_for_all_and_nothing_is_written(study, tmp_path):
+    folder = frozen(study(seeds=2), tmp_path / "out")
+    done = folder.trials[1]
+    run(folder, done)
+
+    def files():
+        return {path: path.read_bytes() for path in folder.path.rglob("*.json*")}
+
+    before = files()
+    (tmp_path / "own" / "Rules.py").write_text(WORN + "# Edited.")
+    edited = study(seeds=2)
+    with pytest.raises(InputError, match="has been edited"):
+        frozen(edited, folder.path)
+    [spec] = edited.arms[done.arm].specs[done.fleet]
+    with pytest.raises(InputError, match="has been edited"):
+        RunFolder(folder.run_path(done)).open_for(replace(spec, seed=done.seed))
+    assert files() == before
