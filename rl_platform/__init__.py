@@ -27,13 +27,13 @@ if TYPE_CHECKING:
     from rl_platform.api.backtest import backtest as backtest
     from rl_platform.api.check import check as check
     from rl_platform.api.evaluate import evaluate as evaluate
-    from rl_platform.api.scenario import load_scenario as load_scenario
     from rl_platform.api.solve import solve as solve
     from rl_platform.api.sweep import report as report
     from rl_platform.api.sweep import sweep as sweep
     from rl_platform.api.train import train as train
     from rl_platform.deciding.decider import Decider as Decider
     from rl_platform.deciding.decider import load_policy as load_policy
+    from rl_platform.inputs.arguments import load_scenario as load_scenario
     from rl_platform.reports.frame import load_results as load_results
     from rl_platform.taxi.calibrate import calibrate as calibrate
 else:

@@ -9,7 +9,7 @@ from typing import Any
 from envs.errors import InputError, unknown_name
 from policies.core.bounds import tightest
 from policies.problems import bounds_of
-from rl_platform.api.scenario import load_scenario
+from rl_platform.inputs.arguments import load_scenario
 
 SOLVERS = ("auto", "gurobi", "highs", "dp")
 

@@ -2,9 +2,18 @@
 
 import sys
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from envs.errors import InputError
+from envs.scenarios import scenario as scenarios
+
+
+def load_scenario(
+    scenario: str | Path, *, fleet: int | None = None, settings: Mapping[str, Any] | None = None
+) -> scenarios.Scenario:
+    """A bundled scenario or a scenario file, as a method's constructor receives it."""
+    return scenarios.load_scenario(scenario, with_fleet(settings, fleet))
 
 
 def with_fleet(settings: Mapping[str, Any] | None, fleet: int | None) -> dict[str, Any]:
