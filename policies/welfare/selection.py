@@ -49,10 +49,10 @@ def best_mixture(
     for stage in stages[1:]:
         stay = _promising(welfare, weight, samples)
         kept = kept[stay]
-        more = [sample(policies[index], stage) for index in map(int, kept)]
+        more = [sample(policies[j], stage) for j in kept.tolist()]
         samples = np.concatenate([samples[stay], more], axis=1)
     values, differs = _pooled_means(samples)
-    finalists = [policy for index in kept if isinstance(policy := policies[index], Policy)]
+    finalists = [policy for j in kept.tolist() if isinstance(policy := policies[j], Policy)]
     if not finalists:
         return np.eye(len(policies))[kept[evaluator.objective(values).argmax()]]
 
