@@ -48,7 +48,9 @@ class TaxiModel(CountModel):
         self.settings = settings
         self.city = city = city.stretched(settings.distance_scale)
         kinds = [settings.of_type(kind) for kind in range(len(settings.types) or 1)]
-        self.n_zones = zones = len(city.zones)
+        #: M, the number of zones.
+        self.n_zones = len(city.zones)
+        zones = self.n_zones
         self.n_rows, self.n_jobs = len(kinds) * zones, (settings.patience + 1) * zones
         if (pairs := self.n_rows * (self.n_jobs + zones)) > MAX_PAIRS:
             raise InputError(
