@@ -9,7 +9,7 @@ from typing import Any
 
 import yaml
 
-from envs.errors import InputError
+from envs.errors import InputError, unknown_name
 from envs.files.encodings import GUESS_NOTE, GUESSED, detect_encoding, open_bytes
 
 MAX_BYTES = 256 * 2**20
@@ -24,6 +24,16 @@ DECIMAL = re.compile(r"[-+]?(\d+(_\d+)*\.?\d*|\.\d+)(e[-+]?\d+)?", re.ASCII | re
 TITLE = re.compile(r"\A(\s*)(?!\w+(\s*:|\s+\S+\s*$))(\w(?:[^:=\n]|(?<=\d):\d)*)$", re.MULTILINE)
 
 log = logging.getLogger("rl_platform")
+
+
+def locate(what: str, reference: str, bundled: Mapping[str, Path], folder: Path = Path()) -> Path:
+    """The bundled file of that name, or else the user's file at that path from `folder`."""
+    path = bundled.get(reference.lower(), folder / reference)
+    if path.is_file():
+        return path
+    if path.suffix or len(Path(reference).parts) > 1:
+        raise InputError(f"{path}: no such {what} file")
+    raise InputError(unknown_name(what, reference, bundled))
 
 
 def read_document(path: Path, keep_case: Collection[str] = ()) -> Any:

@@ -14,7 +14,7 @@ from envs.core.settings import ProblemSettings
 from envs.errors import InputError, unknown_name
 from envs.fairness.welfare import check_domain
 from envs.files.atomic import write_bytes
-from envs.files.documents import read_document
+from envs.files.documents import locate, read_document
 from envs.files.formats import Format
 from envs.problems import PROBLEMS, ProblemKind
 
@@ -127,11 +127,7 @@ def stored_scenario(path: Path) -> Scenario:
 
 def _load(reference: str, folder: Path, extending: tuple[Path, ...]) -> Scenario:
     bundled = bundled_scenarios()
-    path = bundled.get(reference.lower(), folder / reference)
-    if not path.is_file():
-        if path.suffix or len(Path(reference).parts) > 1:
-            raise InputError(f"{path}: no such scenario file")
-        raise InputError(unknown_name("scenario", reference, bundled))
+    path = locate("scenario", reference, bundled, folder)
     if path.resolve() in extending:
         raise InputError(f"{path}: base: the scenario is based on itself")
     source = reference if reference.lower() in bundled else str(path)

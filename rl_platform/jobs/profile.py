@@ -10,8 +10,8 @@ from pydantic import AfterValidator, ConfigDict, Field, field_validator
 import cluster
 from cluster.batch_script import option_words, parse_time
 from envs.core.settings import Settings
-from envs.errors import InputError, unknown_name
-from envs.files.documents import read_document
+from envs.errors import InputError
+from envs.files.documents import locate, read_document
 from envs.files.formats import Format
 
 PROFILE_FORMAT = Format("rl-platform/profile", 1)
@@ -116,11 +116,7 @@ class Profile(Settings):
 
 def load_profile(reference: str, changes: Mapping[str, Any]) -> Profile:
     bundled = {path.stem: path for path in sorted(BUNDLED.glob("*.yaml"))}
-    path = bundled.get(reference.lower(), Path(reference))
-    if not path.is_file():
-        if path.suffix or len(path.parts) > 1:
-            raise InputError(f"{path}: no such profile file")
-        raise InputError(unknown_name("profile", reference, bundled))
+    path = locate("profile", reference, bundled)
     values = PROFILE_FORMAT.body(read_document(path), reference, by_hand=True)
     for given, source in ((values, reference), (changes, "the command line")):
         part = Profile.parse(given, source)

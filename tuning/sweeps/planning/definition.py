@@ -11,7 +11,7 @@ from pydantic import ConfigDict, Field, InstanceOf, field_validator
 
 from envs.core.settings import FleetSize, Settings
 from envs.errors import InputError, unknown_name
-from envs.files.documents import read_document
+from envs.files.documents import locate, read_document
 from envs.files.formats import Format
 from envs.user_code.code import Code, is_reference
 from tuning.sweeps.planning.search_space import Search
@@ -182,7 +182,8 @@ def load_definition(
     if isinstance(reference, Mapping):
         path, source, content = Path("sweep"), "the sweep", _as_in_a_file(reference)
     else:
-        path, source = _locate(str(reference))
+        path = locate("sweep", str(reference), bundled := bundled_sweeps())
+        source = path.stem if str(reference).lower() in bundled else str(reference)
         content = read_document(path)
     document = DEFINITION_FORMAT.body(content, source, by_hand=True)
     top, overrides = dict(document), _as_in_a_file(changes or {})
@@ -213,18 +214,6 @@ def load_definition(
         where = blocks[name][0] if name else source
         resolved.append(Block(name, where, [*filter(None, sections), last]))
     return Definition(header, resolved, path.parent, record)
-
-
-def _locate(reference: str) -> tuple[Path, str]:
-    bundled = bundled_sweeps()
-    if reference.lower() in bundled:
-        return bundled[reference.lower()], reference.lower()
-    path = Path(reference)
-    if path.is_file():
-        return path, reference
-    if path.suffix or len(path.parts) > 1:
-        raise InputError(f"{path}: no such sweep file")
-    raise InputError(unknown_name("sweep", reference, bundled))
 
 
 def _read_level(
