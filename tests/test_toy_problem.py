@@ -44,3 +44,9 @@ def test_its_method_reaches_its_bound(cli, garden):
 def test_decide_waters_the_dry_plots_first(cli, garden):
     answer = cli("decide", garden, "--method", "water", stdin='{"counts": [2, 8]}\n').json
     assert answer["counts"] == [[0, 2], [7, 1]]
+
+
+def test_types_are_refused_as_its_model_has_none(cli, garden):
+    garden.write_text("problem: toy\ntypes: [{name: a, count: 2}, {name: b, count: 2}]\n")
+    result = cli("evaluate", garden, "--method", "water")
+    assert result.code == 2 and "types: a toy problem cannot have several" in result.err

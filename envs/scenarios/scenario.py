@@ -52,6 +52,8 @@ class Scenario:
         """The dynamics, rewards and constraints. They are built and checked on first use."""
         try:
             model = self.kind.build(self.settings, self.data)
+            if model.n_types < len(self.settings.types):
+                raise InputError(f"types: a {self.problem} problem cannot have several")
             check_domain(model)
         except InputError as error:
             raise InputError(f"{self.source}: {error}") from None
