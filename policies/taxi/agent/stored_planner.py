@@ -8,7 +8,6 @@ from envs.core.settings import MAX_FLEET
 from envs.scenarios.scenario import Scenario
 from envs.taxi.model import TaxiModel
 from policies.taxi.baselines.static import priced_model
-from policies.taxi.compatibility import folded_summary
 from policies.taxi.control.waiting import Waiting
 from policies.taxi.planners.plan_table import MOST_PLANS, Plans, fleet_range, solve_plans
 from policies.taxi.planners.planner import Constants, Planner, planned_weights, tuned
@@ -92,5 +91,7 @@ def _market_summary(model: TaxiModel) -> np.ndarray:
         np.abs(model.costs_per_step - model.costs_per_step.mean()) @ kinds,
         settings.type_sizes(MAX_FLEET) @ (kinds - 1) / MAX_FLEET,
     )
-    basics = settings.horizon, settings.discount, *tariff, *costs, *demand
-    return folded_summary(basics, extensions)
+    # Stored policies fix the summary's length, so the extensions, all 0 in a plain market, share
+    # the first entry. With the roots of primes as factors, their changes are unlikely to cancel.
+    first = settings.horizon + np.sqrt([2, 3, 5, 7, 11, 13]) @ extensions
+    return np.array([first, settings.discount, *tariff, *costs, *demand])

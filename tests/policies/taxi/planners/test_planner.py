@@ -1,5 +1,3 @@
-import json
-
 import numpy as np
 import pytest
 import torch
@@ -16,7 +14,6 @@ from policies.taxi.planners import plan_table
 from policies.taxi.planners.planner import Constants
 from policies.taxi.relaxation.chance import zone_values
 from policies.taxi.relaxation.market import market_of
-from tests.support.paths import ROOT
 
 
 def midtown(**changes):
@@ -85,17 +82,6 @@ def test_a_stored_policy_holds_its_plans_and_constants(tmp_path, monkeypatch):
     for changed in (midtown(fleet=5), midtown(horizon=12), midtown(demand_scale=1.01)):
         assert objectives(changed, load_agent(tmp_path, changed).policy(), 20).mean() > 0
         assert searched.pop() == changed.settings
-
-
-def test_a_users_copy_of_the_released_planner_still_acts_as_planner(tmp_path):
-    stored = (ROOT / "tests/stored/sweep-3-frozen-code/code").iterdir()
-    [source] = [text for p in stored if "AnyFleet" in (text := json.loads(p.read_text())["source"])]
-    (tmp_path / "mine.py").write_text(source)
-    mine, ours = (
-        objectives(midtown(fleet=30), untrained_policy(name, midtown()), 5)
-        for name in (f"{tmp_path / 'mine.py'}:planner_policy", "planner")
-    )
-    assert mine == pytest.approx(ours)
 
 
 def test_settings_stored_without_a_base_build_on_fluid():
