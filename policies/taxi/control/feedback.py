@@ -60,9 +60,9 @@ class Valuation(NamedTuple):
         return self.base + self.persistence * by_row(correction[:, spans], self.base.shape[2])
 
 
-def by_row(by_zone: np.ndarray, rows: int) -> np.ndarray:
+def by_row(zones: np.ndarray, rows: int) -> np.ndarray:
     """From [..., M] to [..., R], the same for each type."""
-    return by_zone if by_zone.shape[-1] == rows else np.tile(by_zone, rows // by_zone.shape[-1])
+    return zones if zones.shape[-1] == rows else np.tile(zones, rows // zones.shape[-1])
 
 
 def by_zone(model: TaxiModel, rows: np.ndarray) -> np.ndarray:

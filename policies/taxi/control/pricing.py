@@ -21,10 +21,10 @@ from policies.taxi.control.waiting import Waiting
 from policies.taxi.relaxation.chance.crowding import (
     Tariff,
     Zone,
-    by_duration,
     crowding_table,
+    pairs_by_distance,
     row_of,
-    share_out,
+    solve_zone,
     spread_prices,
 )
 
@@ -83,7 +83,7 @@ def next_step(
 
 @lru_cache(maxsize=1)
 def _pairs(model: TaxiModel) -> tuple[np.ndarray, np.ndarray]:
-    return by_duration(model.distances)
+    return pairs_by_distance(model.distances)
 
 
 def best_prices(model: TaxiModel, ahead: NextStep, ranked: bool) -> np.ndarray:
@@ -142,7 +142,7 @@ def _best_prices(
                 _one_charge(tariff, zone, taxis, (fixed_fare, highest), rides, charges, quoted)
             else:
                 row = table[row_of(taxis)]
-                _, fullness = share_out(tariff, zone, float(taxis), row, 1.0, rides, charges)
+                _, fullness = solve_zone(tariff, zone, float(taxis), row, 1.0, rides, charges)
                 spread_prices(tariff, zone, float(taxis), row, fullness, rides, charges, quoted)
             for k in range(zones):
                 prices[episode, i, order[i, k]] = quoted[k, 0]

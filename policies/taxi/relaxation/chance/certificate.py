@@ -14,13 +14,13 @@ from numba import njit
 from policies.taxi.relaxation.chance.crowding import (
     Tariff,
     Zone,
-    by_duration,
     crowding_table,
+    pairs_by_distance,
     row_of,
-    share_out,
+    solve_zone,
     spread_prices,
 )
-from policies.taxi.relaxation.chance.first_step import opening
+from policies.taxi.relaxation.chance.first_step import first_step_gain
 from policies.taxi.relaxation.fluid.dual import reduced_costs
 from policies.taxi.relaxation.market import Market
 
@@ -49,7 +49,7 @@ class Offers(NamedTuple):
     weights: np.ndarray
 
 
-def drive_worths(market: Market, values: np.ndarray) -> np.ndarray:
+def drive_values(market: Market, values: np.ndarray) -> np.ndarray:
     """The value of each empty drive or wait, [T, R, M]."""
     return values[:, :, None] - reduced_costs(market, values)
 
@@ -60,19 +60,19 @@ def certified_bound(market: Market, values: np.ndarray, variances: np.ndarray) -
     variances: of a random factor with mean 1 on each step's rates, [T]. A policy may know it.
     """
     assert not market.patience and not len(market.extra_rates)
-    (order, distances), zones = by_duration(market.distances), len(market.distances)
+    (order, distances), zones = pairs_by_distance(market.distances), len(market.distances)
     tariff = Tariff(market.fare_per_step, market.elasticity, market.min_price, market.max_price)
     weights, may_serve = market.fare_weights, market.may_serve.reshape(-1, zones)
     fleets = np.ceil(market.fleets @ may_serve).astype(np.int64)
     bound = 0.0
-    for step, drives in enumerate(drive_worths(market, values)):
+    for step, drives in enumerate(drive_values(market, values)):
         spare = drives.max(axis=1)
         gains = (drives - spare[:, None]).reshape(-1, zones, zones)
         gains += weights[:, None, None] * market.fixed_fare
         gains[~may_serve] = BARRED
         if step == 0:
             gains += weights[:, None, None] * market.fare_per_step * market.distances
-            bound += market.supply[0] @ spare + opening(market, gains.max(axis=0))[0]
+            bound += market.supply[0] @ spare + first_step_gain(market, gains.max(axis=0))[0]
             continue
         weight, costs = market.discount**step, (values[step] - spare).reshape(-1, zones)
         # A negative opportunity cost is paid out to a type's whole fleet at most.
@@ -130,7 +130,7 @@ def _step_bound(
         best, fullness, taxis = 0.0, 1.0, np.int64(1)
         while taxis <= min(fleets[i], most_listed) and 0 < cost * taxis < busy * unlimited - best:
             row = table[row_of(taxis)]
-            _, fullness = share_out(tariff, zone, float(taxis), row, fullness, rides, charges)
+            _, fullness = solve_zone(tariff, zone, float(taxis), row, fullness, rides, charges)
             spread_prices(tariff, zone, float(taxis), row, fullness, rides, charges, prices)
             for j in range(size):
                 for part in range(PARTS):

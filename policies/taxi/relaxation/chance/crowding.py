@@ -44,7 +44,7 @@ class Zone(NamedTuple):
     gains: np.ndarray
 
 
-def by_duration(distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def pairs_by_distance(distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each zone's destinations in the order of a `Zone`, and their distances, [M, M]."""
     order = np.argsort(distances, axis=1, kind="stable")
     return order, np.take_along_axis(distances, order, axis=1).astype(float)
@@ -113,7 +113,7 @@ def _last_in_line(row: np.ndarray, fullness: float, rate: float) -> tuple[float,
 
 
 @njit(cache=True, fastmath=True)
-def share_out(
+def solve_zone(
     tariff: Tariff,
     zone: Zone,
     taxis: float,
@@ -184,7 +184,7 @@ def spread_prices(
     charges: np.ndarray,
     prices: np.ndarray,
 ) -> None:
-    """From `share_out`'s answer, fill in `prices` [M, P] for P equal parts of each pair's rides.
+    """From `solve_zone`'s answer, fill in `prices` [M, P] for P equal parts of each pair's rides.
 
     Riders who rank lower find a taxi less often and crowd out fewer others, so they pay less.
     """

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from policies.taxi.relaxation.chance.crowding import Tariff, Zone, share_out
+from policies.taxi.relaxation.chance.crowding import Tariff, Zone, solve_zone
 from policies.taxi.relaxation.market import Market
 
 #: A number of taxis ends the soft maximum once it is this many temperatures below the best.
@@ -34,7 +34,7 @@ class Flows(NamedTuple):
 
 
 @njit(cache=True, fastmath=True)
-def work_back(
+def backward_pass(
     market: Market,
     pairs: tuple[np.ndarray, np.ndarray, np.ndarray],
     crowding: tuple[np.ndarray, np.ndarray, np.ndarray],
@@ -46,7 +46,7 @@ def work_back(
     """Fill in `flows` backwards, and give the discounted sum of the zones' soft maxima.
 
     costs: the opportunity costs of the steps from `first`, [steps, R].
-    pairs: from `by_duration`, and the market's decay. temperatures: as in `Stage`.
+    pairs: from `pairs_by_distance`, and the market's decay. temperatures: as in `Stage`.
     """
     (order, distances, decay), (sizes, table, last_rows) = pairs, crowding
     hiring, driving, sharing = temperatures
@@ -104,7 +104,7 @@ def work_back(
                 row, fullness = middle - (direction < 0), from_middle
                 while 0 <= row <= last_rows[t, i]:
                     taxis = sizes[row]
-                    earned, fullness = share_out(
+                    earned, fullness = solve_zone(
                         tariff, zone, taxis, table[row], fullness, rides, charges
                     )
                     earned -= cost * taxis
@@ -162,7 +162,7 @@ def _pool(
 
 
 @njit(cache=True, fastmath=True)
-def move(market: Market, flows: Flows, idle: np.ndarray, first: int, end: int) -> None:
+def forward_pass(market: Market, flows: Flows, idle: np.ndarray, first: int, end: int) -> None:
     """Add to `idle` [T, R] the taxis that set off from step `first` until `end`."""
     (horizon, rows), travel, zones = idle.shape, market.travel, len(market.distances)
     for t in range(first, end):

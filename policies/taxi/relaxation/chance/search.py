@@ -13,10 +13,14 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from envs.core.settings import covering_horizon
-from policies.taxi.relaxation.chance.certificate import drive_worths
-from policies.taxi.relaxation.chance.crowding import by_duration, crowding_table
-from policies.taxi.relaxation.chance.estimate import Flows, move, work_back
-from policies.taxi.relaxation.chance.first_step import Requests, known_opening, opening
+from policies.taxi.relaxation.chance.certificate import drive_values
+from policies.taxi.relaxation.chance.crowding import crowding_table, pairs_by_distance
+from policies.taxi.relaxation.chance.estimate import Flows, backward_pass, forward_pass
+from policies.taxi.relaxation.chance.first_step import (
+    Requests,
+    first_step_gain,
+    known_first_step_gain,
+)
 from policies.taxi.relaxation.market import Market
 
 #: The share of the discounted weight that lies beyond the steps of one search.
@@ -56,7 +60,7 @@ class Search:
     def __init__(self, market: Market, values: np.ndarray, known: Requests | None = None) -> None:
         self._market, self._known = market, known
         rates = market.base_rates
-        self._pairs = *by_duration(market.distances), market.decay
+        self._pairs = *pairs_by_distance(market.distances), market.decay
         demand = rates.sum(axis=2) * math.exp(market.elasticity * (1 - market.min_price) - 0.5)
         most = np.minimum(demand + 3 * np.sqrt(demand) + 1, market.fleet)
         self._last_rows = np.searchsorted(crowding_table()[0], most, side="right") - 1
@@ -91,7 +95,7 @@ class Search:
         scale = weights**0.5 / fare
         # Costs are a softplus: small ones matter by their ratio, large ones by their difference.
         softness = fare * stage.hiring**0.5
-        drives = drive_worths(market, flows.values)[steps]
+        drives = drive_values(market, flows.values)[steps]
         unhired = _soft_maximum(drives, driving)[0] if warm else drives.max(axis=2)
         costs = flows.values[steps] - unhired
         least = hiring * len(market.distances) / market.fleet / (10 if warm else 1)
@@ -99,7 +103,7 @@ class Search:
         start = softness * (costs + np.log(-np.expm1(-costs)))
         arriving = market.supply.copy()
         if first > 1:
-            move(market, flows, arriving, 0, first)
+            forward_pass(market, flows, arriving, 0, first)
             # Earlier flows may overdraw a row, and a negative supply would make its cost infinite.
             arriving[first:] = arriving[first:].clip(0)
         unit = fare * self._size
@@ -112,12 +116,12 @@ class Search:
             # A taxi has no opportunity cost where it may not serve.
             costs = softness * np.logaddexp(raw, 0) * market.may_serve
             crowding = *crowding_table(), self._last_rows
-            total = work_back(market, self._pairs, crowding, flows, costs, first, temperatures)
+            total = backward_pass(market, self._pairs, crowding, flows, costs, first, temperatures)
             total += (weights * (arriving[steps] * flows.values[steps] + extra * costs)).sum()
             if first == 1:
-                total += self._open(*temperatures[1:]) / market.discount
+                total += self._first_step(*temperatures[1:]) / market.discount
             self.idle = arriving.copy()
-            move(market, flows, self.idle, first if first > 1 else 0, steps[-1] + 1)
+            forward_pass(market, flows, self.idle, first if first > 1 else 0, steps[-1] + 1)
             excess = self.idle[steps] + extra - flows.hired[steps] - flows.spare[steps]
             slopes = weights * excess * market.may_serve * expit(raw) / scale
             return (total + hiring * (weights * beyond).sum()) / unit, slopes.ravel() / unit
@@ -127,22 +131,22 @@ class Search:
         found = minimize(estimate, point, method="L-BFGS-B", jac=True, options=options)
         estimate(found.x)  # The last point tried need not be the best.
 
-    def _open(self, driving: float, sharing: float) -> float:
+    def _first_step(self, driving: float, sharing: float) -> float:
         """Fill in step 0, and give its part of the estimate."""
         market, flows, zones = self._market, self.flows, len(self._market.distances)
         near = market.travel[0].max() + 2
-        drives = drive_worths(market, flows.values[:near])[0]
+        drives = drive_values(market, flows.values[:near])[0]
         spare, flows.shares[0] = _soft_maximum(drives, driving)
         gains = drives + (market.row_weights * market.fixed_fare - spare)[:, None]
         if self._known is not None:
-            gain, flows.rides[0] = known_opening(market, gains, self._known)
+            gain, flows.rides[0] = known_first_step_gain(market, gains, self._known)
             return gain + market.supply[0] @ spare
         fares = market.fare_weights[:, None, None] * market.fare_per_step * market.distances
         gains = gains.reshape(fares.shape) + fares
         present = (market.supply[0] * market.may_serve).reshape(-1, zones, 1)
         gains += sharing * np.log((present / present.sum(axis=0).clip(1e-300)).clip(1e-300))
         pooled, takers = _soft_maximum(gains.transpose(1, 2, 0), sharing)
-        gain, rides = opening(market, pooled)
+        gain, rides = first_step_gain(market, pooled)
         flows.rides[0] = (takers.transpose(2, 0, 1) * rides).reshape(-1, zones)
         return gain + market.supply[0] @ spare
 

@@ -17,26 +17,25 @@ SPARE_STEPS = 4
 class FluidPlan(NamedTuple):
     """bound: in objective units. values: v(t, r) in each type's own fares, [T, R].
 
-    needed: the target supply: the taxis in each row or on the way to it after step t, less
-        the spare ones, [T, R].
+    target: the taxis in each row or on the way to it after step t, less the spare ones, [T, R].
     """
 
     bound: float
     values: np.ndarray
-    needed: np.ndarray
+    target: np.ndarray
 
 
 def fluid_plan(market: Market) -> FluidPlan:
     def solve() -> dict[str, np.ndarray]:
         found = newton.minimise(market)
-        values, needed = found.values / market.row_weights, _needed(market, found)
-        return {"bound": np.array(found.bound), "values": values, "needed": needed}
+        values, target = found.values / market.row_weights, _target_supply(market, found)
+        return {"bound": np.array(found.bound), "values": values, "needed": target}
 
     arrays = cached_arrays("taxi-fluid", market_key(market), solve)
-    return FluidPlan(float(arrays.pop("bound")) * market.unit, **arrays)
+    return FluidPlan(float(arrays["bound"]) * market.unit, arrays["values"], arrays["needed"])
 
 
-def _needed(market: Market, found: newton.Solution) -> np.ndarray:
+def _target_supply(market: Market, found: newton.Solution) -> np.ndarray:
     (horizon, rows, zones), flows = found.served.shape, found.served + found.empty
     # Everyone who has set off for a zone, less those who have arrived there and left again.
     coming = flows.reshape(horizon, -1, zones, zones).sum(axis=2).reshape(horizon, rows)

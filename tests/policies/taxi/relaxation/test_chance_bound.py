@@ -12,10 +12,10 @@ from policies.taxi.relaxation.chance.crowding import (
     Tariff,
     Zone,
     crowding_table,
-    share_out,
+    solve_zone,
     spread_prices,
 )
-from policies.taxi.relaxation.chance.first_step import opening
+from policies.taxi.relaxation.chance.first_step import first_step_gain
 from policies.taxi.relaxation.fluid import newton
 from policies.taxi.relaxation.fluid.optimum import fluid_plan
 from policies.taxi.relaxation.market import market_of
@@ -109,7 +109,7 @@ def test_tangents_cover_the_best_prices_that_a_global_search_finds(tariff, taxis
         anywhere = rng.uniform(*tariff[2:], (5, 3))
         assert certificate._tangent_bound(tariff, offers, taxis, anywhere, 0)[1] >= best
     row, (rides, charges), prices = crowding_table()[1][taxis - 1], np.empty((2, 5)), anywhere
-    _, fullness = share_out(tariff, zone, float(taxis), row, 1.0, rides, charges)
+    _, fullness = solve_zone(tariff, zone, float(taxis), row, 1.0, rides, charges)
     spread_prices(tariff, zone, float(taxis), row, fullness, rides, charges, prices)
     limits = [certificate._tangent_bound(tariff, offers, taxis, prices, k % 3)[1] for k in range(7)]
     assert best <= min(limits) <= best * (1 + slack)
@@ -129,7 +129,7 @@ def test_the_first_step_is_its_mean_over_the_random_start(fleet):
             served = np.minimum(left[:, i], requests[:, i, j]) * (paid[i, j] > 0)
             left[:, i] -= served
             total += served.mean() * paid[i, j]
-    assert 0.99 * total < opening(market, paid)[0] < (1.01 if fleet < 100 else 1.04) * total
+    assert 0.99 * total < first_step_gain(market, paid)[0] < (1.01 if fleet < 100 else 1.04) * total
 
 
 def test_taxis_that_are_not_listed_still_count(monkeypatch):
