@@ -23,9 +23,7 @@ from policies.taxi.relaxation.chance.crowding import (
     Zone,
     crowding_table,
     pairs_by_distance,
-    row_of,
-    solve_zone,
-    spread_prices,
+    price_zone,
 )
 
 #: Up to this many taxis Poisson probabilities are summed; above, they are approximated.
@@ -129,7 +127,7 @@ def _best_prices(
     episodes, zones = idle.shape
     prices, quoted = np.empty((episodes, zones, zones)), np.empty((zones, 1))
     rates, own_gains = np.empty(zones), np.empty(zones)
-    rides, charges = np.empty(zones), np.empty(zones)
+    scratch = np.empty(zones), np.empty(zones)
     highest = 4 * tariff.fare_per_step * distances.max() * tariff.max_price
     for i in range(zones):
         zone = Zone(distances[i], rates, own_gains)
@@ -139,11 +137,9 @@ def _best_prices(
                 own_gains[k] = gains[episode, i, order[i, k]]
             taxis = idle[episode, i]
             if table is None:
-                _one_charge(tariff, zone, taxis, (fixed_fare, highest), rides, charges, quoted)
+                _one_charge(tariff, zone, taxis, (fixed_fare, highest), scratch, quoted)
             else:
-                row = table[row_of(taxis)]
-                _, fullness = solve_zone(tariff, zone, float(taxis), row, 1.0, rides, charges)
-                spread_prices(tariff, zone, float(taxis), row, fullness, rides, charges, quoted)
+                price_zone(tariff, zone, float(taxis), table, 1.0, scratch, quoted)
             for k in range(zones):
                 prices[episode, i, order[i, k]] = quoted[k, 0]
     return prices
@@ -188,16 +184,15 @@ def _one_charge(
     zone: Zone,
     taxis: int,
     limits: tuple[float, float],
-    rates: np.ndarray,
-    markups: np.ndarray,
+    scratch: tuple[np.ndarray, np.ndarray],
     prices: np.ndarray,
 ) -> None:
     """Fill in `prices` [M, 1], unclipped, at the fixed point of `_charge_due`, found by bisection.
 
-    limits: the fare within the zone, and the highest charge. rates, markups: scratch space, [M].
+    limits: the fare within the zone, and the highest charge. scratch: two arrays [M].
     """
     (per_step, elasticity, lowest_price, _), (fixed_fare, highest), lengths = tariff, limits, 0
-    distances, base_rates, gains = zone
+    (distances, base_rates, gains), (rates, markups) = zone, scratch
     for k in range(len(distances)):
         fare = per_step * distances[k]
         prices[k, 0] = price = 1 / elasticity - gains[k] / fare if k else lowest_price

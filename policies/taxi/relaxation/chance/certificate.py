@@ -16,9 +16,7 @@ from policies.taxi.relaxation.chance.crowding import (
     Zone,
     crowding_table,
     pairs_by_distance,
-    row_of,
-    solve_zone,
-    spread_prices,
+    price_zone,
 )
 from policies.taxi.relaxation.chance.first_step import first_step_gain
 from policies.taxi.relaxation.fluid.dual import reduced_costs
@@ -119,7 +117,7 @@ def _step_bound(
     """
     (costs, fleets, most_listed), (pooled, markups) = hire, as_one_type
     size, total, busy = len(costs), 0.0, 1 + BUSY_STDS * std
-    rides, charges, prices = np.empty(size), np.empty(size), np.empty((size, PARTS))
+    scratch, prices = (np.empty(size), np.empty(size)), np.empty((size, PARTS))
     # For each x, a limit to its gain at the mean level, and the slope of that limit in the level.
     limits, slopes = np.empty(most_listed + 2), np.empty(most_listed + 2)
     limits[0] = slopes[0] = 0.0
@@ -129,9 +127,7 @@ def _step_bound(
         unlimited = _surplus(tariff, offers, 0.0)
         best, fullness, taxis = 0.0, 1.0, np.int64(1)
         while taxis <= min(fleets[i], most_listed) and 0 < cost * taxis < busy * unlimited - best:
-            row = table[row_of(taxis)]
-            _, fullness = solve_zone(tariff, zone, float(taxis), row, fullness, rides, charges)
-            spread_prices(tariff, zone, float(taxis), row, fullness, rides, charges, prices)
+            fullness = price_zone(tariff, zone, float(taxis), table, fullness, scratch, prices)
             for j in range(size):
                 for part in range(PARTS):
                     prices[j, part] += markups[i, j]

@@ -72,7 +72,7 @@ def crowding_table() -> tuple[np.ndarray, np.ndarray]:
 
 
 @njit(cache=True, fastmath=True, inline="always")
-def row_of(taxis: float) -> int:
+def _row_of(taxis: float) -> int:
     if taxis <= EVERY_SIZE:
         return int(taxis) - 1
     return EVERY_SIZE - 1 + round(math.log(taxis / EVERY_SIZE) / math.log(SIZE_SPACING))
@@ -174,20 +174,22 @@ def solve_zone(
 
 
 @njit(cache=True, fastmath=True)
-def spread_prices(
+def price_zone(
     tariff: Tariff,
     zone: Zone,
     taxis: float,
-    row: np.ndarray,
+    table: np.ndarray,
     fullness: float,
-    rides: np.ndarray,
-    charges: np.ndarray,
+    scratch: tuple[np.ndarray, np.ndarray],
     prices: np.ndarray,
-) -> None:
-    """From `solve_zone`'s answer, fill in `prices` [M, P] for P equal parts of each pair's rides.
+) -> float:
+    """Fill in `prices` [M, P] for P equal parts of each pair's rides, and give the fullness.
 
     Riders who rank lower find a taxi less often and crowd out fewer others, so they pay less.
+    fullness: a guess, for `solve_zone`. scratch: two arrays [M].
     """
+    (rides, charges), row = scratch, table[_row_of(taxis)]
+    _, fullness = solve_zone(tariff, zone, taxis, row, fullness, rides, charges)
     per_step, elasticity, low, high = tariff
     parts, room = prices.shape[1], math.exp(-fullness)
     for part in range(parts):
@@ -199,3 +201,4 @@ def spread_prices(
             room += freed
             cost = (charges[j] - zone.gains[j]) / (per_step * zone.distances[j])
             prices[j, part] = min(max((1 - crowding) / elasticity + cost, low), high)
+    return fullness

@@ -8,13 +8,7 @@ from policies.problems import bounds_of
 from policies.taxi.relaxation.bounds import chance_bound, merits_chance_bound
 from policies.taxi.relaxation.chance import certificate
 from policies.taxi.relaxation.chance.certificate import Offers, certified_bound
-from policies.taxi.relaxation.chance.crowding import (
-    Tariff,
-    Zone,
-    crowding_table,
-    solve_zone,
-    spread_prices,
-)
+from policies.taxi.relaxation.chance.crowding import Tariff, Zone, crowding_table, price_zone
 from policies.taxi.relaxation.chance.first_step import first_step_gain
 from policies.taxi.relaxation.fluid import newton
 from policies.taxi.relaxation.fluid.optimum import fluid_plan
@@ -108,9 +102,8 @@ def test_tangents_cover_the_best_prices_that_a_global_search_finds(tariff, taxis
     for _ in range(50):
         anywhere = rng.uniform(*tariff[2:], (5, 3))
         assert certificate._tangent_bound(tariff, offers, taxis, anywhere, 0)[1] >= best
-    row, (rides, charges), prices = crowding_table()[1][taxis - 1], np.empty((2, 5)), anywhere
-    _, fullness = solve_zone(tariff, zone, float(taxis), row, 1.0, rides, charges)
-    spread_prices(tariff, zone, float(taxis), row, fullness, rides, charges, prices)
+    scratch, prices = (np.empty(5), np.empty(5)), anywhere
+    price_zone(tariff, zone, float(taxis), crowding_table()[1], 1.0, scratch, prices)
     limits = [certificate._tangent_bound(tariff, offers, taxis, prices, k % 3)[1] for k in range(7)]
     assert best <= min(limits) <= best * (1 + slack)
 
