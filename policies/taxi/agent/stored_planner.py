@@ -8,7 +8,7 @@ from envs.core.settings import MAX_FLEET
 from envs.scenarios.scenario import Scenario
 from envs.taxi.model import TaxiModel
 from policies.taxi.baselines.static import priced_model
-from policies.taxi.control.waiting import Waiting
+from policies.taxi.control.dispatch import Waiting
 from policies.taxi.planners.plan_table import MOST_PLANS, Plans, fleet_range, solve_plans
 from policies.taxi.planners.planner import Constants, Planner, planned_weights, tuned
 from policies.taxi.relaxation.chance.zone_values import DUE, SPANS

@@ -20,10 +20,15 @@ from policies.taxi.agent.network import ZoneNetwork
 from policies.taxi.agent.settings import ZoneSettings
 from policies.taxi.agent.stored_planner import StoredPlanner
 from policies.taxi.baselines.static import priced_model
-from policies.taxi.control.dispatch import GainWeights, availability, gain_weights, job_gains
+from policies.taxi.control.dispatch import (
+    GainWeights,
+    Waiting,
+    availability,
+    gain_weights,
+    job_gains,
+)
 from policies.taxi.control.feedback import FeedbackPolicy, by_row
 from policies.taxi.control.pricing import allowed_prices, best_prices, next_step
-from policies.taxi.control.waiting import Waiting
 from policies.taxi.planners.fluid import WAITING, FluidPolicy
 from policies.taxi.relaxation.chance.zone_values import SPANS
 from policies.taxi.relaxation.fluid.optimum import lookahead

@@ -19,13 +19,13 @@ from policies.core.policy import Policy
 from policies.taxi.control.dispatch import (
     GainWeights,
     Roads,
+    Waiting,
     availability,
     availability_after,
     gain_weights,
     job_gains,
 )
 from policies.taxi.control.pricing import Pricing, allowed_prices, next_step
-from policies.taxi.control.waiting import Waiting
 from policies.taxi.matching import serve_best
 
 MAX_RELOCATION_ROUNDS = 64

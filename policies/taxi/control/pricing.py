@@ -16,8 +16,7 @@ from numba import njit
 from envs.core.model import State
 from envs.taxi.kernels import moved_counts
 from envs.taxi.model import TaxiModel
-from policies.taxi.control.dispatch import GainWeights, availability_after, job_gains
-from policies.taxi.control.waiting import Waiting
+from policies.taxi.control.dispatch import GainWeights, Waiting, availability_after, job_gains
 from policies.taxi.relaxation.chance.crowding import (
     Tariff,
     Zone,

@@ -7,9 +7,9 @@ from envs.core.settings import MAX_FLEET
 from envs.scenarios.scenario import Scenario
 from envs.taxi.model import TaxiModel
 from policies.taxi.baselines.static import priced_model, with_static_price
+from policies.taxi.control.dispatch import Waiting
 from policies.taxi.control.feedback import FeedbackPolicy, Valuation, by_zone, near_term_values
 from policies.taxi.control.pricing import one_charge_prices
-from policies.taxi.control.waiting import Waiting
 from policies.taxi.planners.plan_table import FLEET_SPACING, Plans, PlanTable
 from policies.taxi.planners.weight_tuning import searched_weights
 from policies.taxi.relaxation.fluid.optimum import fluid_plan, lookahead

@@ -8,6 +8,7 @@ from envs.core.model import State
 from envs.scenarios.scenario import Scenario
 from envs.taxi.model import TaxiModel
 from policies.taxi.baselines.static import priced_model, with_static_price
+from policies.taxi.control.dispatch import Waiting
 from policies.taxi.control.feedback import (
     FeedbackPolicy,
     Valuation,
@@ -16,7 +17,6 @@ from policies.taxi.control.feedback import (
     near_term_values,
 )
 from policies.taxi.control.pricing import ranked_prices
-from policies.taxi.control.waiting import Waiting
 from policies.taxi.planners.plan_table import Planned, Plans, PlanTable, solve_plans
 from policies.taxi.planners.weight_tuning import searched_weights
 from policies.taxi.relaxation.chance.zone_values import SPANS
