@@ -25,9 +25,7 @@ class Solution(NamedTuple):
     paid: np.ndarray
 
 
-def minimise(
-    market: Market, tolerance: float = 1e-4, newton_steps: int = MAX_NEWTON_STEPS
-) -> Solution:
+def minimise(market: Market, tolerance: float = 1e-4) -> Solution:
     """Zone values whose bound is within about `tolerance` of the fluid optimum."""
     check_size(market.base_rates.size * len(market.fleets) * (market.patience + 1))
     (horizon, rows), zones, fare = market.supply.shape, len(market.distances), market.usual_fare
@@ -39,7 +37,7 @@ def minimise(
     tolerance *= len(market.fleets)
     barrier, width = fare * market.fleet / rows / zones / 4, fare / 4
     terms, ends = terms_at(market, values, barrier, width), _ends(market)
-    for _ in range(newton_steps):
+    for _ in range(MAX_NEWTON_STEPS):
         # The barrier sends a few taxis along every arc, so a row with none is lent some.
         supply = market.supply.copy()
         supply[0, supply[0] == 0] = barrier * zones / fare / 10

@@ -27,12 +27,15 @@ def objectives(scenario, method, episodes=200):
 @pytest.mark.parametrize(
     "changes", [{"fleet": 4, "max_price": 3}, {"fleet": 40, "commission_base": "net"}]
 )
-def test_the_bound_meets_an_independent_lp_and_holds_when_stopped_early(changes):
+def test_the_bound_meets_an_independent_lp_and_holds_when_stopped_early(changes, monkeypatch):
     model = load_scenario("nyc-midtown", changes | {"horizon": 8}).model
     market = market_of(model, changes["fleet"])
     optimum = fluid_optimum(model) / market.unit
     assert newton.minimise(market).bound == pytest.approx(optimum, rel=2e-3)
-    early = [newton.minimise(market, newton_steps=steps).bound for steps in (0, 1, 3, 10)]
+    early = []
+    for steps in (0, 1, 3, 10):
+        monkeypatch.setattr(newton, "MAX_NEWTON_STEPS", steps)
+        early.append(newton.minimise(market).bound)
     assert min(early) >= optimum
     assert early[0] > 1.05 * optimum
 
