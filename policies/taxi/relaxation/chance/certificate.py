@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from policies.taxi.relaxation.chance import first_step
 from policies.taxi.relaxation.chance.crowding import (
     Tariff,
     Zone,
@@ -18,7 +19,6 @@ from policies.taxi.relaxation.chance.crowding import (
     pairs_by_distance,
     price_zone,
 )
-from policies.taxi.relaxation.chance.first_step import first_step_gain
 from policies.taxi.relaxation.fluid.dual import reduced_costs
 from policies.taxi.relaxation.market import Market
 
@@ -70,7 +70,7 @@ def certified_bound(market: Market, values: np.ndarray, variances: np.ndarray) -
         gains[~may_serve] = BARRED
         if step == 0:
             gains += weights[:, None, None] * market.fare_per_step * market.distances
-            bound += market.supply[0] @ spare + first_step_gain(market, gains.max(axis=0))[0]
+            bound += market.supply[0] @ spare + first_step.mean_gain(market, gains.max(axis=0))[0]
             continue
         weight, costs = market.discount**step, (values[step] - spare).reshape(-1, zones)
         # A negative opportunity cost is paid out to a type's whole fleet at most.

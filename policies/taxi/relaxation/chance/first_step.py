@@ -17,7 +17,7 @@ class Requests(NamedTuple):
     prices: np.ndarray
 
 
-def first_step_gain(market: Market, gains: np.ndarray) -> tuple[float, np.ndarray]:
+def mean_gain(market: Market, gains: np.ndarray) -> tuple[float, np.ndarray]:
     """The mean gain and rides [M, M] of Poisson requests that bring `gains` [M, M].
 
     It counts all taxis that may serve in a zone as alike.
@@ -43,9 +43,7 @@ def first_step_gain(market: Market, gains: np.ndarray) -> tuple[float, np.ndarra
     return float((rides * gains).sum()), rides
 
 
-def known_first_step_gain(
-    market: Market, gains: np.ndarray, known: Requests
-) -> tuple[float, np.ndarray]:
+def known_gain(market: Market, gains: np.ndarray, known: Requests) -> tuple[float, np.ndarray]:
     """The gain and rides [R, M] of serving by falling gain. gains: at multiplier 0, [R, M]."""
     (rows, zones), ages = gains.shape, known.counts.shape[1] // gains.shape[1]
     fares = market.fare_per_step * np.tile(market.distances, ages) * known.prices

@@ -16,11 +16,7 @@ from envs.core.settings import covering_horizon
 from policies.taxi.relaxation.chance.certificate import drive_values
 from policies.taxi.relaxation.chance.crowding import crowding_table, pairs_by_distance
 from policies.taxi.relaxation.chance.estimate import Flows, backward_pass, forward_pass
-from policies.taxi.relaxation.chance.first_step import (
-    Requests,
-    first_step_gain,
-    known_first_step_gain,
-)
+from policies.taxi.relaxation.chance.first_step import Requests, known_gain, mean_gain
 from policies.taxi.relaxation.market import Market
 
 #: The share of the discounted weight that lies beyond the steps of one search.
@@ -139,14 +135,14 @@ class Search:
         spare, flows.shares[0] = _soft_maximum(drives, driving)
         gains = drives + (market.row_weights * market.fixed_fare - spare)[:, None]
         if self._known is not None:
-            gain, flows.rides[0] = known_first_step_gain(market, gains, self._known)
+            gain, flows.rides[0] = known_gain(market, gains, self._known)
             return gain + market.supply[0] @ spare
         fares = market.fare_weights[:, None, None] * market.fare_per_step * market.distances
         gains = gains.reshape(fares.shape) + fares
         present = (market.supply[0] * market.may_serve).reshape(-1, zones, 1)
         gains += sharing * np.log((present / present.sum(axis=0).clip(1e-300)).clip(1e-300))
         pooled, takers = _soft_maximum(gains.transpose(1, 2, 0), sharing)
-        gain, rides = first_step_gain(market, pooled)
+        gain, rides = mean_gain(market, pooled)
         flows.rides[0] = (takers.transpose(2, 0, 1) * rides).reshape(-1, zones)
         return gain + market.supply[0] @ spare
 

@@ -6,10 +6,9 @@ from scipy.stats import multinomial, poisson
 from envs.scenarios.scenario import load_scenario
 from policies.problems import bounds_of
 from policies.taxi.relaxation.bounds import chance_bound, merits_chance_bound
-from policies.taxi.relaxation.chance import certificate
+from policies.taxi.relaxation.chance import certificate, first_step
 from policies.taxi.relaxation.chance.certificate import Offers, certified_bound
 from policies.taxi.relaxation.chance.crowding import Tariff, Zone, crowding_table, price_zone
-from policies.taxi.relaxation.chance.first_step import first_step_gain
 from policies.taxi.relaxation.fluid import newton
 from policies.taxi.relaxation.fluid.optimum import fluid_plan
 from policies.taxi.relaxation.market import market_of
@@ -122,7 +121,11 @@ def test_the_first_step_is_its_mean_over_the_random_start(fleet):
             served = np.minimum(left[:, i], requests[:, i, j]) * (paid[i, j] > 0)
             left[:, i] -= served
             total += served.mean() * paid[i, j]
-    assert 0.99 * total < first_step_gain(market, paid)[0] < (1.01 if fleet < 100 else 1.04) * total
+    assert (
+        0.99 * total
+        < first_step.mean_gain(market, paid)[0]
+        < (1.01 if fleet < 100 else 1.04) * total
+    )
 
 
 def test_taxis_that_are_not_listed_still_count(monkeypatch):

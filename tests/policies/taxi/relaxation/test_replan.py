@@ -6,7 +6,7 @@ from envs.scenarios.scenario import load_scenario
 from policies.core.rollout import mean_objective
 from policies.taxi.planners.plan_table import Plans
 from policies.taxi.planners.planner import Planner, tuned
-from policies.taxi.relaxation.chance.first_step import Requests, known_first_step_gain
+from policies.taxi.relaxation.chance.first_step import Requests, known_gain
 from policies.taxi.relaxation.chance.zone_values import DUE, VALUE, chance_plan, replan
 from policies.taxi.relaxation.market import market_of
 from tests.support.rich_city import rich_city
@@ -34,7 +34,7 @@ def test_riders_who_are_there_already_are_served_as_an_assignment_would():
     for idle, worth, riders in zip(taxis, worths, known.counts, strict=True):
         table = np.tile(worth.clip(min=0).repeat(riders), (idle, 1))
         best += table[linear_sum_assignment(table, maximize=True)].sum()
-    gain, rides = known_first_step_gain(market, gains, known)
+    gain, rides = known_gain(market, gains, known)
     assert gain == pytest.approx(best)
     assert (rides.sum(axis=1) <= taxis).all()
 
