@@ -50,7 +50,7 @@ _SAME_NAME = {
         "backtests costs definition freezing plan search_space"
     ),
     ("tuning.sweeps", "tuning.sweeps.results"): "summary",
-    ("tuning.sweeps", "tuning.sweeps.running"): "asha driver gauges trainable worker",
+    ("tuning.sweeps", "tuning.sweeps.running"): "asha driver trainable worker",
     ("tuning.sweeps", "tuning.sweeps.store"): "folder frozen_runs searches trial",
 }
 #: `old module: new module`, or `old module:name` and `new module:name` for one name that went
@@ -108,6 +108,7 @@ _RENAMED = {
     "tuning.run_folder": "tuning.runs.folder",
     "tuning.run_spec": "tuning.runs.spec",
     "tuning.sweeps.deaths": "tuning.sweeps.running.crash_counts",
+    "tuning.sweeps.gauges": "tuning.sweeps.running.trainable",
     "tuning.sweeps.pooling": "tuning.sweeps.results.statistics",
     "tuning.sweeps.yardsticks": "tuning.sweeps.results.reference_values",
     "tuning.training": "tuning.trainer.loop",
