@@ -104,6 +104,7 @@ _RENAMED = {
     "policies.taxi.type_weights": "policies.taxi.planners.weight_tuning",
     "policies.taxi.waiting": "policies.taxi.control.dispatch",
     "policies.welfare_program": "policies.welfare.program",
+    "tuning.evaluation.timing": "tuning.evaluation.protocol",
     "tuning.ppo.stock": "tuning.ppo.builtin",
     "tuning.run_folder": "tuning.runs.folder",
     "tuning.run_spec": "tuning.runs.spec",

@@ -13,8 +13,7 @@ from policies.core.policy import LabelledPolicy, Policy
 from policies.core.rollout import labelled_episodes
 from tuning.backtest.recording import RecordedDay
 from tuning.backtest.replay import replay_of
-from tuning.evaluation.protocol import rule_for
-from tuning.evaluation.timing import DecisionTimer
+from tuning.evaluation.protocol import DecisionTimer, rule_for
 
 #: Keeps its random numbers apart from those of training, searches and evaluation.
 BACKTEST_STREAM = 3

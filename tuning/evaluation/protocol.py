@@ -15,7 +15,6 @@ from policies.core.rollout import labelled_episodes
 from tuning.evaluation.estimates import part_of
 from tuning.evaluation.shares import against_bound
 from tuning.evaluation.tally import Tally
-from tuning.evaluation.timing import DecisionTimer
 
 #: Training draws from SeedSequence([seed, 0, ...]) and searches from [0, 1, ...].
 EVALUATION_STREAM = 2
@@ -28,6 +27,7 @@ DEFAULT_STEPS = 2_000_000
 FEWEST_DEFAULT_EPISODES = 10
 MAX_TRACED_EPISODES = 2000
 REPORTED_PERCENTS = (0, 5, 25, 50, 75, 95, 100)
+TIMED_STATES = 25
 
 
 def check_evaluation(
@@ -118,6 +118,32 @@ def evaluate_policy(
 def rule_for(policy: Policy | LabelledPolicy, disaggregation: str | None) -> Rule:
     """The disaggregation rule that was asked for, or else the policy's own, or else `random`."""
     return find_rule(disaggregation or getattr(policy, "disaggregation", None) or RANDOM.name)
+
+
+class DecisionTimer:
+    """Times a policy on one state at a time, with a few states kept from across one episode."""
+
+    def __init__(self, horizon: int) -> None:
+        self._stride = -(-horizon // TIMED_STATES)
+        self._kept: dict[int, tuple[State, np.ndarray]] = {}
+
+    def record(self, state: State, participants: np.ndarray) -> None:
+        step = int(state.step[0])
+        if step % self._stride == 0 and step not in self._kept:
+            major = {name: part[:1].copy() for name, part in state.major.items()}
+            alone = State(state.counts[:1].copy(), major, state.step[:1].copy())
+            self._kept[step] = alone, participants[:1].copy()
+
+    def median_seconds(self, policy: Policy | LabelledPolicy) -> float:
+        rng, seconds = np.random.default_rng(0), []
+        for state, participants in self._kept.values():
+            started = time.perf_counter()
+            if isinstance(policy, LabelledPolicy):
+                policy.assign(state, participants, rng)
+            else:
+                policy.act(state, rng)
+            seconds.append(time.perf_counter() - started)
+        return float(np.median(seconds))
 
 
 def _default_episodes(scenario: Scenario) -> int:
