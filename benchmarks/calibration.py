@@ -9,6 +9,7 @@ import contextlib
 import io
 import json
 import multiprocessing
+import resource
 import sys
 import tempfile
 import time
@@ -70,14 +71,9 @@ def measure(work: Callable[[], object]) -> dict[str, float]:
     imports, wall = time.process_time(), time.perf_counter()
     work()
     cpu, wall = time.process_time() - imports, time.perf_counter() - wall
-    return {"cpu": cpu, "wall": wall, "imports": imports, "peak": peak_megabytes()}
-
-
-def peak_megabytes() -> float:
-    import resource
-
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+    megabytes = peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+    return {"cpu": cpu, "wall": wall, "imports": imports, "peak": megabytes}
 
 
 def read_columns(files: list[Path]) -> dict[str, float]:

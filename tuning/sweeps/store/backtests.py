@@ -28,7 +28,10 @@ class TrialBacktest:
         run, asked = RunFolder(folder.run_path(trial)), trial.backtest
         self._path = trial.backtest_path(run.path)
         self._unfinished = self._path.with_suffix(".part")
-        self._recording = _frozen_days(folder, asked["days"])
+        path = folder.recording_path(asked["days"])
+        self._recording = Recording.read(path)
+        if self._recording.digest != asked["days"]:
+            raise InputError(f"{path}: changed since it was frozen; run the sweep's command again")
         with threadpool_limits(1):
             policy = run.load_policy()
         self._replayer = Replayer(
@@ -63,11 +66,3 @@ def _read(path: Path) -> dict[str, Any]:
     if not isinstance(body.get("days"), list):
         raise InputError(f"{path}: days: missing or damaged")
     return body
-
-
-def _frozen_days(folder: SweepFolder, digest: str) -> Recording:
-    path = folder.recording_path(digest)
-    recording = Recording.read(path)
-    if recording.digest != digest:
-        raise InputError(f"{path}: changed since it was frozen; run the sweep's command again")
-    return recording

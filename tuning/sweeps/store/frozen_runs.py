@@ -1,7 +1,6 @@
 """The run that a frozen trial stands for, and the users' code that the sweep folder keeps."""
 
 from pathlib import Path
-from typing import Any
 
 from envs.errors import InputError
 from envs.files.formats import Format
@@ -23,7 +22,11 @@ def store_code(folder: SweepFolder, code: Code) -> None:
 
 def trial_spec(folder: SweepFolder, trial: Trial) -> RunSpec:
     """From the settings as they were resolved, so that no later default reaches the trial."""
-    resolved = _resolved(folder, trial)
+    resolved = dict(trial.settings)
+    if trial.search and not trial.candidate:
+        winner = SearchRecord(folder, trial.search).winner
+        chosen = next((t for t in folder.trials if winner and t.name == winner["trial"]), trial)
+        resolved = dict(chosen.settings)
     for key in [*resolved]:
         if digest := resolved.get(f"{key} source"):
             resolved[key] = _stored_code(folder, digest)
@@ -37,13 +40,6 @@ def trial_spec(folder: SweepFolder, trial: Trial) -> RunSpec:
         changes=problem | settings_then(find_method(resolved["method"], scenario), resolved),
         evaluation=trial.evaluation,
     )
-
-
-def _resolved(folder: SweepFolder, trial: Trial) -> dict[str, Any]:
-    if trial.search and not trial.candidate:
-        winner = SearchRecord(folder, trial.search).winner
-        trial = next((t for t in folder.trials if winner and t.name == winner["trial"]), trial)
-    return dict(trial.settings)
 
 
 def _code_path(folder: SweepFolder, digest: str) -> Path:
