@@ -1,4 +1,4 @@
-"""Algorithm 1 as the paper states it, one draw at a time: the reference for law and speed."""
+"""The paper's Algorithm 1, one draw at a time: the reference for distribution and speed."""
 
 import numpy as np
 

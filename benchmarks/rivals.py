@@ -201,8 +201,8 @@ class ShippedModule(TorchRLModule, ValueFunctionAPI):
     def _forward(self, batch: dict[str, Any], **kwargs: Any) -> dict[str, Any]:
         features = self.network(batch[Columns.OBS])
         mean = self.network.agent.box.mean(self.network.agent.actor, features)
-        law = torch.cat([mean, self.network.agent.log_std.expand_as(mean)], dim=1)
-        outputs = {Columns.ACTION_DIST_INPUTS: law}
+        gaussian = torch.cat([mean, self.network.agent.log_std.expand_as(mean)], dim=1)
+        outputs = {Columns.ACTION_DIST_INPUTS: gaussian}
         # Only the loss needs the features; in a rollout RLlib would store them with each step.
         return outputs | {Columns.EMBEDDINGS: features} if torch.is_grad_enabled() else outputs
 
