@@ -1,4 +1,4 @@
-"""Taxi pricing and dispatch. `declaration.py` lists the methods.
+"""Taxi pricing and dispatch. `declaration.py` lists the methods, and `settings.py` their settings.
 
 `relaxation` gives upper bounds and zone values: the value of an idle taxi in each zone and step.
 `control` turns zone values into prices and orders. `planners` take them from a relaxation, and

@@ -7,28 +7,26 @@ from policies.agents.methods import GENERAL, with_general_methods
 from policies.agents.settings import PaperSettings
 from policies.core.method import Method
 from policies.problems import BoxHints, ProblemPolicies
-from policies.taxi.agent.settings import ZoneSettings, cp_direct_presets
-from policies.taxi.paper_defaults import averaged_parameters, first_preferences, paper_presets
-from policies.taxi.planners.settings import AdaptiveSettings, MpcSettings
+from policies.taxi import settings
 
 METHODS = {
     "cp-direct": Method(
         "PPO on the exact likelihood of the count draws",
         "policies.taxi.agent.zone_agent:ZoneAgent",
-        ZoneSettings,
+        settings.ZoneSettings,
         trained=True,
-        presets=cp_direct_presets,
+        presets=settings.cp_direct_presets,
         # RLlib has one value and one advantage for each step, not one for each zone.
         rllib_settings={"credit": "global"},
     ),
-    "cp-drl": replace(GENERAL["cp-drl"], presets=paper_presets),
-    "mlp": replace(GENERAL["mlp"], presets=paper_presets),
+    "cp-drl": replace(GENERAL["cp-drl"], presets=settings.paper_presets),
+    "mlp": replace(GENERAL["mlp"], presets=settings.paper_presets),
     "cp-alp": Method(
         "learned prices, and a myopic assignment LP in each step",
         "policies.taxi.baselines.alp:assignment_agent",
         PaperSettings,
         trained=True,
-        presets=paper_presets,
+        presets=settings.paper_presets,
     ),
     "planner": Method(
         "the chance bound's plan as a feedback policy",
@@ -37,12 +35,12 @@ METHODS = {
     "adaptive": Method(
         "planner, following the day's level of demand",
         "policies.taxi.planners.planner:adaptive_policy",
-        AdaptiveSettings,
+        settings.AdaptiveSettings,
     ),
     "mpc": Method(
         "planner, solved again in every step from the fleet and a forecast",
         "policies.taxi.planners.mpc:Mpc",
-        MpcSettings,
+        settings.MpcSettings,
         baseline=False,
     ),
     "fluid": Method(
@@ -58,5 +56,5 @@ TAXI = ProblemPolicies(
     methods=with_general_methods(METHODS),
     bounds=Lazy("policies.taxi.relaxation.bounds:TaxiBounds"),
     prepare=Lazy("policies.taxi.baselines.static:with_static_price"),
-    box_hints=BoxHints(averaged_parameters, first_preferences),
+    box_hints=BoxHints(settings.averaged_parameters, settings.first_preferences),
 )

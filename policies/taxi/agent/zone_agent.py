@@ -17,7 +17,6 @@ from policies.taxi.agent.credit import Record, left_by_others, mean_counts, zone
 from policies.taxi.agent.features import ZoneFeatures
 from policies.taxi.agent.logits import first_logits, follow_logits
 from policies.taxi.agent.network import ZoneNetwork
-from policies.taxi.agent.settings import ZoneSettings
 from policies.taxi.agent.stored_planner import StoredPlanner
 from policies.taxi.baselines.static import priced_model
 from policies.taxi.control.dispatch import (
@@ -32,6 +31,7 @@ from policies.taxi.control.pricing import allowed_prices, best_prices, next_step
 from policies.taxi.planners.fluid import WAITING, FluidPolicy
 from policies.taxi.relaxation.chance.zone_values import SPANS
 from policies.taxi.relaxation.fluid.optimum import lookahead
+from policies.taxi.settings import ZoneSettings
 
 #: The network's outputs for a zone, before its values: two for prices, and five for logits.
 #: Where riders wait, a sixth goes by their age.

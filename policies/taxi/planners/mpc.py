@@ -7,10 +7,10 @@ from envs.scenarios.scenario import Scenario
 from policies.taxi.baselines.static import priced_model
 from policies.taxi.planners.plan_table import Planned, solve_plans
 from policies.taxi.planners.planner import Planner, planned_weights, tuned
-from policies.taxi.planners.settings import MpcSettings
 from policies.taxi.relaxation.chance.first_step import Requests
 from policies.taxi.relaxation.chance.zone_values import DUE, SPANS, SPARE, VALUE, replan
 from policies.taxi.relaxation.market import market_of
+from policies.taxi.settings import MpcSettings
 
 
 class Mpc(Planner):

@@ -11,9 +11,9 @@ from policies.agents.storage import build_agent, load_agent, save_agent
 from policies.core.rollout import episode_values, mean_objective
 from policies.problems import bounds_of
 from policies.registry import problem_methods, untrained_policy
-from policies.taxi.agent.settings import ZoneSettings
 from policies.taxi.planners import plan_table, weight_tuning
 from policies.taxi.relaxation.chance.zone_values import VALUE
+from policies.taxi.settings import ZoneSettings
 from tests.support.rich_city import rich_city
 
 SEED = np.random.SeedSequence(3)

@@ -9,11 +9,11 @@ from policies.core.rollout import mean_objective
 from policies.problems import bounds_of
 from policies.registry import untrained_policy
 from policies.taxi.agent import stored_planner
-from policies.taxi.agent.settings import ZoneSettings
 from policies.taxi.planners import plan_table
 from policies.taxi.planners.planner import Constants
 from policies.taxi.relaxation.chance import zone_values
 from policies.taxi.relaxation.market import market_of
+from policies.taxi.settings import ZoneSettings
 
 
 def midtown(**changes):
