@@ -5,8 +5,7 @@ from typing import Any
 from envs.core.model import CountModel
 from policies.agents.methods import with_general_methods
 from policies.agents.settings import AgentSettings
-from policies.core.method import Method
-from policies.core.presets import flat_values
+from policies.core.method import Method, flat_values
 from policies.problems import ProblemPolicies
 
 #: Episodes up to this long fit into one rollout, so that every return is complete.

@@ -10,8 +10,7 @@ from envs.core.model import CountModel
 from envs.errors import InputError
 from envs.taxi.model import TaxiModel
 from policies.agents.settings import GraphSettings
-from policies.core.method import MethodSettings
-from policies.core.presets import PAPER
+from policies.core.method import PAPER, MethodSettings
 
 #: The paper has settings for a city of four zones and one of fifteen.
 SMALL_CITY = 4

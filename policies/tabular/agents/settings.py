@@ -9,7 +9,7 @@ from envs.core.model import CountModel
 from envs.errors import InputError
 from envs.tabular.model import TabularModel
 from policies.agents.settings import AgentSettings
-from policies.core.presets import flat_values
+from policies.core.method import flat_values
 
 MAX_LABELLED_PAIRS = 10_000
 #: The most transition entries that a prior is planned for: in all, and from one major state.
