@@ -72,6 +72,7 @@ _RENAMED = {
     "envs.user_code": "envs.user_code.code",
     "policies.agents.graph_settings": "policies.agents.settings",
     "policies.agents.paper_settings": "policies.agents.settings",
+    "policies.agents.scaling": "policies.agents.networks",
     "policies.balancing": "policies.welfare.mixture",
     "policies.base": "policies.core.policy",
     "policies.deterministic": "policies.core.policy",

@@ -12,8 +12,7 @@ from envs.scenarios.scenario import Scenario
 from policies.agents.base import Agent, Arrays, Tensors
 from policies.agents.box import ClippedBox, LogisticBox, box_for
 from policies.agents.laws import gaussian_log_prob, gaussian_sample
-from policies.agents.networks import FlatEncoder, GraphEncoder, head
-from policies.agents.scaling import InputScaling
+from policies.agents.networks import FlatEncoder, GraphEncoder, InputScaling, head
 from policies.agents.settings import MlpSettings, PaperSettings
 from policies.problems import prepared
 from policies.sampler.parameters import SamplerParameters

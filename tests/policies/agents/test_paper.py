@@ -6,7 +6,7 @@ from envs.core.model import Noise
 from envs.errors import InputError
 from envs.scenarios.scenario import load_scenario
 from policies.agents.box import LogisticBox
-from policies.agents.scaling import InputScaling
+from policies.agents.networks import InputScaling
 from policies.agents.settings import PaperSettings
 from policies.agents.storage import build_agent, load_agent, save_agent
 from policies.core.rollout import mean_objective
