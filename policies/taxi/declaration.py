@@ -23,7 +23,7 @@ METHODS = {
     "mlp": replace(GENERAL["mlp"], presets=settings.paper_presets),
     "cp-alp": Method(
         "learned prices, and a myopic assignment LP in each step",
-        "policies.taxi.baselines.alp:assignment_agent",
+        "policies.taxi.baselines.assignment:assignment_agent",
         PaperSettings,
         trained=True,
         presets=settings.paper_presets,

@@ -1,24 +1,41 @@
-"""CP-ALP's myopic assignment LP, solved as a min-cost flow.
+"""`cp-alp`: the paper's network learns the prices alone, and a myopic assignment LP dispatches.
 
 The LP sends each idle taxi to a request: directly, or by a relocation to the request's zone that
 counts as covering it and earns nothing now. With more idle taxis than requests every request must
-be covered, and with fewer every taxi must cover one. Both cases are one transportation problem:
+be covered, and with fewer every taxi must cover one. Both cases are one min-cost flow problem:
 move min(taxis, requests) units from the zones' taxis to the zones' requests. An arc between two
 zones costs the drive. The arc within a zone earns its best trips first, and then nothing (a taxi
 that stays covers a trip that would lose money).
 """
 
+from typing import cast
+
 import numpy as np
 from numba import njit
 
-from envs.core.model import State
+from envs.core.model import Action, State
 from envs.fairness.disaggregation import rank_used
+from envs.scenarios.scenario import Scenario
 from envs.taxi.model import TaxiModel
+from policies.agents.box import box_for
+from policies.agents.paper import GaussianAgent
+from policies.agents.settings import PaperSettings
+from policies.taxi.baselines.static import with_static_price
 
 #: A path must be this much cheaper to count, or rounding errors could form a negative cycle.
 TOLERANCE = 1e-9
 UNLIMITED = 2**62
 NEXT, LAST = 0, 1
+
+
+def assignment_agent(scenario: Scenario, settings: PaperSettings) -> GaussianAgent:
+    scenario = with_static_price(scenario, assign)
+    model = cast(TaxiModel, scenario.model)
+
+    def decode(factors: np.ndarray, state: State, rng: np.random.Generator) -> Action:
+        return Action(model.major_action(factors.clip(0, 1)), assign(model, state))
+
+    return GaussianAgent(model, settings, box_for(scenario, settings), decode)
 
 
 def assign(model: TaxiModel, state: State) -> np.ndarray:
