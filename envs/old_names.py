@@ -94,7 +94,7 @@ _RENAMED = {
     "policies.taxi.chance.plan": "policies.taxi.relaxation.chance.zone_values",
     "policies.taxi.dual": "policies.taxi.relaxation.fluid.newton",
     "policies.taxi.fair_weights": "policies.taxi.relaxation.welfare_multipliers",
-    "policies.taxi.kinds_of_day": "policies.taxi.relaxation.demand_classes",
+    "policies.taxi.kinds_of_day": "policies.taxi.relaxation.bounds",
     "policies.taxi.methods": "policies.taxi.declaration",
     "policies.taxi.outlook": "policies.taxi.control.feedback",
     "policies.taxi.outlook:Outlook": "policies.taxi.control.feedback:Valuation",

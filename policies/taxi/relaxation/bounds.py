@@ -1,8 +1,15 @@
-"""The upper bounds for taxis, `fluid` and `chance`. Both hold under every pricing rule."""
+"""The upper bounds for taxis, `fluid` and `chance`. Both hold under every pricing rule.
 
+Demand classes group the days from quiet to busy. The bounds reveal a day's class in advance.
+"""
+
+import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from scipy.signal import lfilter
+from scipy.special import ndtr, ndtri
 from typing_extensions import override
 
 from envs.taxi.model import TaxiModel
@@ -10,7 +17,6 @@ from policies.core.bounds import Bounds
 from policies.core.cache import cached_arrays
 from policies.taxi.relaxation.chance.certificate import MOST_LISTED, certified_bound
 from policies.taxi.relaxation.chance.search import Search, Stage, busy_taxis, searched_steps
-from policies.taxi.relaxation.demand_classes import DemandClass, demand_classes
 from policies.taxi.relaxation.fluid import newton
 from policies.taxi.relaxation.fluid.optimum import fluid_plan
 from policies.taxi.relaxation.market import MAX_OFFERS, Market, count_offers, market_key, market_of
@@ -21,9 +27,19 @@ START_SHARE = 0.85
 STAGES = (Stage(0.02, 0.02, 0.02, evaluations=50), Stage(0.004, 0.004, 0.004, evaluations=60))
 #: Past this much work, `chance` must promise to take this share off the fluid bound.
 MUCH_WORK, LITTLE_GAIN = 500_000, 0.02
+#: One more class for each such standard deviation of the days' log levels, up to a limit.
+SPREAD_PER_CLASS, MOST_CLASSES = 0.05, 6
 #: Large cities get fewer demand classes.
 OFFERS_IN_ALL_CLASSES = 1_500_000
 HINDSIGHT_TOLERANCE = 1e-3
+
+
+class DemandClass(NamedTuple):
+    """Given the class: each step's mean demand level, and its variance over mean^2, [T]."""
+
+    probability: float
+    levels: np.ndarray
+    variances: np.ndarray
 
 
 class TaxiBounds(Bounds):
@@ -50,6 +66,30 @@ class TaxiBounds(Bounds):
     def relaxed_types(self) -> np.ndarray:
         assert isinstance(self.scenario.model, TaxiModel)
         return fairest_flow(self.scenario.model, self.scenario.settings.fleet)["values"]
+
+
+def demand_classes(model: TaxiModel, most: int = MOST_CLASSES) -> list[DemandClass]:
+    """Intervals of z, the day's standardised mean log level, weighted by discounted demand.
+
+    The log levels and z are jointly normal, so the moments within an interval of z are exact.
+    """
+    settings, horizon = model.settings, model.settings.horizon
+    if model.levels is None:
+        return [DemandClass(1.0, np.ones(horizon), np.zeros(horizon))]
+    weights = settings.discount ** np.arange(horizon) * (model.base_rates.sum(axis=(1, 2)) + 1e-9)
+    weights /= weights.sum()
+    earlier, later = lfilter([1], [1, -model.levels.persistence], [weights, weights[::-1]])
+    covariances = settings.day_variation**2 + settings.drift**2 * (earlier + later[::-1] - weights)
+    spread = math.sqrt(covariances @ weights)
+    count = min(int(spread / SPREAD_PER_CLASS) + 1, MOST_CLASSES, max(most, 1))
+    # These edges leave about the least variance within the classes.
+    edges = math.sqrt(3) * ndtri(np.linspace(0, 1, count + 1))[:, None]
+    probabilities, first, second = (
+        np.diff(ndtr(edges - power * covariances / (spread or 1.0)), axis=0) for power in range(3)
+    )
+    second *= math.exp(settings.day_variation**2 + settings.drift**2)
+    variances = (second * probabilities / first**2 - 1).clip(min=0)
+    return list(map(DemandClass, probabilities[:, 0].tolist(), first / probabilities, variances))
 
 
 def _cached_chance_bound(market: Market, day: DemandClass, fluid_values: np.ndarray) -> float:

@@ -3,7 +3,7 @@ import pytest
 
 from envs.scenarios.scenario import load_scenario
 from policies.problems import bounds_of
-from policies.taxi.relaxation.demand_classes import demand_classes
+from policies.taxi.relaxation.bounds import demand_classes
 from policies.taxi.relaxation.fluid import newton
 from policies.taxi.relaxation.market import market_of
 
