@@ -62,7 +62,12 @@ class OwnEncoder(nn.Module):
         self.code, self.edges, self.width = code, edges, width
         kind = code.load()
         with code.running():
-            self.module = kind(*_fitting(kind, code.name, node_features, edge_features, width))
+            try:
+                inspect.signature(kind).bind(node_features, edge_features, width)
+            except TypeError:
+                cause = f"{code.name} must take (node_features, edge_features, width)"
+                raise InputError(cause) from None
+            self.module = kind(node_features, edge_features, width)
             if not isinstance(self.module, nn.Module):
                 raise InputError(f"{code.name} must be a subclass of torch.nn.Module")
             self._named = set(inspect.signature(self.module.forward).parameters)
@@ -113,14 +118,6 @@ class OwnEncoder(nn.Module):
                     f"{name} lets the graphs of a batch affect each other; to pool or normalise "
                     "over one graph, add the parameter `batch` to forward and pass it on"
                 )
-
-
-def _fitting(kind: type, name: str, *sizes: int) -> tuple[int, ...]:
-    try:
-        inspect.signature(kind).bind(*sizes)
-    except TypeError:
-        raise InputError(f"{name} must take (node_features, edge_features, width)") from None
-    return sizes
 
 
 def _fault(found: object, shape: tuple[int, int]) -> str | None:

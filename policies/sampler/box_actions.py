@@ -28,9 +28,7 @@ class _Box:
         self.actions = spaces.Box(0, 1, self._parameters.start.shape, np.float32)
         example = model.observe(model.reset(np.array([model.settings.fleet]), Noise.from_seed(0)))
         largest = float(np.finfo(np.float32).max)
-        low, high = np.clip(
-            scenario.kind.ranges(scenario.model).observations, -largest, largest
-        ).tolist()
+        low, high = np.clip(scenario.kind.ranges(model).observations, -largest, largest).tolist()
         self.observations = spaces.Dict(
             {name: spaces.Box(low, high, part.shape[1:]) for name, part in example.items()}
         )

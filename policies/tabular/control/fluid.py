@@ -43,7 +43,6 @@ FRANK_WOLFE_STEPS = 3
 
 
 def fluid_policy(scenario: Scenario) -> Policy:
-    """The method `fluid`."""
     return for_welfare(scenario, "fluid", _family(scenario))
 
 

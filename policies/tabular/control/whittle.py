@@ -57,7 +57,6 @@ def whittle_indices(
 
 
 def whittle_policy(scenario: Scenario) -> Policy:
-    """The method `whittle`."""
     model, refusal = cast(TabularModel, scenario.model), f"{scenario.source}: the method 'whittle'"
     if not _is_restless_bandit(model):
         raise InputError(
