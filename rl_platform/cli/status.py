@@ -34,7 +34,7 @@ def status(
         return
 
     from rl_platform.jobs.display import print_failures, print_table, progress_line, trial_rows
-    from rl_platform.jobs.job_status import job_line, job_summary
+    from rl_platform.jobs.job_record import job_line, job_summary
     from tuning.sweeps.results.summary import seconds_remaining
     from tuning.sweeps.store.folder import SweepFolder
 
@@ -64,7 +64,7 @@ def dashboard(path: FolderArgument, as_json: JsonOption = False) -> None:
     Exits with 1 if nothing is running the sweep, and with --json also until Ray has started.
     """
     from cluster.dashboard import PROMETHEUS, access_folder
-    from rl_platform.jobs.job_status import job_line
+    from rl_platform.jobs.job_record import job_line
     from rl_platform.watching.hosting import hosted_page
     from rl_platform.watching.watcher import Watcher
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from rl_platform.jobs.display import progress_line, trial_rows
-from rl_platform.jobs.job_status import job_line
+from rl_platform.jobs.job_record import job_line
 from rl_platform.reports.charts import Drawing, chart_style
 from rl_platform.reports.sections.learning import learning_chart
 from rl_platform.reports.templates import failure_lines, template

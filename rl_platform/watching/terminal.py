@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from rl_platform.jobs.display import LOG_SECONDS, number, print_traceback_hint, progress_line
-from rl_platform.jobs.job_status import job_line
+from rl_platform.jobs.job_record import job_line
 from rl_platform.reports.tables import one_line
 from rl_platform.terminal.console import out
 from rl_platform.watching.watcher import Glance, Panel, Watcher, busiest, pause_after

@@ -8,8 +8,7 @@ from typing import Any
 from cluster.dashboard import Dashboard, access_folder
 from envs.errors import InputError
 from envs.files.locks import is_held
-from rl_platform.jobs.job_record import JobRecord
-from rl_platform.jobs.job_status import job_summary
+from rl_platform.jobs.job_record import JobRecord, job_summary
 from rl_platform.reports.comparisons import Comparison, find_comparisons
 from tuning.sweeps.results.records import Record, read_record
 from tuning.sweeps.store.folder import SETTLED, State, SweepFolder, TrialStatus
