@@ -1,8 +1,11 @@
 """The report's maps of a policy's prices and flows."""
 
 import textwrap
+from functools import cache
 
 import numpy as np
+import pyproj
+import shapely
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -11,10 +14,11 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 
+from envs.taxi.calibration.geography.footprints import tlc_footprints
+from envs.taxi.calibration.geography.zone_map import ZoneMap
 from envs.taxi.city import City
 from rl_platform.reports.charts import EDGE, WIDTH, Chart, Drawing, colour, shortened
 from rl_platform.reports.comparisons import Comparison
-from rl_platform.taxi.outlines import Outlines, outlines_around
 
 MOST_ARROWS = 16
 MOST_LABELLED_ZONES = 25
@@ -22,6 +26,14 @@ WIDEST_ARROW = 3.0
 #: Values closer than this are not spread over the whole colour scale.
 NARROWEST_SCALE = 0.2
 WATER, LAND = "#e4eef5", "#f3f3f1"
+#: That of the TLC's shapefile, and so of the zones' centroids.
+PROJECTION = "EPSG:2263"
+KM_PER_FOOT = 1.2 / 3937
+TOLERANCE_KM = 0.015
+SMALLEST_ISLAND_KM2 = 0.005
+
+#: Each zone's rings by its id. A ring is [points, 2], in km east and north.
+Outlines = dict[int, list[np.ndarray]]
 
 
 def zone_maps(comparison: Comparison, city: City) -> list[Drawing]:
@@ -54,6 +66,28 @@ def zone_maps(comparison: Comparison, city: City) -> list[Drawing]:
             _draw_flows(chart, _places(city), trips, colour(look))
             drawings.append(chart.finish())
     return drawings
+
+
+def outlines_around(city: City) -> Outlines:
+    """Of all New York if the city's zones are the TLC's. Else none."""
+    return tlc_outlines() if ZoneMap.tlc().holds(city) else {}
+
+
+@cache
+def tlc_outlines() -> Outlines:
+    ids, texts = zip(*tlc_footprints()["shapes"], strict=True)
+    move = pyproj.Transformer.from_crs("EPSG:4326", PROJECTION, always_xy=True).transform
+    shapes = shapely.transform(
+        shapely.from_wkt(texts), lambda points: np.column_stack(move(*points.T)) * KM_PER_FOOT
+    )
+    return {
+        zone: [
+            shapely.get_coordinates(part.exterior)
+            for part in shapely.get_parts(shape)
+            if part.area >= SMALLEST_ISLAND_KM2
+        ]
+        for zone, shape in zip(ids, shapely.simplify(shapes, TOLERANCE_KM), strict=True)
+    }
 
 
 def _places(city: City) -> np.ndarray:

@@ -8,8 +8,7 @@ from envs.scenarios.scenario import SCENARIO_FORMAT, load_scenario
 from envs.taxi.calibration.geography.zone_map import ZoneMap
 from rl_platform.reports.charts import chart_style
 from rl_platform.reports.comparisons import find_comparisons
-from rl_platform.taxi.flow_maps import WATER, zone_maps
-from rl_platform.taxi.outlines import outlines_around, tlc_outlines
+from rl_platform.taxi.flow_maps import WATER, outlines_around, tlc_outlines, zone_maps
 from tests.support.tiny_sweeps import sweep
 from tuning.sweeps.results.records import read_records
 
