@@ -9,9 +9,8 @@ from envs.errors import InputError
 from rl_platform import __version__
 from rl_platform.cli.backtest import backtest
 from rl_platform.cli.calibrate import calibrate
-from rl_platform.cli.check import check
 from rl_platform.cli.decide import decide
-from rl_platform.cli.describe import describe
+from rl_platform.cli.describe import check, describe
 from rl_platform.cli.evaluate import evaluate
 from rl_platform.cli.solve import solve
 from rl_platform.cli.status import cancel, dashboard, status
