@@ -1,7 +1,6 @@
 """`calibrate`: from trip records to a taxi scenario."""
 
 import shlex
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -14,11 +13,6 @@ from rl_platform.terminal import console
 COMPARED = {"recorded": "recorded", "model": "model", "poisson": "Poisson"}
 
 
-class DateOrder(StrEnum):
-    MDY = "mdy"
-    DMY = "dmy"
-
-
 def option(metavar: str, text: str, *flags: str) -> Any:
     return typer.Option(*flags, metavar=metavar, help=text)
 
@@ -27,7 +21,7 @@ ColumnOption = Annotated[
     list[str] | None, option("ROLE=NAME", "The files' column for a role. May be repeated.")
 ]
 DateOrderOption = Annotated[
-    DateOrder | None,
+    Literal["mdy", "dmy"] | None,
     typer.Option(case_sensitive=False, help="How to read 01/02/2025, if a message asks."),
 ]
 TimezoneOption = Annotated[
@@ -121,11 +115,10 @@ def calibrate(
     import rl_platform
 
     # Every other option is a keyword of the function, under the same name.
-    converted = ("paths", "column", "date_order", "fleet", "assignments", "as_json")
+    converted = ("paths", "column", "fleet", "assignments", "as_json")
     result = rl_platform.calibrate(
         paths or [],
         columns=named_columns(column),
-        date_order=date_order and date_order.value,
         settings=changed_settings(assignments, fleet),
         **{name: value for name, value in context.params.items() if name not in converted},
     )
