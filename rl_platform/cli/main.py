@@ -68,9 +68,6 @@ def main() -> None:
     logging.getLogger("rl_platform").propagate = False
     try:
         app()
-    except InputError as error:
+    except (InputError, OSError) as error:
         notes.print(f"error: {error}")
-        sys.exit(2)
-    except OSError as error:
-        notes.print(f"error: {error}")
-        sys.exit(1)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -4,7 +4,7 @@ import shlex
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from rich.console import Group
@@ -84,12 +84,8 @@ def progress_display(folder: SweepFolder) -> Iterator[Callable[[], None]]:
     where = shlex.quote(str(folder.path))
     notes.print(f"For its curves, run `rl-platform status --watch {where}`, or `dashboard`.")
     live = Live(console=notes, auto_refresh=False, transient=True, redirect_stdout=False)
-    if notes.is_terminal:
-        live.start()
-    try:
+    with live if notes.is_terminal else nullcontext():
         yield refresh
-    finally:
-        live.stop()
 
 
 def print_plan(trials: Sequence[Trial], pending: Sequence[Trial]) -> None:

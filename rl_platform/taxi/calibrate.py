@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -99,7 +100,7 @@ def calibrate(
         settings=with_fleet(settings, fleet),
     )
     with ProgressBars() as shown:
-        found += [fetch(name, shown.download(name)) for name in months]
+        found += [fetch(name, partial(shown.show, f"Downloading {name}")) for name in months]
         result = steps.calibrate(found, recipe, shown.reading(found))
 
     provenance = result.provenance

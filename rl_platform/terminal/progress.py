@@ -34,9 +34,6 @@ class ProgressBars(Progress):
         self._task: TaskID = self.add_task("Starting", total=None)
         self._last_line = ("", 0.0)
 
-    def download(self, name: str) -> Callable[[int, int | None], None]:
-        return lambda done, size: self.show(f"Downloading {name}", done, size)
-
     def reading(self, files: Sequence[Path]) -> Callable[[int, float], None]:
         sizes = [file.stat().st_size for file in files]
         total, done = sum(sizes), 0.0

@@ -115,11 +115,8 @@ def _by_rule(comparison: Comparison, contender: Contender) -> list[Drawing]:
 
 
 def _weight_chart(trade_off: TradeOff) -> list[Drawing]:
-    title, fleet, who = (
-        trade_off.title,
-        trade_off.focus,
-        trade_off.comparisons[0].words.participants,
-    )
+    title, fleet = trade_off.title, trade_off.focus
+    who = trade_off.comparisons[0].words.participants
     if not (paths := [path for path in trade_off.paths(fleet) if len(path.points) > 1]):
         return []
     chart = Chart(f"weight {title}", f"Platform against {who}", f"{title}, fleet of {fleet:,}")
