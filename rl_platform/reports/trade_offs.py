@@ -52,23 +52,19 @@ class Path:
         return self.points[min(self.points)]
 
     @cached_property
-    def worst(self) -> int:
+    def worst(self) -> str:
         """The type that is worst off at the start."""
-        return min(self.kinds, key=lambda kind: self.value(kind, min(self.points)).value or 0)
+        return min(self.names, key=lambda name: self.value(name, min(self.points)).value or 0)
 
-    @property
-    def kinds(self) -> range:
-        return range(len(self.names))
-
-    def value(self, kind: int, place: int) -> Estimate:
-        return self.points[place].estimate(f"types_{self.names[kind]}", self.fleet)
+    def value(self, name: str, place: int) -> Estimate:
+        return self.points[place].estimate(f"types_{name}", self.fleet)
 
     def of_worst(self, place: int) -> Change:
-        return self._change(place, 0, np.eye(len(self.names))[self.worst])
+        return self._change(place, 0, np.eye(len(self.names))[self.names.index(self.worst)])
 
     def of_rest(self, place: int) -> Change:
         """For the mean participant of the other types."""
-        others = self.settings.type_sizes(self.fleet) * (np.array(self.kinds) != self.worst)
+        others = self.settings.type_sizes(self.fleet) * (np.array(self.names) != self.worst)
         return self._change(place, 0, others / others.sum())
 
     def of_platform(self, place: int) -> Change:

@@ -59,9 +59,9 @@ def types_section(comparisons: Sequence[Comparison]) -> Section:
 def _finding(trade_off: TradeOff, path: Path) -> str:
     first, last = min(path.points), max(path.points)
     words, worst = trade_off.comparisons[0].words, path.of_worst(last)
-    others = [name for kind, name in enumerate(path.names) if kind != path.worst]
+    others = [name for name in path.names if name != path.worst]
     rest = f"the type {others[0]}" if len(others) == 1 else f"the mean other {words.participant}"
-    moves = [_moved(f"the worst-off type, {path.names[path.worst]},", worst)]
+    moves = [_moved(f"the worst-off type, {path.worst},", worst)]
     moves.append(_moved(rest, path.of_rest(last)))
     if (platform := path.of_platform(last)).start or platform.gain.value:
         moves.append(_moved("the platform", platform))
@@ -100,9 +100,9 @@ def _row(trade_off: TradeOff, path: Path, place: int) -> Row:
         METHOD: path.name,
         FLEET: path.fleet,
         Column("welfare", "text"): trade_off.label(place),
-        **{Column(f"{name}: value"): path.value(k, place) for k, name in enumerate(path.names)},
+        **{Column(f"{name}: value"): path.value(name, place) for name in path.names},
         Column("platform value"): platform if platform.value else None,
-        Column("worst off", "text"): path.names[path.worst] if later else None,
+        Column("worst off", "text"): path.worst if later else None,
         Column("its gain"): path.of_worst(place).gain if later else None,
         Column("loss of the rest"): path.of_rest(place).loss.gain if later else None,
         Column("price of fairness", "share"): path.price(place).relative if later else None,
@@ -116,7 +116,8 @@ def _frontier(trade_off: TradeOff, paths: Sequence[Path]) -> Drawing:
     names, worst = paths[0].names, paths[0].worst
     other, above = f"the mean {trade_off.comparisons[0].words.participant}", "welfare_mean"
     if len(names) == 2:
-        other, above = names[1 - worst], f"types_{names[1 - worst]}"
+        [other] = set(names) - {worst}
+        above = f"types_{other}"
     for path in paths:
         across = [path.value(worst, place) for place in path.points]
         up = [contender.estimate(above, path.fleet) for contender in path.points.values()]
@@ -132,13 +133,13 @@ def _frontier(trade_off: TradeOff, paths: Sequence[Path]) -> Drawing:
                 chart.axes.annotate(label, point, offset, textcoords="offset points", ha=side)
     chart.axes.margins(0.15)
     chart.axes.locator_params(nbins=6)
-    return chart.finish(f"value of {names[worst]}", f"value of {other}")
+    return chart.finish(f"value of {worst}", f"value of {other}")
 
 
 def _values(trade_off: TradeOff, path: Path) -> Drawing:
     chart = _chart(trade_off, f"type-values {path.name}", f"Each type's value under {path.name}")
     lines = [
-        Series(name, kind, {place: path.value(kind, place) for place in path.points})
+        Series(name, kind, {place: path.value(name, place) for place in path.points})
         for kind, name in enumerate(path.names)
     ]
     return _along(chart, trade_off, lines, "value")
