@@ -12,7 +12,7 @@ import numpy as np
 from envs.errors import InputError
 from envs.files.tables import Table
 from envs.files.times import check_timezone
-from envs.taxi.calibration.columns import DEMAND_ROLES
+from envs.taxi.calibration.columns import DEMAND_ROLES, has_coordinates, is_hourly, open_sources
 from envs.taxi.calibration.demand.estimate import Demand, by_reason
 from envs.taxi.calibration.demand.from_od_tables import demand_from_od_tables
 from envs.taxi.calibration.demand.from_trips import Progress, demand_from_trips
@@ -24,7 +24,6 @@ from envs.taxi.calibration.selection import Selection
 from envs.taxi.calibration.travel.durations import TravelModel
 from envs.taxi.calibration.travel.routes import Routes
 from envs.taxi.calibration.trips.reading import ReadingOptions, StoredReading
-from envs.taxi.calibration.trips.sources import has_coordinates, is_hourly, open_sources
 from envs.taxi.city import MAX_RATE_ENTRIES, MAX_ZONES, USUAL_SPEED, City
 from envs.taxi.settings import TaxiSettings
 

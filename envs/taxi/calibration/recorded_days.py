@@ -15,7 +15,7 @@ from envs.errors import InputError, unknown_name
 from envs.files.listing import list_files
 from envs.files.times import DAY, to_day
 from envs.scenarios.scenario import Scenario
-from envs.taxi.calibration.columns import DEMAND_ROLES
+from envs.taxi.calibration.columns import DEMAND_ROLES, is_hourly, open_sources
 from envs.taxi.calibration.demand.estimate import by_reason
 from envs.taxi.calibration.demand.from_trips import Progress, demand_from_trips
 from envs.taxi.calibration.geography.footprints import Footprints
@@ -23,7 +23,6 @@ from envs.taxi.calibration.geography.locator import locator
 from envs.taxi.calibration.geography.zone_map import ZoneMap
 from envs.taxi.calibration.selection import Selection
 from envs.taxi.calibration.trips.reading import ReadingOptions, StoredReading
-from envs.taxi.calibration.trips.sources import is_hourly, open_sources
 from envs.taxi.city import City
 
 

@@ -12,6 +12,7 @@ from envs.errors import InputError
 from envs.files.spill import Spill
 from envs.files.tables import Table
 from envs.files.times import DAY, TimeReader, to_date
+from envs.taxi.calibration.columns import has_coordinates
 from envs.taxi.calibration.demand.estimate import Demand, list_reasons
 from envs.taxi.calibration.sparse_counts import SparseCounts
 from envs.taxi.calibration.travel.travel_times import TravelTimes, check_timed
@@ -20,7 +21,6 @@ from envs.taxi.calibration.trips.duplicates import TRIP, Status, statuses
 from envs.taxi.calibration.trips.reading import ReadingOptions
 from envs.taxi.calibration.trips.rounding import Rounding, find_rounding, spread
 from envs.taxi.calibration.trips.scan import TripScan
-from envs.taxi.calibration.trips.sources import has_coordinates
 
 MAX_STORED_RATES = 4_000_000
 QUIET_SHARE = 0.25

@@ -11,10 +11,10 @@ from envs.core.settings import Settings
 from envs.errors import InputError
 from envs.files.tables import Table
 from envs.files.times import check_timezone
+from envs.taxi.calibration.columns import has_coordinates
 from envs.taxi.calibration.geography.footprints import Footprints, Locator
 from envs.taxi.calibration.geography.zone_index import ZoneIndex
 from envs.taxi.calibration.selection import Selection
-from envs.taxi.calibration.trips.sources import has_coordinates
 
 
 class StoredReading(Settings):
