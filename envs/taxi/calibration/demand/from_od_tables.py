@@ -12,7 +12,7 @@ from envs.files.tables import Batch, Table
 from envs.files.times import hours_of_day
 from envs.taxi.calibration.columns import ENDS, OD_ROLES, zone_ids
 from envs.taxi.calibration.demand.estimate import Demand, list_reasons
-from envs.taxi.calibration.geography.zone_index import OUTSIDE, UNKNOWN, ZoneIndex
+from envs.taxi.calibration.geography.zone_map import OUTSIDE, UNKNOWN, ZoneIndex
 from envs.taxi.calibration.selection import Selection
 
 MAX_TRIPS = 1e9

@@ -9,7 +9,7 @@ import shapely
 from scipy.spatial import KDTree
 
 from envs.taxi.calibration.geography.footprints import Footprints, Locator, tlc_footprints
-from envs.taxi.calibration.geography.zone_index import OUTSIDE, UNKNOWN
+from envs.taxi.calibration.geography.zone_map import OUTSIDE, UNKNOWN
 
 EARTH_KM = 6371.0
 

@@ -13,7 +13,7 @@ from envs.files.cells import blank_rows, filled_rows, numbers
 from envs.files.tables import Batch, Roles, Table, open_table
 from envs.files.times import hours_of_day
 from envs.taxi.calibration.columns import COLUMN_HINT, DEMAND_ROLES, ENDS, with_names, zone_ids
-from envs.taxi.calibration.geography.zone_index import ZoneIndex
+from envs.taxi.calibration.geography.zone_map import ZoneIndex
 
 MAX_ROUTES = 5_000_000
 MAX_VALUE = 1e7

@@ -13,7 +13,7 @@ from envs.files.tables import Table
 from envs.files.times import check_timezone
 from envs.taxi.calibration.columns import has_coordinates
 from envs.taxi.calibration.geography.footprints import Footprints, Locator
-from envs.taxi.calibration.geography.zone_index import ZoneIndex
+from envs.taxi.calibration.geography.zone_map import ZoneIndex
 from envs.taxi.calibration.selection import Selection
 
 

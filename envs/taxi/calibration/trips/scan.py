@@ -15,7 +15,7 @@ from envs.files.spill import Spill, kept_together
 from envs.files.tables import Batch, Part, Table
 from envs.files.times import DAY, MISSING, TimeReader
 from envs.taxi.calibration.columns import COORDINATE_ROLES, ENDS, has_coordinates, zone_ids
-from envs.taxi.calibration.geography.zone_index import UNKNOWN
+from envs.taxi.calibration.geography.zone_map import UNKNOWN
 from envs.taxi.calibration.trips.coverage import CALENDAR_DAYS, covered_dates, wanted_hours
 from envs.taxi.calibration.trips.duplicates import TRIP, trip_keys
 from envs.taxi.calibration.trips.reading import ReadingOptions
