@@ -17,7 +17,7 @@ from envs.taxi.calibration.demand.estimate import Demand, by_reason
 from envs.taxi.calibration.demand.from_od_tables import demand_from_od_tables
 from envs.taxi.calibration.demand.from_trips import Progress, demand_from_trips
 from envs.taxi.calibration.demand.held_out import held_out_fit
-from envs.taxi.calibration.demand.variation import LEAST_DAYS, Variation, estimate_variation
+from envs.taxi.calibration.demand.variation import LEAST_DAYS, estimate_variation
 from envs.taxi.calibration.geography.footprints import cropped
 from envs.taxi.calibration.geography.zone_map import ZoneMap
 from envs.taxi.calibration.selection import Selection
@@ -183,7 +183,9 @@ def _variation(
         return {}, {"variation": None, "held_out": None}
     shortest = demand.rounded / selection.step_seconds
     found = estimate_variation(daily, shortest)
-    settings = _as_settings(found, selection.step_minutes)
+    settings = {"day_variation": round(found.day, 3), "drift": round(found.drift, 3)}
+    if settings["drift"]:
+        settings["drift_minutes"] = round(found.drift_steps * selection.step_minutes, 1)
     if found.noise < 1:
         warnings.append(
             f"the counts have {found.noise:.0%} of a Poisson's noise, as in a file of every n-th "
@@ -194,13 +196,6 @@ def _variation(
         "variation": {"drift_minutes": None, **settings, "noise": round(found.noise, 3)},
         "held_out": held_out_fit(daily, demand.dates, selection.step_minutes, smoothing, shortest),
     }
-
-
-def _as_settings(variation: Variation, step_minutes: float) -> dict[str, float]:
-    settings = {"day_variation": round(variation.day, 3), "drift": round(variation.drift, 3)}
-    if settings["drift"]:
-        settings["drift_minutes"] = round(variation.drift_steps * step_minutes, 1)
-    return settings
 
 
 def _days_provenance(demand: Demand, recipe: Recipe, tables: Sequence[Table]) -> dict[str, Any]:

@@ -113,7 +113,7 @@ def read_days(
 def _window(scenario: Scenario, city: City, days: Selection) -> Selection:
     """`days`, with the scenario's steps up to its horizon."""
     start, step = round(city.start_hour * 3600), round(city.step_minutes * 60)
-    length = step * (scenario.settings.horizon or city.steps)
+    length = step * scenario.settings.horizon
     if abs(step - city.step_minutes * 60) > 1e-6 or start % 3600 + length > DAY:
         raise InputError(
             f"{scenario.source}: recorded trips need steps of whole seconds, within 24 hours"

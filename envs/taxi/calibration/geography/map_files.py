@@ -106,11 +106,9 @@ def _from_features(path: Path, features: Features, roles: Roles, needs_ids: bool
         )
     if numbered:
         log.info(f"{path}: no zone_id field, so its zones are numbered from 1, in order")
-    ids = (
-        [*range(1, len(records) + 1)]
-        if numbered
-        else feature_ids(table, columns["zone_id"], records)
-    )
+        ids = [*range(1, len(records) + 1)]
+    else:
+        ids = feature_ids(table, columns["zone_id"], records)
     labels = _labelled(ids, columns)
     move = pyproj.Transformer.from_crs(crs, DEGREES, always_xy=True).transform
     degrees = shapely.transform(shapes, lambda corners: np.column_stack(move(*corners.T)))

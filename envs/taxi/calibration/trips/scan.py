@@ -14,22 +14,14 @@ from envs.files.cells import blank_rows, numbers
 from envs.files.spill import Spill, kept_together
 from envs.files.tables import Batch, Part, Table
 from envs.files.times import DAY, MISSING, TimeReader
-from envs.taxi.calibration.columns import COORDINATE_ROLES, ENDS, has_coordinates, zone_ids
+from envs.taxi.calibration.columns import DEMAND_ROLES, ENDS, has_coordinates, zone_ids
 from envs.taxi.calibration.geography.zone_map import UNKNOWN
 from envs.taxi.calibration.trips.coverage import CALENDAR_DAYS, covered_dates, wanted_hours
 from envs.taxi.calibration.trips.duplicates import TRIP, trip_keys
 from envs.taxi.calibration.trips.reading import ReadingOptions
 from envs.taxi.calibration.trips.rounding import Rounding
 
-TRIP_ROLES = (
-    "pickup_time",
-    "dropoff_time",
-    "trip_seconds",
-    *ENDS,
-    *COORDINATE_ROLES,
-    "fare",
-    "total",
-)
+TRIP_ROLES = [role for role in DEMAND_ROLES if role not in ("hour", "trips")]
 MAX_THREADS = 4
 #: Longer trips are meters left running.
 LONGEST_TRIP_SECONDS = 4 * 3600
@@ -41,12 +33,10 @@ class TripScan:
     hourly_rows: the rows in each hour since 1970. covered: the dates that some file covers.
     dropped_by_day: rows in the chosen hours that did not go to `spill`, by reason, except
     `outside_zones`. unreadable: an example of a time that could not be read, with its place.
-    roundings: that of each file's times.
     """
 
     def __init__(self, reading: ReadingOptions, spill: Spill) -> None:
         self.reading, self.selection, self.spill = reading, reading.selection, spill
-        self.roundings: list[Rounding] = []
         self.hourly_rows = np.zeros(CALENDAR_DAYS * 24, dtype=np.int64)
         self.covered = np.zeros(CALENDAR_DAYS, dtype=bool)
         self.file_rows: list[int] = []
@@ -58,12 +48,13 @@ class TripScan:
         self.unreadable = ""
         self._wanted = wanted_hours(self.selection)
         self._file_dates = np.zeros(CALENDAR_DAYS, dtype=np.int64)
+        self._rounding = Rounding()
         self._lock = threading.Lock()
 
     def read(self, times: TimeReader, rounding: Rounding, advance: Callable[[float], None]) -> None:
         """Take in one file, and tell `advance` each share of it that is done."""
         self.file_rows.append(0)
-        self.roundings.append(rounding)
+        self._rounding = rounding
         self._file_dates[:] = 0
         roles = [role for role in TRIP_ROLES if role in times.table.columns]
         stop = threading.Event()
@@ -94,7 +85,7 @@ class TripScan:
             return
         pickups = times.seconds(batch["pickup_time"], "pickup_time")
         hours = pickups // 3600
-        if lead := self.roundings[-1].lead:
+        if lead := self._rounding.lead:
             # Half of the trips that are rounded to the window's end were within it.
             earlier = (pickups - lead) // 3600
             own, before = (self._wanted.take(both, mode="clip") for both in (hours, earlier))
@@ -165,7 +156,7 @@ class TripScan:
 
         table, selection, size = times.table, self.selection, self.reading.index.size
         length = selection.steps * selection.step_seconds
-        if length < selection.hours * 3600 and not self.roundings[-1].unit:
+        if length < selection.hours * 3600 and not self._rounding.unit:
             outside = (pickups[rows] - selection.start) % DAY >= length
             drop("outside_hours", outside)
             rows = rows[~outside]
