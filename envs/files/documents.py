@@ -64,11 +64,6 @@ def read_document(path: Path, keep_case: Collection[str] = ()) -> Any:
     return _fold_keys(document, keep_case, str(path), 0)
 
 
-def parse_value(text: str, source: str) -> Any:
-    """One value, such as that of a `--set`, read as it would be in a file."""
-    return _parse_yaml(text, source)
-
-
 def lower_keys(fields: Mapping[str, Any], source: str) -> dict[str, Any]:
     """`fields` with its own keys in lower case."""
     lowered: dict[str, Any] = {}
@@ -96,7 +91,7 @@ def _fold_keys(value: Any, keep_case: Collection[str], source: str, depth: int) 
 
 def _parse(text: str, source: str) -> Any:
     if not re.match(r"\s*[{\[]", text):
-        return _parse_yaml(text, source)
+        return parse_value(text, source)
     if text.count(",") > MAX_JSON_VALUES:
         raise InputError(f"{source}: more than the limit of {MAX_JSON_VALUES:,} values")
     try:
@@ -110,10 +105,10 @@ def _parse(text: str, source: str) -> Any:
         failure = InputError(f"{source}: {problem}")
     except ValueError:
         # A repeated key or an overlong number: the YAML parser can name the line.
-        return _parse_yaml(text, source)
+        return parse_value(text, source)
     if source.lower().removesuffix(".gz").endswith((".json", ".geojson")):
         raise failure
-    return _parse_yaml(text, source)
+    return parse_value(text, source)
 
 
 def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -123,7 +118,8 @@ def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return fields
 
 
-def _parse_yaml(text: str, source: str) -> Any:
+def parse_value(text: str, source: str) -> Any:
+    """The value of YAML text: a whole file's, or that of a `--set`."""
     try:
         return _YamlBuilder(text, source).document()
     except yaml.MarkedYAMLError as error:
@@ -136,7 +132,7 @@ def _parse_yaml(text: str, source: str) -> Any:
     if re.search(r"^ *\t", text, re.MULTILINE):
         # YAML forbids tabs in indentation. They are safe to expand if their width does not matter.
         narrow, wide = (
-            _parse_yaml(re.sub(r"(?m)^[ \t]+", lambda m, n=width: m[0].expandtabs(n), text), source)  # type: ignore[misc]
+            parse_value(re.sub(r"(?m)^[ \t]+", lambda m, n=width: m[0].expandtabs(n), text), source)  # type: ignore[misc]
             for width in (4, 8)
         )
         if narrow == wide:

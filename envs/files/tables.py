@@ -158,10 +158,7 @@ class CsvTable(Table):
 
     def parts(self, roles: Sequence[str]) -> Iterator[Part]:
         # Parsing is sequential, so the caller's thread parses and each batch is a part.
-        for item in self._parse({role: str(self.columns[role]) for role in roles}):
-            yield partial(iter, [item])
-
-    def _parse(self, names: Mapping[str, str]) -> Iterator[tuple[Batch, float]]:
+        names = {role: str(self.columns[role]) for role in roles}
         ragged = []
 
         def on_ragged_row(row: Any) -> str:
@@ -188,7 +185,8 @@ class CsvTable(Table):
             except pa.ArrowInvalid as error:
                 raise self._parse_error(error, ragged) from None
             for batch in rows.to_batches():
-                yield {role: batch[name] for role, name in names.items()}, share
+                columns = {role: batch[name] for role, name in names.items()}
+                yield partial(iter, [(columns, share)])
 
     def _blocks(self) -> Iterator[tuple[bytes, float]]:
         """Whole rows in UTF-8, and the share of the file that they took."""
