@@ -82,8 +82,7 @@ class CountVectorEnv(CountEpisodes, VectorEnv):
         if not 1 <= num_envs <= (most := largest_batch(self.model)):
             raise InputError(f"num_envs: {scenario.source} allows from 1 to {most:,}")
         self.num_envs = num_envs
-        self.single_observation_space = _state_space(self.model)
-        self.single_action_space = _action_space(self.model)
+        self.single_observation_space, self.single_action_space = _spaces(self.model)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
 
@@ -106,8 +105,7 @@ class CountEnv(CountEpisodes, gymnasium.Env):
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
-        self.observation_space = _state_space(self.model)
-        self.action_space = _action_space(self.model)
+        self.observation_space, self.action_space = _spaces(self.model)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Parts, Parts]:
         super().reset(seed=seed)
@@ -150,16 +148,11 @@ def _parts(state: State) -> Parts:
     return {name: part.copy() for name, part in parts.items()}
 
 
-def _largest_fleet(model: CountModel) -> int:
-    return max(model.settings.train_fleets or [model.settings.fleet])
-
-
-def _state_space(model: CountModel) -> spaces.Dict:
-    counts = spaces.Box(0, _largest_fleet(model), (model.n_states,), np.int64)
+def _spaces(model: CountModel) -> tuple[spaces.Dict, spaces.Dict]:
+    """The spaces of one episode's observations and actions."""
+    largest_fleet = max(model.settings.train_fleets or [model.settings.fleet])
+    counts = spaces.Box(0, largest_fleet, (model.n_states,), np.int64)
     step: spaces.Space = spaces.Discrete(model.settings.horizon + 1)
-    return spaces.Dict({"counts": counts, "step": step, **model.major_state_space})
-
-
-def _action_space(model: CountModel) -> spaces.Dict:
-    counts = FreeActionCounts(0, _largest_fleet(model), model.rules.shape, np.int64)
-    return spaces.Dict(counts=counts, major=model.major_action_space)
+    observations = spaces.Dict({"counts": counts, "step": step, **model.major_state_space})
+    action_counts = FreeActionCounts(0, largest_fleet, model.rules.shape, np.int64)
+    return observations, spaces.Dict(counts=action_counts, major=model.major_action_space)
