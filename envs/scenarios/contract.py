@@ -39,7 +39,7 @@ class Step(NamedTuple):
 def failures(model: CountModel, choose: Chooser) -> list[Failure]:
     """The first failure of each of `CHECKS`. If no episode runs, that is the only one."""
     try:
-        steps = _episodes(model, choose, seed=0)
+        steps = _episodes(model, choose)
     except InputError as error:
         return [Failure("episodes", str(error))]
     found = []
@@ -53,8 +53,8 @@ def failures(model: CountModel, choose: Chooser) -> list[Failure]:
     return found
 
 
-def _episodes(model: CountModel, choose: Chooser, seed: int) -> list[Step]:
-    noise, rng, fleet = Noise.from_seed(seed), np.random.default_rng(seed), model.settings.fleet
+def _episodes(model: CountModel, choose: Chooser) -> list[Step]:
+    noise, rng, fleet = Noise.from_seed(0), np.random.default_rng(0), model.settings.fleet
     # A second size, as policies run at any.
     smaller = max(fleet // 2 + 1, model.n_types)
     state = model.reset(np.array([fleet] * (EPISODES - 1) + [smaller]), noise)
@@ -96,7 +96,7 @@ def _feasibility(model: CountModel, choose: Chooser, steps: list[Step]) -> Itera
 
 def _seeding(model: CountModel, choose: Chooser, steps: list[Step]) -> Iterator[str]:
     cause = "draw only from rng, and keep nothing on self between calls"
-    for time, (first, again) in enumerate(zip(steps, _episodes(model, choose, 0), strict=True)):
+    for time, (first, again) in enumerate(zip(steps, _episodes(model, choose), strict=True)):
         if part := _differing(_parts(first), _parts(again)):
             yield f"step {time}: the same seed gave other values of {part}; {cause}"
 
@@ -104,10 +104,8 @@ def _seeding(model: CountModel, choose: Chooser, steps: list[Step]) -> Iterator[
 def _common_noise(model: CountModel, choose: Chooser, steps: list[Step]) -> Iterator[str]:
     for time, (state, action, _, _) in _probed(steps):
         after = []
-        for tried in (
-            action,
-            _free(model, state, choose(state.visible(), np.random.default_rng(1))),
-        ):
+        other = _free(model, state, choose(state.visible(), np.random.default_rng(1)))
+        for tried in (action, other):
             model.next_major(state, tried, noise := Noise.from_seed(0))
             after.append(noise.major.random())
         if after[0] != after[1]:
