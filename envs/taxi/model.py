@@ -8,11 +8,10 @@ import numpy as np
 from envs.core.model import Action, CountModel, Graph, Noise, State
 from envs.errors import InfeasibleActionError, InputError
 from envs.taxi import kernels
-from envs.taxi.action_rules import action_rules, pickups
+from envs.taxi.actions import action_rules, first_factors, pickups, prices_from
 from envs.taxi.city import City
 from envs.taxi.levels import Levels
 from envs.taxi.operations import by_pair, step_figures
-from envs.taxi.price_factors import first_factors, prices_from
 from envs.taxi.settings import TaxiSettings
 
 MAX_REQUESTS = 2**53
