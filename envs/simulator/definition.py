@@ -145,9 +145,8 @@ def stacked_moves(
         filled = np.s_[:, kind, :, :, -own_targets.shape[3] :]
         targets[filled], probabilities[filled] = own_targets, own_probabilities
         targets[:, kind] += kind * n_states
-    return targets.reshape(episodes, -1, *shape[3:]), probabilities.reshape(
-        episodes, -1, *shape[3:]
-    )
+    joined = episodes, -1, *shape[3:]
+    return targets.reshape(joined), probabilities.reshape(joined)
 
 
 def major_parts(first: Any) -> dict[str, tuple[tuple[int, ...], Any]]:
@@ -160,8 +159,6 @@ def major_parts(first: Any) -> dict[str, tuple[tuple[int, ...], Any]]:
             raise InputError(f"first_major: {name!r} cannot name a part; choose another name")
         if np.shape(part)[:1] not in ((), (2,)):
             raise InputError(f"first_major: {name}: the first axis must be over the episodes")
-        parts[name] = (
-            np.shape(part)[1:],
-            np.int64 if np.asarray(part).dtype.kind in "biu" else float,
-        )
+        kind = np.int64 if np.asarray(part).dtype.kind in "biu" else float
+        parts[name] = np.shape(part)[1:], kind
     return parts

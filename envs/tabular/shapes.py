@@ -92,11 +92,8 @@ def by_state(matrices: Sequence[Any], axes: tuple[Axis, ...], path: str) -> Any:
     """MDP toolboxes list a states x states matrix for each action. Our lists start with states."""
     by_kind = {axis.kind: axis for axis in axes}
     states, actions = by_kind.get("state"), by_kind.get("action")
-    if not (states and actions) or (len(matrices), *matrices[0].shape) != (
-        len(actions),
-        len(states),
-        len(states),
-    ):
+    found = len(matrices), *matrices[0].shape
+    if not (states and actions) or found != (len(actions), len(states), len(states)):
         return matrices
     if len(states) == len(actions):
         raise InputError(

@@ -57,10 +57,8 @@ def _functions(target: Any) -> list[FunctionType]:
 def _definition(target: Any) -> str:
     # Before Python 3.13 a class does not know its cell, but its methods do.
     for function in _functions(target):
-        lines, line = (
-            linecache.getlines(function.__code__.co_filename),
-            function.__code__.co_firstlineno,
-        )
+        lines = linecache.getlines(function.__code__.co_filename)
+        line = function.__code__.co_firstlineno
         for node in _definitions(lines, target.__name__):
             first = min(part.lineno for part in (node, *node.decorator_list))
             if first <= line <= (node.end_lineno or 0):
