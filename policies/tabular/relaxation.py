@@ -37,11 +37,6 @@ class FluidSolution(NamedTuple):
     state_values: np.ndarray
 
 
-def fluid_bound(model: TabularModel) -> float:
-    """An upper bound on every policy's objective, from the random initial state."""
-    return _relaxed(model)["value"].item()
-
-
 def fair_relaxation(scenario: Scenario) -> dict[str, np.ndarray]:
     """The bound as `value`. With several types, also their values `types` [K] in a solution that
     nothing dominates, and positive `weights` [K] under which that solution is the best.

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from envs.scenarios.scenario import Scenario
+from policies.tabular.relaxation import _relaxed
 from tests.support.paths import ROOT
 
 EXAMPLES = ROOT / "examples"
@@ -65,3 +66,8 @@ def random_problem(seed, fleet=3, states=3, actions=3, majors=2, major_actions=2
         "resources": {f"resource {k}": resource() for k in range(resources)},
     }
     return Scenario.from_json(body, f"random {seed}")
+
+
+def fluid_bound(model):
+    """The relaxation's value, never from the cache, so that a test may patch how it is found."""
+    return _relaxed(model)["value"].item()

@@ -11,8 +11,7 @@ import pytest
 from envs.errors import InputError
 from envs.scenarios.scenario import load_scenario
 from policies.tabular.exact.optimal import solve_exactly
-from policies.tabular.relaxation import fluid_bound
-from tests.support.tabular_problems import EXAMPLES
+from tests.support.tabular_problems import EXAMPLES, fluid_bound
 
 MODULE = """\
 import numpy as np

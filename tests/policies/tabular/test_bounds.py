@@ -10,8 +10,7 @@ from policies.registry import untrained_policy
 from policies.tabular import relaxation
 from policies.tabular.exact.evaluation import exact_value
 from policies.tabular.exact.optimal import solve_exactly
-from policies.tabular.relaxation import fluid_bound
-from tests.support.tabular_problems import EXAMPLES, REFERENCE, random_problem
+from tests.support.tabular_problems import EXAMPLES, REFERENCE, fluid_bound, random_problem
 
 small = st.integers(1, 3)
 

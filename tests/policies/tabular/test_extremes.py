@@ -20,7 +20,7 @@ from policies.tabular.exact.evaluation import exact_value
 from policies.tabular.exact.optimal import solve_exactly
 from tests.support.brute_force import BruteForce
 from tests.support.labelled_mdp import LabelledMdp
-from tests.support.tabular_problems import CASES, random_problem
+from tests.support.tabular_problems import CASES, fluid_bound, random_problem
 from tuning.evaluation import evaluate_policy
 
 PENALTY = CASES / "penalty.yaml"
@@ -84,7 +84,7 @@ def test_optima_and_bounds_hold_at_any_spread(kind, huge):
         found = solve_exactly(scenario.model, solver)
         assert found.value == pytest.approx(best, rel=1e-8)
         assert exact_value(scenario, found.policy) == pytest.approx(best, rel=1e-8)
-    assert best - 1e-8 <= relaxation.fluid_bound(scenario.model) < 100
+    assert best - 1e-8 <= fluid_bound(scenario.model) < 100
 
 
 def test_a_solvers_wrong_answer_is_not_believed(monkeypatch):
@@ -96,7 +96,7 @@ def test_a_solvers_wrong_answer_is_not_believed(monkeypatch):
     model = load_scenario(PENALTY).model
     found = solve_exactly(model, "highs")
     assert (found.value, found.solver) == (pytest.approx(OPTIMUM), "dp")
-    assert relaxation.fluid_bound(model) >= OPTIMUM
+    assert fluid_bound(model) >= OPTIMUM
 
 
 def test_any_duals_prove_a_ceiling():
@@ -151,9 +151,7 @@ def test_solvers_leave_out_forbidden_actions(forbidding):
     losing = changed(forbidding, rewards=(np.array(forbidding.data["rewards"]) - 100).tolist())
     shift = 100 * model.settings.fairness_weight / (1 - model.settings.discount)
     assert solve_exactly(losing.model).value == pytest.approx(best - shift)
-    assert relaxation.fluid_bound(losing.model) == pytest.approx(
-        relaxation.fluid_bound(model) - shift
-    )
+    assert fluid_bound(losing.model) == pytest.approx(fluid_bound(model) - shift)
 
 
 @pytest.mark.parametrize("name", [name for name in problem_methods("tabular") if name != "whittle"])

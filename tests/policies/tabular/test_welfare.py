@@ -19,9 +19,9 @@ from policies.tabular.agents.settings import DirectSettings
 from policies.tabular.exact.count_mdp import Limits
 from policies.tabular.exact.evaluation import exact_value, exact_values
 from policies.tabular.exact.optimal import solve_exactly
-from policies.tabular.relaxation import fair_relaxation, fluid_bound
+from policies.tabular.relaxation import fair_relaxation
 from tests.support.labelled_mdp import LabelledMdp
-from tests.support.tabular_problems import CASES, EXAMPLES, random_problem
+from tests.support.tabular_problems import CASES, EXAMPLES, fluid_bound, random_problem
 
 FIVE_GROUPS = CASES / "five-groups.yaml"
 WELFARES = ("mean", "nash", "ggf", "maxmin")
