@@ -12,10 +12,9 @@ from envs.tabular.model import TabularModel
 from policies.core.cache import cached_arrays
 from policies.core.policy import Policy
 from policies.tabular.relaxation import fair_relaxation
-from policies.welfare.dual_ascent import Schedule
+from policies.welfare.cutting_planes import Answer, maximise_welfare
 from policies.welfare.measurement import Evaluator
 from policies.welfare.mixture import mixed
-from policies.welfare.search import WeightSearch
 from policies.welfare.selection import best_mixture
 
 #: A method under the types' priorities [K], or under None for the mean.
@@ -25,10 +24,16 @@ Family = Callable[[np.ndarray | None], Policy]
 LEAST_PRIORITY = 1e-4
 #: The rise in a type's log priority for each standard deviation that it is behind, and its limit.
 FEEDBACK, MOST_FEEDBACK = 0.15, 0.5
-#: The relaxation's weights are nearly right. Leximin can call for strict priority, so a wide gap.
-SCHEDULE = Schedule(first_step=0.1, least_step=0.004, widest_gap=100)
-#: The most policies that the search tries: for each type, and in all.
-TRIES_PER_TYPE, MOST_TRIES = 8, 30
+#: A log weight's first change for each unit of relative shortfall, and its largest in one step.
+FIRST_RATE, LARGEST_CHANGE = 0.3, 0.5
+#: The steps towards the relaxation's values: in all, and without coming nearer.
+MOST_STEPS, PATIENCE = 12, 3
+#: Relative shortfalls that differ by less than this count as level.
+LEVEL = 3e-3
+#: A policy that leaves no type this far short of the relaxation, relatively, needs no mixing.
+NEAR_ENOUGH = 0.01
+#: The policies that cutting planes may try, for each type and in all, and their relative tolerance.
+CUTS_PER_TYPE, MOST_CUTS, TOLERANCE = 10, 25, 2e-4
 
 
 def priorities_of(weights: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -65,19 +70,53 @@ def best_priorities(
     if welfare.is_mean:
         return np.ones((1, model.n_types)), np.ones(1)
 
-    def weighted(weights: np.ndarray) -> Policy:
-        return policy_at(priorities_of(weights, welfare.shares))
-
-    def search() -> dict[str, np.ndarray]:
-        evaluator, tries = Evaluator(scenario), min(TRIES_PER_TYPE * model.n_types, MOST_TRIES)
-        fair = fair_relaxation(scenario)
-        goals = fair["types"] if welfare.name == "maxmin" and welfare.equity == 1 else np.nan
-        tried = WeightSearch(evaluator, SCHEDULE, fair["weights"]).run(weighted, tries, goals)
-        weights, policies, samples = zip(*tried, strict=True)
-        chances = best_mixture(evaluator, policies, measured=samples)
-        priorities = np.array([priorities_of(own, welfare.shares) for own in weights])
-        return {"priorities": priorities[chances > 0], "chances": chances[chances > 0]}
-
     key = scenario.fingerprint + model.tables.digest()
-    found = cached_arrays(f"{method}-mixture-5", key, search)
+    found = cached_arrays(f"{method}-mixture-6", key, lambda: _search(scenario, policy_at))
     return found["priorities"], found["chances"]
+
+
+def _search(scenario: Scenario, policy_at: Family) -> dict[str, np.ndarray]:
+    """Come as near to the relaxation's values as one policy can, then look for others to mix in."""
+    evaluator, fair, tried = Evaluator(scenario), fair_relaxation(scenario), []
+    welfare, weight = evaluator.welfare, scenario.settings.fairness_weight
+
+    def measure(weights: np.ndarray) -> Answer[None]:
+        policy = policy_at(priorities := priorities_of(weights, welfare.shares))
+        tried.append((priorities, policy, samples := evaluator.samples(policy)))
+        return Answer(samples[:, 0].mean(), samples[:, 1:].mean(axis=0), np.inf, None)
+
+    nearest, shortfall = _nearest(measure, fair["weights"], fair["types"])
+    if shortfall < NEAR_ENOUGH:
+        return {"priorities": priorities_of(nearest, welfare.shares)[None], "chances": np.ones(1)}
+    cuts = min(CUTS_PER_TYPE * len(nearest), MOST_CUTS)
+    maximise_welfare(measure, welfare, weight, tolerance=TOLERANCE, most_calls=cuts, start=nearest)
+    priorities, policies, samples = zip(*tried, strict=True)
+    chances = best_mixture(evaluator, policies, measured=samples)
+    return {"priorities": np.array(priorities)[chances > 0], "chances": chances[chances > 0]}
+
+
+def _nearest(
+    measure: Callable[[np.ndarray], Answer[None]], weights: np.ndarray, goals: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The weights that leave the least relative shortfall of any type from `goals`, and that.
+
+    The types furthest behind gain weight, by Barzilai and Borwein's steps. A `WeightSearch` keeps
+    to weights that the welfare could give, such as at least (1 - equity) times each share, and a
+    heuristic's best weights can lie outside those.
+    """
+    scale, rate, shortfalls = np.abs(goals).max() or 1.0, FIRST_RATE, []
+    tried: list[tuple[np.ndarray, np.ndarray]] = []
+    for _ in range(MOST_STEPS):
+        behind = (goals - measure(weights).values) / scale
+        shortfalls.append(float(behind.max()))
+        behind -= np.average(behind, weights=weights)
+        if tried:
+            moved, change = np.log(weights / tried[-1][0]), tried[-1][1] - behind
+            fitted = (moved @ change) / (change @ change) if moved @ change > 0 else np.inf
+            rate = float(np.clip(fitted, rate / 4, 2 * rate))
+        tried.append((weights, behind))
+        best = int(np.argmin(shortfalls))
+        if np.ptp(behind) < LEVEL or len(tried) - best > PATIENCE:
+            break
+        weights = weights * np.exp((rate * behind).clip(-LARGEST_CHANGE, LARGEST_CHANGE))
+    return tried[best][0], shortfalls[best]

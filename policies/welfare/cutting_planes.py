@@ -54,13 +54,15 @@ def maximise_welfare(
     tolerance: float = 1e-7,
     most_calls: int = 1000,
     break_ties: bool = True,
+    start: np.ndarray | None = None,
 ) -> FairMixture[Payload]:
     """Maximise platform + lambda W(V) to a relative `tolerance`. The mean takes one call.
 
-    The oracle may be inexact, and its weights may hold zeros.
+    The oracle may be inexact, and its weights may hold zeros. It is first asked about `start`.
     """
     # The mean's weights are a supergradient of every welfare, where all types are equal.
-    answers, best_weights = [oracle(welfare.shares)], welfare.shares
+    best_weights = welfare.shares if start is None else start
+    answers = [oracle(best_weights)]
     bound = float(answers[0].bound)
 
     def mixtures() -> WelfareProgram:

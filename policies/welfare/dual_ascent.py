@@ -16,21 +16,19 @@ LARGEST_STEP = 1.0
 SHRINK, GROW = 0.5, 1.3
 #: The length of the finite difference that gives a projected step's direction.
 PROBE = 1e-3
+#: The types above any gap in the weights outweigh the whole fleet below it at most so many times.
+#: Some types cannot be helped, and the others must go on counting.
+WIDEST_GAP = 15.0
 
 #: A direction in the logs of the weights [K], and from a step size to the new weights.
 Step = tuple[np.ndarray, Callable[[float], np.ndarray]]
 
 
 class Schedule(NamedTuple):
-    """The first and the least step size, and a limit on how unequal the weights may become.
-
-    widest_gap: the types above any gap in the weights outweigh the whole fleet below it at most so
-    many times. Some types cannot be helped, and the others must go on counting.
-    """
+    """The first and the least step size."""
 
     first_step: float
     least_step: float
-    widest_gap: float = 15.0
 
 
 class Dual(NamedTuple):
@@ -45,7 +43,7 @@ class Dual(NamedTuple):
         if welfare.is_smooth:
             direction, weights_after = _towards_gradient(welfare, self.weights, values)
         else:
-            direction, weights_after = _mirror(welfare, self.weights, values, schedule.widest_gap)
+            direction, weights_after = _mirror(welfare, self.weights, values)
         direction = direction - direction.mean()
         turn = direction @ self.direction
         size = self.step_size * (SHRINK if turn < 0 else GROW if turn > 0 else 1)
@@ -60,10 +58,10 @@ def _towards_gradient(welfare: Welfare, weights: np.ndarray, values: np.ndarray)
     return gap, lambda size: start * np.exp(gap * size / max(np.ptp(gap), 2 * size))
 
 
-def _mirror(welfare: Welfare, weights: np.ndarray, values: np.ndarray, widest_gap: float) -> Step:
+def _mirror(welfare: Welfare, weights: np.ndarray, values: np.ndarray) -> Step:
     """For max-min and GGF: entropic mirror descent of w @ V over the welfare's supergradients."""
     fixed = (1 - welfare.equity) * welfare.shares
-    project = partial(_projected, welfare, widest_gap)
+    project = partial(_projected, welfare)
     start = project(np.log((weights - fixed).clip(min=1e-300) / welfare.shares))
     descent = (values.mean() - values) / (np.ptp(values) or 1)
     # Weights that stand at a limit stay there, and must not slow down the others.
@@ -76,13 +74,13 @@ def _mirror(welfare: Welfare, weights: np.ndarray, values: np.ndarray, widest_ga
     return direction, weights_after
 
 
-def _projected(welfare: Welfare, widest_gap: float, logs: np.ndarray) -> np.ndarray:
+def _projected(welfare: Welfare, logs: np.ndarray) -> np.ndarray:
     """The nearest log weights per member [K] that give no set of types more weight than the
     welfare would if they were the worst off."""
     order = np.argsort(-logs)
     shares = welfare.shares[order]
     above = shares.cumsum()
-    gaps = np.minimum(-np.diff(logs[order]), np.log(widest_gap / above[:-1]))
+    gaps = np.minimum(-np.diff(logs[order]), np.log(WIDEST_GAP / above[:-1]))
     held = softmax(np.log(shares) - np.append(0, gaps.cumsum()))
     allowed = np.diff(welfare.weight_of_lowest(above), prepend=0)
     held *= isotonic_regression(allowed / held, weights=held).x

@@ -163,6 +163,16 @@ def test_methods_follow_the_welfare(method):
     assert exact_value(scenario, untrained_policy("whittle", by_mean)) < 0.95 * best
 
 
+@pytest.mark.parametrize(
+    ("method", "welfare", "equity"),
+    [("fluid", "maxmin", 0.3), ("whittle", "maxmin", 0.3), ("whittle", "ggf", 0.1)],
+)
+def test_methods_come_near_the_optimum_between_the_mean_and_the_welfare(method, welfare, equity):
+    scenario = load_scenario(CASES / "tutoring.yaml", {"welfare": welfare, "equity": equity})
+    best = solve_exactly(scenario.model).value
+    assert 0.997 * best < exact_value(scenario, untrained_policy(method, scenario)) <= best + 1e-6
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["whittle", "fluid"])
 def test_a_thousand_machines_of_five_types_come_near_the_bound(method):
