@@ -5,24 +5,12 @@ search measures the method's own policy, shifts weight to the types that are beh
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from policies.core.policy import LabelledPolicy, Policy
 from policies.welfare.dual_ascent import Dual, Schedule
 from policies.welfare.measurement import Evaluator
-
-PolicyAt = Callable[[np.ndarray], Policy | LabelledPolicy]
-
-
-class Candidate(NamedTuple):
-    """The policy for the `weights` [K], and its `Evaluator.samples`."""
-
-    weights: np.ndarray
-    policy: Policy | LabelledPolicy
-    samples: np.ndarray
 
 
 class WeightSearch:
@@ -44,30 +32,24 @@ class WeightSearch:
         self.history = np.zeros((0, 1 + len(start)))
 
     def measure(self, policy: Policy | LabelledPolicy) -> np.ndarray:
-        """The policy's samples. Their mean joins the `history`."""
+        """The policy's V [K]. The measurement joins the `history`."""
         samples = self._evaluator.samples(policy, len(self.history) if self._resample else 0)
         self.history = np.vstack([self.history, samples.mean(axis=0)])
-        return samples
+        return self.history[-1, 1:]
 
     def ascend(self, values: np.ndarray) -> None:
         """Move the weights, given the types' `values` [K] under them."""
         self.dual = self.dual.stepped(self._evaluator.welfare, values, self._schedule)
 
-    def run(
-        self, policy_at: PolicyAt, most_steps: int, goals: ArrayLike = np.nan
-    ) -> list[Candidate]:
-        """Step until the weights settle, and return all that were tried.
-
-        goals: V [K] in a max-min relaxation. A type exactly at its goal needs no more weight.
-        """
-        tried = []
+    def run(self, policy_at: Callable[[np.ndarray], Policy], most_steps: int) -> np.ndarray:
+        """Step until the weights settle, and return the best that were tried."""
+        welfare, tried = self._evaluator.welfare, []
+        # Only the part above this floor moves, and next to the floor a full step barely shows.
+        floor = (1 - welfare.equity) * welfare.shares
         for _ in range(most_steps):
-            policy = policy_at(weights := self.dual.weights)
-            tried.append(Candidate(weights, policy, self.measure(policy)))
-            values = self.history[-1, 1:]
-            done = np.isclose(values, goals, rtol=1e-6)
-            self.ascend(values if done.all() else np.where(done, values[~done].mean(), values))
-            at_rest = np.allclose(self.dual.weights, weights, rtol=1e-3)
+            tried.append(self.dual.weights)
+            self.ascend(self.measure(policy_at(tried[-1])))
+            at_rest = np.allclose(self.dual.weights - floor, tried[-1] - floor, rtol=1e-3)
             if at_rest or self.dual.step_size <= self._schedule.least_step:
                 break
-        return tried
+        return tried[self._evaluator.objective(self.history[-len(tried) :]).argmax()]

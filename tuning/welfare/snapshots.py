@@ -10,7 +10,6 @@ import torch
 from envs.fairness.welfare import is_plain_sum
 from policies.agents.base import Agent, Arrays
 from policies.agents.storage import Members, build_agent, packed, under, unpacked, weights_of
-from policies.core.policy import LabelledPolicy, Policy
 from policies.welfare.dual_ascent import Dual, Schedule
 from policies.welfare.measurement import Evaluator
 from policies.welfare.search import WeightSearch
@@ -54,23 +53,19 @@ class Snapshots:
         if not len(search.history):  # A prior brings its own first weights.
             start = agent.type_weights.double().numpy(force=True)
             search.dual = search.dual._replace(weights=start)
-        search.measure(agent.policy())
-        search.ascend(search.history[-1, 1:] if self._reads_weights else self._values_to_level())
+        values = search.measure(agent.policy())
+        search.ascend(values if self._reads_weights else self._values_to_level())
         return search.dual.weights
 
     def best_members(self, trained_steps: int) -> Members:
         """Call it after the last `next_weights`."""
         logging.getLogger("rl_platform").info("Choosing the best mixture of the run's snapshots.")
         search, evaluator, agents = self._search, self._evaluator, [*map(self._agent, self._kept)]
-
-        def last_agent_at(weights: np.ndarray) -> Policy | LabelledPolicy:
+        wanted = max(DUAL_STEPS, DUAL_STEPS_PER_TYPE * len(search.dual.weights))
+        while self._reads_weights and len(search.history) < wanted:
             agents.append(agent := self._agent(self._kept[-1]))
-            agent.type_weights.copy_(torch.from_numpy(weights))
-            return agent.policy()
-
-        if self._reads_weights:
-            wanted = max(DUAL_STEPS, DUAL_STEPS_PER_TYPE * len(search.dual.weights))
-            search.run(last_agent_at, wanted - len(search.history))
+            agent.type_weights.copy_(torch.from_numpy(search.dual.weights))
+            search.ascend(search.measure(agent.policy()))
         affordable = int(CHOOSING_SHARE * trained_steps / (evaluator.steps * len(agents)))
         evaluator = replace(evaluator, episodes=max(affordable, evaluator.episodes))
         chances = best_mixture(evaluator, [agent.policy() for agent in agents], len(search.history))

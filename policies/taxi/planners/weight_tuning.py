@@ -35,7 +35,7 @@ def searched_weights(scenario: Scenario, make: Maker) -> np.ndarray | None:
         return None
     short = shortened(scenario, SEARCH_TAIL).with_settings({"train_fleets": None})
     key = f"{short.fingerprint}-{make.__module__}.{make.__name__}"
-    return cached_arrays("taxi-type-weights", key, lambda: _search(short, make))["weights"]
+    return cached_arrays("taxi-type-weights-2", key, lambda: _search(short, make))["weights"]
 
 
 def _search(scenario: Scenario, make: Maker) -> dict[str, np.ndarray]:
@@ -45,7 +45,5 @@ def _search(scenario: Scenario, make: Maker) -> dict[str, np.ndarray]:
     episodes = min(max(PAIR_STEPS // (settings.horizon * model.n_zones**2), 8), 512)
     start = welfare_multipliers(model, settings.fleet)
     assert start is not None
-    evaluator = Evaluator(scenario, episodes=episodes)
-    search = WeightSearch(evaluator, SCHEDULE, start)
-    tried = search.run(partial(make, model), TRIES + TRIES_PER_TYPE * model.n_types)
-    return {"weights": tried[evaluator.objective(search.history).argmax()].weights}
+    search = WeightSearch(Evaluator(scenario, episodes=episodes), SCHEDULE, start)
+    return {"weights": search.run(partial(make, model), TRIES + TRIES_PER_TYPE * model.n_types)}

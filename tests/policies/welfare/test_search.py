@@ -23,9 +23,16 @@ class Efforts(Evaluator):
 
 def test_the_search_stops_at_the_weights_that_level_the_types():
     search = WeightSearch(Efforts(CLINIC), Schedule(0.5, 0.004), np.full(2, 0.5))
-    tried = search.run(lambda weights: weights, 100)
-    assert len(tried) < 30
-    assert tried[-1].weights == pytest.approx([0.1, 0.9], abs=0.002)
+    assert search.run(lambda weights: weights, 100) == pytest.approx([0.1, 0.9], abs=0.002)
+    assert len(search.history) < 30
+
+
+def test_the_search_leaves_a_start_next_to_the_least_weight():
+    evaluator = Efforts(CLINIC.with_settings({"equity": 0.3}))
+    floor = 0.7 * evaluator.welfare.shares
+    search = WeightSearch(evaluator, Schedule(0.02, 0.004), floor + np.array([0.292, 0.008]))
+    # The second type is behind at any weights, so it should get all that is free.
+    assert search.run(lambda weights: weights, 100)[0] == pytest.approx(floor[0], abs=0.02)
 
 
 @pytest.mark.parametrize("resample", [False, True])
