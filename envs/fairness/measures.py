@@ -28,6 +28,8 @@ def maxmin(values: np.ndarray) -> np.ndarray:
 
 def ggf(values: np.ndarray, decay: float = 0.5) -> np.ndarray:
     """The generalised Gini function: the n-th lowest value has a weight proportional to decay^n."""
+    if not 0 <= decay <= 1:
+        raise InputError(f"the GGF's decay must be from 0 to 1, not {decay:g}")
     ordered = np.sort(values, axis=-1)
     # The first weight is 1, so the weights that underflow in a large fleet do no harm.
     with np.errstate(under="ignore"):
@@ -36,7 +38,13 @@ def ggf(values: np.ndarray, decay: float = 0.5) -> np.ndarray:
 
 
 def alpha_fair(values: np.ndarray, alpha: float) -> np.ndarray:
-    """The certainty equivalent of alpha-fairness: the mean at 0, Nash at 1, max-min as it grows."""
+    """The certainty equivalent of alpha-fairness: the mean at 0, Nash at 1, max-min at infinity."""
+    if not alpha >= 0:
+        raise InputError(f"alpha must be 0 or more, not {alpha:g}")
+    if alpha == 0:
+        return mean(values)
+    if alpha == np.inf:
+        return maxmin(values)
     if not np.min(values) > 0:
         raise OutsideDomainError(
             f"alpha-fairness needs positive values, and the lowest is {np.min(values):.4g}"

@@ -55,10 +55,11 @@ def test_measures_match_their_definitions():
 
 def test_alpha_fairness_has_the_stated_limits():
     values = np.array([1e-3, 2.0, 5e4])
-    assert measures.alpha_fair(values, 0) == pytest.approx(values.mean())
+    assert measures.alpha_fair(values, 0) == values.mean()
     assert measures.alpha_fair(values, 1 + 1e-12) == pytest.approx(stats.gmean(values))
     assert measures.alpha_fair(values, 0.5) == pytest.approx(stats.pmean(values, 0.5))
     assert measures.alpha_fair(values, 1e9) == pytest.approx(1e-3)
+    assert measures.alpha_fair(values, np.inf) == 1e-3
 
 
 def test_ggf_works_where_its_weights_underflow():
