@@ -35,7 +35,7 @@ def measure(model: TabularModel, policy: Policy) -> tuple[float, np.ndarray]:
     fewest = 8 if model.n_major_states == 1 else 64
     members = min(MEMBERS * model.n_types, MOST_MEMBERS)
     episodes = min(max(members // settings.fleet, fewest), MOST_EPISODES)
-    steps = covering_horizon(settings.discount, TAIL, MOST_STEPS)
+    steps = min(covering_horizon(settings.discount, TAIL) + 1, MOST_STEPS)
     if model.counts_drive_major:
         found = episode_values(model, policy, episodes, np.random.SeedSequence(SEED), steps)
         return float(found.platform.mean()), found.types.mean(axis=0)
