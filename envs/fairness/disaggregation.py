@@ -8,8 +8,8 @@ participant only with others of its type.
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from envs.caching.kernels import kernel
 from envs.errors import InputError, unknown_name
 
 #: The action of a participant who is not in a deciding state.
@@ -61,7 +61,7 @@ def find_rule(name: str) -> Rule:
     return RULES[name]
 
 
-@njit(cache=True)
+@kernel
 def disaggregate(
     counts: np.ndarray, rewards: np.ndarray, participants: np.ndarray, order: np.ndarray
 ) -> np.ndarray:
@@ -90,7 +90,7 @@ def disaggregate(
     return actions
 
 
-@njit(cache=True)
+@kernel
 def rank_used(counts: np.ndarray, rewards: np.ndarray, ranked: np.ndarray) -> int:
     """Insert the few actions with a positive count into `ranked`, best first, and say how many."""
     used = 0

@@ -3,13 +3,14 @@
 import math
 
 import numpy as np
-from numba import njit
+
+from envs.caching.kernels import kernel
 
 # Above this rate, inversion is slower than NumPy's rejection sampler.
 INVERSION_LIMIT = 60.0
 
 
-@njit(cache=True)
+@kernel
 def poisson_counts(
     rates: np.ndarray, uniforms: np.ndarray, spare: np.random.Generator
 ) -> np.ndarray:
@@ -33,7 +34,7 @@ def poisson_counts(
     return counts
 
 
-@njit(cache=True)
+@kernel
 def moved_counts(
     counts: np.ndarray, actions: np.ndarray, travel: np.ndarray, steps: np.ndarray
 ) -> np.ndarray:
@@ -52,7 +53,7 @@ def moved_counts(
     return moved
 
 
-@njit(cache=True)
+@kernel
 def trip_totals(actions: np.ndarray, prices: np.ndarray, distances: np.ndarray) -> np.ndarray:
     """Each type's trips served, their distance weighted by price, and all driven, [3, B, K]."""
     (episodes, rows, _), zones, jobs = actions.shape, len(distances), prices.shape[2]
@@ -75,7 +76,7 @@ def trip_totals(actions: np.ndarray, prices: np.ndarray, distances: np.ndarray) 
     return totals
 
 
-@njit(cache=True)
+@kernel
 def queued(
     new: tuple[np.ndarray, np.ndarray], old: tuple[np.ndarray, np.ndarray], actions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

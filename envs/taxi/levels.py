@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
-from numba import njit
 
+from envs.caching.kernels import kernel
 from envs.taxi.settings import TaxiSettings
 
 #: No forecast is lower, however quiet the day has been.
@@ -52,7 +52,7 @@ class Levels:
         return np.maximum(levels, LOWEST_FORECAST)
 
 
-@njit(cache=True)
+@kernel
 def _updated(
     demand: np.ndarray, seen: np.ndarray, usual: np.ndarray, decay: float, long_run_var: float
 ) -> np.ndarray:

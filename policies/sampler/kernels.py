@@ -7,8 +7,8 @@ its group had made when it closed.
 """
 
 import numpy as np
-from numba import njit
 
+from envs.caching.kernels import kernel
 from envs.core.rules import BUDGET_TOLERANCE
 from policies.sampler.layout import Layout
 
@@ -21,7 +21,7 @@ MAX_SPLITS = 200
 APPORTIONMENT_GRAIN = 128
 
 
-@njit(cache=True)
+@kernel
 def category_budgets(deciding: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """B(s, c), [B, R, C]: each state's count split by `shares` with the largest remainders."""
     episodes, n_states, n_categories = shares.shape
@@ -46,7 +46,7 @@ def category_budgets(deciding: np.ndarray, shares: np.ndarray) -> np.ndarray:
     return budgets
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _room(layout: Layout, pair: int, left: np.ndarray) -> int:
     """How many more participants the resources `left` allow on the pair."""
     room = UNLIMITED if layout.allowed[pair] else 0
@@ -56,13 +56,13 @@ def _room(layout: Layout, pair: int, left: np.ndarray) -> int:
     return room
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _spend(layout: Layout, pair: int, count: int, left: np.ndarray) -> None:
     for use in range(layout.use_start[pair], layout.use_start[pair + 1]):
         left[layout.resources[use]] -= count * layout.amounts[use]
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _accumulate(weights: np.ndarray, pairs: np.ndarray, n_open: int, sums: np.ndarray) -> None:
     """Running sums of the open pairs' weights, or of equal weights if all are zero."""
     total = 0.0
@@ -74,7 +74,7 @@ def _accumulate(weights: np.ndarray, pairs: np.ndarray, n_open: int, sums: np.nd
             sums[slot] = slot + 1
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _pick(sums: np.ndarray, n_open: int, rng: np.random.Generator) -> int:
     target = rng.random() * sums[n_open - 1]
     slot = 0
@@ -83,7 +83,7 @@ def _pick(sums: np.ndarray, n_open: int, rng: np.random.Generator) -> int:
     return slot
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _multinomial(
     draws: int, sums: np.ndarray, n_open: int, block: np.ndarray, rng: np.random.Generator
 ) -> None:
@@ -94,7 +94,7 @@ def _multinomial(
     block[0] = draws
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _draw_capped(
     waiting: int,
     weights: np.ndarray,
@@ -142,7 +142,7 @@ def _draw_capped(
         record[2, pairs[slot]] = draws
 
 
-@njit(cache=True)
+@kernel
 def _accept_block(
     layout: Layout,
     block: np.ndarray,
@@ -176,7 +176,7 @@ def _accept_block(
     return True
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _settled(layout: Layout, pairs: np.ndarray, n_actions: int) -> bool:
     """Whether each state has one pair left, and a free one. More draws would only add noise."""
     for slot, pair in enumerate(pairs):
@@ -187,7 +187,7 @@ def _settled(layout: Layout, pairs: np.ndarray, n_actions: int) -> bool:
     return True
 
 
-@njit(cache=True)
+@kernel
 def _draw_shared(
     layout: Layout,
     waiting: np.ndarray,
@@ -233,7 +233,7 @@ def _draw_shared(
         pairs = pairs[is_open]
 
 
-@njit(cache=True)
+@kernel
 def draw_counts(
     layout: Layout,
     categories: np.ndarray,
@@ -288,7 +288,7 @@ def draw_counts(
     return records
 
 
-@njit(cache=True)
+@kernel
 def fill_in_proportion(
     layout: Layout, deciding: np.ndarray, budgets: np.ndarray, logits: np.ndarray
 ) -> np.ndarray:

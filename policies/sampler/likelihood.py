@@ -3,15 +3,15 @@
 import math
 
 import numpy as np
-from numba import njit
 
+from envs.caching.kernels import kernel
 from policies.sampler.layout import Layout
 
 # Logits are kept within this of zero, so that float64 holds every weight and every sum.
 LOGIT_LIMIT = 300.0
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def score_draws(
     layout: Layout, logits: np.ndarray, drawn: np.ndarray, closed_at: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

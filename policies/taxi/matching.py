@@ -1,12 +1,12 @@
 """Greedy matching of each zone's idle taxis to its requests."""
 
 import numpy as np
-from numba import njit
 
+from envs.caching.kernels import kernel
 from envs.fairness.disaggregation import rank_used
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def rank_requests(requests: np.ndarray, scores: np.ndarray, ranked: np.ndarray) -> int:
     """Put the jobs with requests and a positive score in `ranked`, best first."""
     size = rank_used(requests, scores, ranked)
@@ -15,7 +15,7 @@ def rank_requests(requests: np.ndarray, scores: np.ndarray, ranked: np.ndarray) 
     return size
 
 
-@njit(cache=True)
+@kernel
 def serve_best(counts: np.ndarray, requests: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """Each zone matches its types and jobs by falling positive score, and the rest stay."""
     (episodes, zones, jobs), rows = requests.shape, scores.shape[1]

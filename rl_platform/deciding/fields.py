@@ -8,8 +8,8 @@ from operator import contains, itemgetter
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from envs.caching.kernels import kernel
 from envs.errors import InputError, unknown_name
 
 LARGEST_NUMBER = 1e15
@@ -66,7 +66,7 @@ def numbers(
     return array.astype(np.int64) if whole else array
 
 
-@njit(cache=True)
+@kernel
 def _first_outside(values: np.ndarray, low: float, high: float, whole: bool) -> int:
     for index, value in enumerate(values):
         if not low <= value <= high or (whole and value != np.floor(value)):

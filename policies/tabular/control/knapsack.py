@@ -5,8 +5,8 @@ compiled simplex solves the LP, and its reduced costs prune a search around that
 """
 
 import numpy as np
-from numba import njit
 
+from envs.caching.kernels import kernel
 from envs.core.rules import BUDGET_TOLERANCE
 
 #: The search tries counts this far from the LP's, near ones first, for this many nodes each time.
@@ -17,7 +17,7 @@ EPSILON = 1e-10
 WIDEST_GAP = 1e5
 
 
-@njit(cache=True)
+@kernel
 def best_counts(
     scores: np.ndarray, counts: np.ndarray, budgets: np.ndarray, consumption: np.ndarray
 ) -> np.ndarray:
@@ -74,7 +74,7 @@ def best_counts(
     return result
 
 
-@njit(cache=True)
+@kernel
 def _comparable(gains: np.ndarray) -> np.ndarray:
     """The gains as shares of the largest, with wide gaps narrowed so that small ones count."""
     shares = gains / gains.max()
@@ -86,7 +86,7 @@ def _comparable(gains: np.ndarray) -> np.ndarray:
     return shares
 
 
-@njit(cache=True)
+@kernel
 def _pack(gains: np.ndarray, matrix: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """Maximise gains @ u over whole u >= 0 with matrix @ u <= limits; nothing is negative."""
     solution = _simplex(gains, matrix, limits)
@@ -107,7 +107,7 @@ def _pack(gains: np.ndarray, matrix: np.ndarray, limits: np.ndarray) -> np.ndarr
     return best
 
 
-@njit(cache=True)
+@kernel
 def _search(
     matrix: np.ndarray,
     limits: np.ndarray,
@@ -155,7 +155,7 @@ def _search(
     return best
 
 
-@njit(cache=True)
+@kernel
 def _room(matrix: np.ndarray, left: np.ndarray, item: int) -> int:
     room = np.inf
     for row in range(len(left)):
@@ -164,13 +164,13 @@ def _room(matrix: np.ndarray, left: np.ndarray, item: int) -> int:
     return max(int(room), 0)
 
 
-@njit(cache=True)
+@kernel
 def _take(matrix: np.ndarray, left: np.ndarray, item: int, amount: int) -> None:
     for row in range(len(left)):
         left[row] -= amount * matrix[row, item]
 
 
-@njit(cache=True)
+@kernel
 def _simplex(
     gains: np.ndarray, matrix: np.ndarray, limits: np.ndarray
 ) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:

@@ -3,8 +3,9 @@
 from math import comb
 
 import numpy as np
-from numba import njit
 from scipy.special import gammaln, xlogy
+
+from envs.caching.kernels import kernel
 
 
 def lattice_size(fleet: int, n_states: int) -> int:
@@ -137,7 +138,7 @@ class Expectation:
         return np.stack(expected)[:, self._inverse]
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _expect(
     values: np.ndarray,
     rows: np.ndarray,
@@ -174,7 +175,7 @@ def _expect(
     return expected
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _average_one(
     source: np.ndarray, target: np.ndarray, probs: np.ndarray, successors: np.ndarray, size: int
 ) -> None:

@@ -10,8 +10,8 @@ would wait has marginal values too, which a taxi that takes the job now uses up.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from envs.caching.kernels import kernel
 from envs.taxi.model import TaxiModel
 from policies.taxi.control.dispatch import GainWeights, gain_weights, job_gains
 from policies.taxi.matching import rank_requests
@@ -120,7 +120,7 @@ def _marginal_gains(
     return more, fewer, model.settings.discount * taxis[:, :, 0]
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _dispatch_credit(deviation: np.ndarray, gains: MarginalGains, zones: int) -> np.ndarray:
     """What each zone's count action earned beyond its mean, [B, M]."""
     (episodes, rows, n_actions), (more, fewer, staying) = deviation.shape, gains
@@ -142,7 +142,7 @@ def _dispatch_credit(deviation: np.ndarray, gains: MarginalGains, zones: int) ->
     return earned
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _marginal_jobs(
     idle: np.ndarray, requests: np.ndarray, gains: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -167,7 +167,7 @@ def _marginal_jobs(
     return marginal, room
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _taxi_values(
     marginal: np.ndarray, idle: np.ndarray, shares: np.ndarray, marginal_gains: MarginalGains
 ) -> np.ndarray:
@@ -187,7 +187,7 @@ def _taxi_values(
     return values
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _rider_values(
     ranks: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     marginal_gains: MarginalGains,
@@ -224,7 +224,7 @@ def _rider_values(
     return values
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def mean_counts(idle: np.ndarray, requests: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Nearly the mean of the sampler's counts [B, R, A]: in proportion, up to `requests`."""
     (episodes, rows, n_actions), jobs = weights.shape, requests.shape[2]

@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
-from numba import njit
 
+from envs.caching.kernels import kernel
 from envs.core.model import State
 from envs.taxi.levels import DAY_VARIANCE
 from envs.taxi.model import TaxiModel
@@ -66,7 +66,7 @@ class ZoneFeatures:
         )
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _features(
     state: tuple[np.ndarray, np.ndarray, np.ndarray],
     given: tuple[np.ndarray, np.ndarray, np.ndarray],

@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
-from numba import njit
 
+from envs.caching.kernels import kernel
 from policies.sampler.kernels import category_budgets
 from policies.taxi.matching import serve_best
 
@@ -12,7 +12,7 @@ from policies.taxi.matching import serve_best
 LOGIT_RANGE = 60.0
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def first_logits(
     gains: np.ndarray, unit: float, reluctance: float, empty: np.ndarray, prior: bool
 ) -> np.ndarray:
@@ -50,7 +50,7 @@ def follow_logits(
     return actions
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _against_waiting(logits: np.ndarray, zones: int) -> tuple[np.ndarray, np.ndarray]:
     """Each job's logit less that of all empty moves together, and those moves' weights."""
     (episodes, rows, _), jobs = logits.shape, logits.shape[2] - zones

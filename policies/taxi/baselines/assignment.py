@@ -11,8 +11,8 @@ that stays covers a trip that would lose money).
 from typing import cast
 
 import numpy as np
-from numba import njit
 
+from envs.caching.kernels import kernel
 from envs.core.model import Action, State
 from envs.fairness.disaggregation import rank_used
 from envs.scenarios.scenario import Scenario
@@ -55,7 +55,7 @@ def assign(model: TaxiModel, state: State) -> np.ndarray:
     return np.concatenate([actions[kind] for kind in range(model.n_types)], axis=1)
 
 
-@njit(cache=True)
+@kernel
 def _assign(
     counts: np.ndarray, requests: np.ndarray, profits: np.ndarray, driving: np.ndarray
 ) -> np.ndarray:
@@ -92,7 +92,7 @@ def _assign(
     return actions
 
 
-@njit(cache=True)
+@kernel
 def _transport(
     spare: np.ndarray,
     uncovered: np.ndarray,
@@ -151,7 +151,7 @@ def _transport(
     return flow
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _price_own_arc(
     zone: int,
     units: int,
@@ -173,7 +173,7 @@ def _price_own_arc(
     room[NEXT, zone] = ends[zone, tier] - units
 
 
-@njit(cache=True)
+@kernel
 def _shortest_paths(
     spare: np.ndarray,
     flow: np.ndarray,

@@ -7,8 +7,8 @@ the net gain fare - driving cost + gamma^(D + 1) v(D + 1, j) - gamma v(1, i).
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from envs.caching.kernels import kernel
 from envs.core.model import State
 from envs.taxi.model import TaxiModel
 
@@ -87,7 +87,7 @@ def job_gains(
     )
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _job_gains(
     values: np.ndarray,
     prices: np.ndarray,
@@ -124,7 +124,7 @@ def availability(model: TaxiModel, state: State, spans: int) -> Availability:
     return Availability(*_availability(state.counts, state.major["requests"], roads, spans))
 
 
-@njit(cache=True)
+@kernel
 def _availability(
     counts: np.ndarray, requests: np.ndarray, roads: Roads, spans: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -160,7 +160,7 @@ def _availability(
     return left, queue, due
 
 
-@njit(cache=True)
+@kernel
 def availability_after(
     counts: np.ndarray, requests: np.ndarray, actions: np.ndarray, roads: Roads, spans: int
 ) -> tuple[np.ndarray, np.ndarray]:

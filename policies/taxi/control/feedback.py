@@ -10,8 +10,8 @@ from abc import abstractmethod
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from envs.caching.kernels import kernel
 from envs.core.model import Action, State
 from envs.taxi.city import MAX_DURATION
 from envs.taxi.model import TaxiModel
@@ -138,7 +138,7 @@ class FeedbackPolicy(Policy):
         return actions, supply
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _relocate(
     actions: np.ndarray,
     supply: np.ndarray,

@@ -11,8 +11,8 @@ from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from envs.caching.kernels import kernel
 from envs.core.model import State
 from envs.taxi.kernels import moved_counts
 from envs.taxi.model import TaxiModel
@@ -113,7 +113,7 @@ def allowed_prices(model: TaxiModel, state: State, prices: np.ndarray) -> np.nda
     return prices.clip(settings.min_price, settings.max_price)
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _best_prices(
     ahead: NextStep,
     base_rates: np.ndarray,
@@ -144,7 +144,7 @@ def _best_prices(
     return prices
 
 
-@njit(cache=True, fastmath=True, inline="always")
+@kernel(fastmath=True, inline="always")
 def _poisson_below(taxis: int, rate: float) -> float:
     """P(X < taxis) for X ~ Poisson(rate), by Wilson and Hilferty's cube root where it is large."""
     if taxis > SUMMED_TAXIS:
@@ -157,7 +157,7 @@ def _poisson_below(taxis: int, rate: float) -> float:
     return max(min(total, 1.0), 1e-30)
 
 
-@njit(cache=True, fastmath=True, inline="always")
+@kernel(fastmath=True, inline="always")
 def _charge_due(
     charge: float, taxis: int, rates: np.ndarray, markups: np.ndarray, fare: float
 ) -> float:
@@ -177,7 +177,7 @@ def _charge_due(
     return margin / rate * (min(served_share, 1.0) / has_room - 1) + fare * crowded_out
 
 
-@njit(cache=True, fastmath=True, inline="always")
+@kernel(fastmath=True, inline="always")
 def _one_charge(
     tariff: Tariff,
     zone: Zone,

@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from envs.caching.kernels import kernel
 from envs.taxi.model import TaxiModel
 from policies.taxi.relaxation.chance.zone_values import DUE, SPARE, VALUE, chance_plan
 from policies.taxi.relaxation.fluid.optimum import lookahead
@@ -102,7 +102,7 @@ class PlanTable:
         return values, spare * unused[:, None], due * growth[:, None, None]
 
 
-@njit(cache=True)
+@kernel
 def _interpolated(
     plans: np.ndarray, solved: np.ndarray, sizes: np.ndarray, steps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -9,8 +9,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from envs.caching.kernels import kernel
 from policies.taxi.relaxation.chance import first_step
 from policies.taxi.relaxation.chance.crowding import (
     Tariff,
@@ -101,7 +101,7 @@ def _as_one_type(tariff: Tariff, zones: Offers, costs: np.ndarray) -> tuple[np.n
     return gains.max(axis=1), markups[gains.argmax(axis=1)] * (zones.distances > 0)
 
 
-@njit(cache=True)
+@kernel
 def _step_bound(
     tariff: Tariff,
     zones: Offers,
@@ -151,7 +151,7 @@ def _step_bound(
     return total
 
 
-@njit(cache=True)
+@kernel
 def _mean_maximum(
     heights: np.ndarray, slopes: np.ndarray, lines: int, std: float, steepest: float
 ) -> float:
@@ -175,7 +175,7 @@ def _mean_maximum(
     return least
 
 
-@njit(cache=True)
+@kernel
 def _surplus(tariff: Tariff, offers: Offers, cost: float) -> float:
     """The most that unlimited taxis gain, if each ride pays `cost`."""
     (per_step, elasticity, low, high), weights = tariff, offers.weights
@@ -190,7 +190,7 @@ def _surplus(tariff: Tariff, offers: Offers, cost: float) -> float:
     return total
 
 
-@njit(cache=True)
+@kernel
 def _tangent_bound(
     tariff: Tariff, offers: Offers, taxis: int, prices: np.ndarray, renewed: int
 ) -> tuple[float, float, float]:

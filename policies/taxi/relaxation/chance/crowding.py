@@ -12,9 +12,9 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.special import gammaincc
 
+from envs.caching.kernels import kernel
 from envs.core.settings import MAX_FLEET
 
 #: The table has a row for each number of taxis up to this, and then for sizes this factor apart.
@@ -71,14 +71,14 @@ def crowding_table() -> tuple[np.ndarray, np.ndarray]:
     return sizes, table
 
 
-@njit(cache=True, fastmath=True, inline="always")
+@kernel(fastmath=True, inline="always")
 def _row_of(taxis: float) -> int:
     if taxis <= EVERY_SIZE:
         return int(taxis) - 1
     return EVERY_SIZE - 1 + round(math.log(taxis / EVERY_SIZE) / math.log(SIZE_SPACING))
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def crowding_at(row: np.ndarray, fullness: float) -> tuple[float, float, int]:
     """c, its slope in the fullness, and the column."""
     if fullness <= 0:
@@ -88,7 +88,7 @@ def crowding_at(row: np.ndarray, fullness: float) -> tuple[float, float, int]:
     return row[column, CROWDING] + slope * (fullness - column * FULLNESS_STEP), slope, column
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _last_in_line(row: np.ndarray, fullness: float, rate: float) -> tuple[float, float, float]:
     """For requests that rank last, at `rate` per taxi: their rides per taxi, how many of those a
     ride ranked ahead displaces, and that number's slope in the fullness.
@@ -112,7 +112,7 @@ def _last_in_line(row: np.ndarray, fullness: float, rate: float) -> tuple[float,
     return max(more, 0.0), 1 - kept, max(kept * (later_slope - slope), 0.0)
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def solve_zone(
     tariff: Tariff,
     zone: Zone,
@@ -173,7 +173,7 @@ def solve_zone(
     return earned, fullness
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def price_zone(
     tariff: Tariff,
     zone: Zone,

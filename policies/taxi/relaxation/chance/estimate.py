@@ -8,8 +8,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from envs.caching.kernels import kernel
 from policies.taxi.relaxation.chance.crowding import Tariff, Zone, solve_zone
 from policies.taxi.relaxation.market import Market
 
@@ -33,7 +33,7 @@ class Flows(NamedTuple):
     fullness: np.ndarray
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def backward_pass(
     market: Market,
     pairs: tuple[np.ndarray, np.ndarray, np.ndarray],
@@ -135,7 +135,7 @@ def backward_pass(
     return total
 
 
-@njit(cache=True, fastmath=True, inline="always")
+@kernel(fastmath=True, inline="always")
 def _pool(
     gains: np.ndarray,
     priors: np.ndarray,
@@ -161,7 +161,7 @@ def _pool(
     return best + temperature * math.log(odds / serving)
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def forward_pass(market: Market, flows: Flows, idle: np.ndarray, first: int, end: int) -> None:
     """Add to `idle` [T, R] the taxis that set off from step `first` until `end`."""
     (horizon, rows), travel, zones = idle.shape, market.travel, len(market.distances)

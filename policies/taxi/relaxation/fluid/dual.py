@@ -10,8 +10,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from envs.caching.kernels import kernel
 from policies.taxi.relaxation.market import Market
 
 #: From the lowest multiplier to the highest, and exp(-eta (p - 1)) at each.
@@ -45,7 +45,7 @@ def reduced_costs(market: Market, values: np.ndarray, with_costs: bool = True) -
     return reduced
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _fill_reduced_costs(
     reduced: np.ndarray,
     values: np.ndarray,
@@ -81,7 +81,7 @@ def terms_at(market: Market, values: np.ndarray, barrier: float, width: float) -
     return Terms(smoothed, bound, served, empty, paid, curvature, rivalry)
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _sell_all(
     market: Market,
     reduced: np.ndarray,
@@ -154,12 +154,12 @@ def _sell_all(
     return smoothed, bound
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _span(low: float, high: float, elasticity: float) -> Span:
     return low, high, math.exp(elasticity * (1 - low)), math.exp(elasticity * (1 - high))
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _recorded(
     piece: int, count: float, extra: float, whole: Span, upper: Span, elasticity: float
 ) -> tuple[float, float, Span]:
@@ -179,7 +179,7 @@ def _recorded(
     return count - extra, extra, (whole[0], 1 - math.log(turn) / elasticity, whole[2], turn)
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _sell(
     demand: tuple[float, float, float], span: Span, slope: float, cost: float, width: float
 ) -> tuple[float, float, float, float, float]:
@@ -223,7 +223,7 @@ def _sell(
     )
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _soft_maximum(offers: np.ndarray, count: int, barrier: float) -> tuple[float, float]:
     """The least z - barrier * sum(log(z - offer)), and the sum of the offers' squared shares.
 

@@ -6,10 +6,10 @@ Variables are scaled by gamma^(t/2), which keeps late steps well conditioned.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.sparse.linalg import LinearOperator, cg
 
+from envs.caching.kernels import kernel
 from policies.taxi.relaxation.fluid.dual import Terms
 from policies.taxi.relaxation.market import Market
 
@@ -66,7 +66,7 @@ def newton_direction(market: Market, terms: Terms, excess: np.ndarray) -> np.nda
     return cg(exact, target, M=rough, rtol=1e-6, maxiter=25)[0][places] / scale
 
 
-@njit(cache=True, fastmath=True, inline="always")
+@kernel(fastmath=True, inline="always")
 def _arc(hessian: Hessian, t: int, k: int, i: int, j: int) -> tuple[int, int, float]:
     """The indices of an arc's start and end, and its decay. An end after the day is -1."""
     steps, first = hessian.travel[t, i, j], t * hessian.step_stride + k * hessian.type_stride
@@ -74,7 +74,7 @@ def _arc(hessian: Hessian, t: int, k: int, i: int, j: int) -> tuple[int, int, fl
     return first + i, end if t + steps + 1 < len(hessian.travel) else -1, hessian.decay[steps]
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _add_arcs(hessian: Hessian, band: np.ndarray) -> None:
     """Each row of the `band` starts at the diagonal."""
     horizon, rows, zones = hessian.curvature.shape
@@ -90,7 +90,7 @@ def _add_arcs(hessian: Hessian, band: np.ndarray) -> None:
                         band[start, end - start] -= second * kept
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _add_rivalry(hessian: Hessian, band: np.ndarray) -> None:
     horizon, zones, _, rivals = hessian.rivalry.shape
     types = hessian.curvature.shape[1] // zones
@@ -112,7 +112,7 @@ def _add_rivalry(hessian: Hessian, band: np.ndarray) -> None:
                             band[min(places[mine], places[other]), gap] -= cross
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _along_arcs(hessian: Hessian, nodes: np.ndarray, arcs: np.ndarray, backwards: bool) -> None:
     """Set `arcs` [T, R, M] to the fall in `nodes` along each. `backwards` is its transpose."""
     horizon, rows, zones = arcs.shape
@@ -129,7 +129,7 @@ def _along_arcs(hessian: Hessian, nodes: np.ndarray, arcs: np.ndarray, backwards
                     arcs[t, row, j] = nodes[start] - kept * nodes[end]
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _pull_rivals(rivalry: np.ndarray, changes: np.ndarray, pulls: np.ndarray) -> None:
     horizon, zones, _, rivals = rivalry.shape
     types = changes.shape[1] // zones

@@ -1,0 +1,1 @@
+"""Keeping compiled code between processes. Start at `kernels.py`."""
