@@ -10,7 +10,6 @@ from io import BytesIO
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pyproj
 import shapefile
 import shapely
@@ -56,10 +55,6 @@ def read_geojson(path: Path) -> Features:
         crs = pyproj.CRS(named["properties"]["name"] if named else DEGREES)
     except (KeyError, TypeError, pyproj.exceptions.CRSError):
         raise InputError(f"{path}: crs: expected a name such as EPSG:2263") from None
-    if crs.is_geographic and not (np.abs(shapely.get_coordinates(shapes)) <= (180, 90)).all():
-        raise InputError(
-            f"{path}: the coordinates are not longitudes and latitudes; save the map in {DEGREES}"
-        )
     return Features(fields, [[row.get(name) for name in fields] for row in rows], shapes, crs)
 
 

@@ -29,6 +29,8 @@ from envs.taxi.calibration.geography.zone_map import MAX_CITY_ZONES, ZoneMap
 TOUCHING_KM = 0.001524  # 5 feet
 #: A zone's radius over the distance to its farthest neighbour. A square's corner is at 0.71.
 RADIUS_RATIO = 0.75
+#: Ushuaia is at 55° south, and Hammerfest at 71° north.
+CITY_LATITUDES = (-60, 72)
 KM_PER_UNIT = {"km": 1.0, "m": 0.001, "ft": 0.0003048}
 POSITION_ROLES = {f"{axis}_{unit}": [f"{axis}_{unit}"] for axis in "xy" for unit in KM_PER_UNIT}
 PAIR_ROLES = {"zone_a": ["zone_a", "from", "a"], "zone_b": ["zone_b", "to", "b"]}
@@ -110,6 +112,8 @@ def _from_features(path: Path, features: Features, roles: Roles, needs_ids: bool
     else:
         ids = feature_ids(table, columns["zone_id"], records)
     labels = _labelled(ids, columns)
+    if crs.is_geographic:
+        _check_degrees(path, shapely.get_coordinates(shapes))
     move = pyproj.Transformer.from_crs(crs, DEGREES, always_xy=True).transform
     degrees = shapely.transform(shapes, lambda corners: np.column_stack(move(*corners.T)))
     flat = shapely.transform(shapes, lambda corners: _to_km(corners, crs))
@@ -127,6 +131,23 @@ def _from_features(path: Path, features: Features, roles: Roles, needs_ids: bool
     texts = shapely.to_wkt(areas, rounding_precision=DIGITS)
     footprints = {"shapes": [[zone, text] for zone, text in zip(labels, texts, strict=True)]}
     return _Zones(labels, km, None, adjacent, footprints, numbered)
+
+
+def _check_degrees(path: Path, points: np.ndarray) -> None:
+    if not (np.abs(points) <= 180).all():
+        raise InputError(
+            f"{path}: the coordinates are not longitudes and latitudes; save the map in {DEGREES}"
+        )
+    longitude, latitude = np.median(points, axis=0)
+    south, north = CITY_LATITUDES
+    if not south <= latitude <= north or np.abs(points[:, 1]).max() > 90:
+        raise InputError(
+            f"{path}: latitude and longitude seem swapped: the zones lie at longitude "
+            f"{longitude:.2f}, latitude {latitude:.2f}, and cities at latitudes from {south} to "
+            f"{north}. Put the longitude first, or give a polar map in projected coordinates"
+        )
+    # A swap in Europe or Africa gives a possible place, which only the user can tell from theirs.
+    log.info(f"{path}: the zones lie around longitude {longitude:.2f}, latitude {latitude:.2f}")
 
 
 def _check_distinct(table: Table, ids: list[int]) -> None:
@@ -191,7 +212,8 @@ def _read_table(path: Path, roles: Roles) -> _Zones:
             return _Zones(_labelled(ids, labels), centroids)
     hint = "; a zone table needs lon and lat, or x_km and y_km (or _m, or _ft)"
     table.require(roles, "lon", "lat", hint=hint)
-    centres = points({"lon": 180, "lat": 90})
+    centres = points({"lon": 180, "lat": 180})
+    _check_degrees(path, centres)
     return _Zones(_labelled(ids, labels), _to_km(centres, pyproj.CRS(DEGREES)), centres)
 
 

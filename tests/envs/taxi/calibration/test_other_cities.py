@@ -88,7 +88,7 @@ def test_names_are_tidied_and_a_guessed_encoding_is_said(calibrate, command, tmp
     [
         ("id,name\n1,a\n", "needs lon and lat"),
         ("id,lon,lat\n1,0,0\n1,1,1\n", "zone 1 is listed twice"),
-        ("id,lon,lat\n1,0,95\n", "out of range for zone 1"),
+        ("id,lon,lat\n1,0,195\n", "out of range for zone 1"),
         ("tract,x_km,y_km\n1,0,0\n", "--column zone_id=NAME"),
     ],
 )
