@@ -19,6 +19,8 @@ import numpy as np
 from envs.errors import InputError
 
 MAX_ARRAY_VALUES = 200_000
+#: What a submodule is imported as, so that its package's name hides none of the user's.
+SUBMODULE_ALIAS = "_loaded_submodule"
 
 
 def standalone_source(kind: type) -> str:
@@ -30,16 +32,30 @@ def standalone_source(kind: type) -> str:
 
 def _add_definition(name: str, target: Any, parts: dict[str, str], seen: set[str]) -> None:
     text, scope = _definition(target), _scope(target)
+    attributes = {n.attr for n in ast.walk(ast.parse(text)) if isinstance(n, ast.Attribute)}
     for used in sorted(_global_names(symtable.symtable(text, name, "exec")) & scope.keys()):
+        value = scope[used]
+        for submodule in _submodules(value, attributes):
+            parts[submodule] = f"import {submodule} as {SUBMODULE_ALIAS}"
         if used in seen or used.startswith("__"):
             continue
         seen.add(used)
-        value = scope[used]
         if _is_local(value):
             _add_definition(used, inspect.unwrap(value), parts, seen)
         else:
             parts[used] = _statement(used, value, target.__name__)
     parts[name] = text + (f"\n{name} = {target.__name__}" if name != target.__name__ else "")
+
+
+def _submodules(value: Any, attributes: set[str]) -> Iterator[str]:
+    """Those that `attributes` reach from a package, which importing it alone may not load."""
+    if isinstance(value, ModuleType):
+        for attribute in sorted(attributes):
+            name = f"{value.__name__}.{attribute}"
+            # An alias, as `os.path` is, has a name of its own and comes with its package.
+            if getattr(sys.modules.get(name), "__name__", None) == name:
+                yield name
+                yield from _submodules(sys.modules[name], attributes)
 
 
 def _functions(target: Any) -> list[FunctionType]:

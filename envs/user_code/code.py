@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import importlib.util
+import re
 import sys
 import tokenize
 import traceback
@@ -17,6 +18,7 @@ from pydantic import model_validator
 from envs.core.settings import Settings
 from envs.errors import InputError, unknown_name
 from envs.old_names import MOVED
+from envs.user_code.class_source import SUBMODULE_ALIAS, standalone_source
 
 MAX_SOURCE_BYTES = 10 * 2**20
 OUR_PACKAGES = ("envs", "policies", "tuning")
@@ -65,8 +67,6 @@ class Code(Settings):
 
     @classmethod
     def _of_class(cls, kind: type) -> Self:
-        from envs.user_code.class_source import standalone_source
-
         module = sys.modules.get(kind.__module__)
         file, name = getattr(module, "__file__", None), kind.__name__
         if not (module and file) or kind.__module__ == "__main__" or kind.__qualname__ != name:
@@ -119,7 +119,9 @@ class Code(Settings):
 
     @property
     def digest(self) -> str:
-        text = self.our_module or self.source
+        # Which submodules are loaded depends on the session, and does not make it another class.
+        source = re.sub(rf"(?m)^import \S+ as {SUBMODULE_ALIAS}\n", "", self.source)
+        text = self.our_module or source
         return hashlib.sha256(f"{self.name}\n{text}".encode()).hexdigest()[:16]
 
     def load(self, base: type | None = None) -> Any:

@@ -1,5 +1,10 @@
 """Users' methods: how they are found, frozen, given their settings and told of their mistakes."""
 
+import subprocess
+import sys
+import xml.dom.minidom
+import xml.sax.saxutils
+
 import numpy as np
 import pytest
 
@@ -144,6 +149,23 @@ def test_a_local_class_is_frozen_with_what_it_uses():
     assert "from rl_platform import allocate" in Code.freeze(Worn).source
     with pytest.raises(InputError, match="Unfrozen uses 'unused', a object"):
         objective(Unfrozen)
+
+
+def test_a_local_class_finds_its_submodules_in_a_new_process():
+    def tag():
+        return xml.dom.minidom.parseString("<taxi/>").documentElement.tagName
+
+    class Reader:
+        def read(self):
+            return xml.sax.saxutils.escape(f"<{tag()}")
+
+    code = Code.freeze(Reader)
+    script = f"{code.source}\nprint(Reader().read())"
+    result = subprocess.run([sys.executable, "-S", "-c", script], capture_output=True, text=True)
+    assert result.stdout == "&lt;taxi\n", result.stderr
+    # Sweeps that were frozen without these imports still know the class.
+    earlier = "".join(line for line in code.source.splitlines(True) if "import xml." not in line)
+    assert code.model_copy(update={"source": earlier}).digest == code.digest
 
 
 @pytest.mark.parametrize("name", ["nyc-midtown", "clinic-outreach"])
