@@ -101,16 +101,7 @@ def _from_features(path: Path, features: Features, roles: Roles, needs_ids: bool
     if needs_ids:
         table.require(roles, "zone_id", hint=COLUMN_HINT)
     columns = {role: [row[at] for row in records] for role, at in table.columns.items()}
-    # A field named "zone" may hold names.
-    if numbered := table.columns.get("zone_id") in (None, table.columns.get("zone_name")):
-        numbered = not needs_ids and not all(
-            str(zone).isdecimal() for zone in columns.get("zone_id", "?")
-        )
-    if numbered:
-        log.info(f"{path}: no zone_id field, so its zones are numbered from 1, in order")
-        ids = [*range(1, len(records) + 1)]
-    else:
-        ids = feature_ids(table, columns["zone_id"], records)
+    ids, numbered = feature_ids(table, records, named=needs_ids)
     labels = _labelled(ids, columns)
     if crs.is_geographic:
         _check_degrees(path, shapely.get_coordinates(shapes))

@@ -51,3 +51,19 @@ def test_the_farthest_cities_are_read_and_their_place_is_said(tmp_path, caplog, 
     with caplog.at_level("INFO", "rl_platform"):
         read(write_geojson(tmp_path / "z.geojson", squares(city)))
     assert f"longitude {city[0] + SIDE:.2f}, latitude {city[1] + SIDE:.2f}" in caplog.text
+
+
+@pytest.mark.parametrize("feature_ids", [None, ["0", "1", "2", "3"]])
+@pytest.mark.parametrize("areas", [[3, 4, 1, 2], ["3", "4", "1", "1"], [2.0, 3.0, 5.0, 9.0]])
+def test_row_numbers_do_not_stand_in_for_a_field_of_ids(tmp_path, areas, feature_ids):
+    fields = {"objectid": [1, 2, 3, 4], "area_numbe": areas}
+    path = write_geojson(tmp_path / "z.geojson", squares(), feature_ids, **fields)
+    with pytest.raises(InputError, match="--column zone_id=NAME among objectid, area_numbe"):
+        read(path)
+    assert read(path, zone_id="area_numbe").ids == tuple(dict.fromkeys(map(int, areas)))
+
+
+def test_fields_that_cannot_be_mistaken_for_row_numbers_leave_the_zones_numbered(tmp_path):
+    fields = {"objectid": [1, 2, 3, 4], "people": [900, 400, 700, 800], "side": [2, 1, 2, 1]}
+    zones = read(write_geojson(tmp_path / "z.geojson", squares(), **fields))
+    assert (zones.ids, zones.numbered) == ((1, 2, 3, 4), True)
