@@ -3,11 +3,13 @@
 import csv
 import io
 import re
+import zipfile
+import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import pyarrow as pa
 import pyarrow.csv
@@ -15,6 +17,7 @@ import pyarrow.parquet as pq
 
 from envs.errors import InputError
 from envs.files.encodings import detect_encoding, open_bytes
+from envs.files.listing import zipped_tables
 
 BATCH_ROWS = 2**16
 CSV_BLOCK_BYTES = 2**22
@@ -81,13 +84,45 @@ class Table:
 
 def open_table(path: Path, roles: Roles) -> Table:
     """Open a Parquet or CSV file, told apart by content. Only its header is read."""
-    with open_bytes(path) as file:
+    with _unpacked(path) as (file, stored):
         start = file.read(HEAD_BYTES)
+        if start.startswith(b"PAR1") and file is not stored:
+            raise InputError(f"{path}: holds a Parquet file; unpack it")
         if start.startswith(b"PAR1") or (start and path.suffix.lower() == ".parquet"):
             return ParquetTable(path, roles)
-        if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            raise InputError(f"{path}: a workbook or a zip archive; save the table as CSV")
+        if start.startswith(b"\xd0\xcf\x11\xe0"):
+            raise InputError(f"{path}: a workbook; save the table as CSV")
         return CsvTable(path, roles, start)
+
+
+@contextmanager
+def _unpacked(path: Path) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
+    """The table's bytes, out of any gzip or zip, and the stored file that they come from."""
+    with open_bytes(path) as file:
+        stored = getattr(file, "fileobj", file)
+        zipped = file.read(4) == b"PK\x03\x04"
+        file.seek(0)
+        if not zipped:
+            yield file, stored
+            return
+        try:
+            with zipfile.ZipFile(file) as archive, _only_table(archive, path) as member:
+                yield member, stored
+        except (zipfile.BadZipFile, zlib.error, EOFError) as error:
+            raise InputError(f"{path}: the zip archive is cut off or damaged ({error})") from None
+
+
+def _only_table(archive: zipfile.ZipFile, path: Path) -> IO[bytes]:
+    names = zipped_tables(archive)
+    if not names:
+        raise InputError(f"{path}: a workbook, or a zip with no .csv file; save the table as CSV")
+    if len(names) > 1 or names[0].lower().endswith(".gz"):
+        raise InputError(f"{path}: holds {', '.join(names):.200}; unpack it, and give the folder")
+    try:
+        return archive.open(names[0])
+    except RuntimeError as error:
+        # A password, or a compression that Python lacks.
+        raise InputError(f"{path}: {error}; unpack it") from None
 
 
 class ParquetTable(Table):
@@ -191,7 +226,7 @@ class CsvTable(Table):
     def _blocks(self) -> Iterator[tuple[bytes, float]]:
         """Whole rows in UTF-8, and the share of the file that they took."""
         size, position = self.path.stat().st_size, 0
-        with open_bytes(self.path) as file:
+        with _unpacked(self.path) as (file, stored):
             # Only names can hold other than ASCII, so a stray byte far into a file does no harm.
             text = io.TextIOWrapper(file, self.encoding, errors="replace", newline="")
             for _ in range(self.skipped_lines):
@@ -199,7 +234,7 @@ class CsvTable(Table):
             while block := text.read(CSV_BLOCK_BYTES):
                 block += text.readline(CSV_BLOCK_BYTES)
                 block += _rest_of_quoted_cell(text) if block.count('"') % 2 else ""
-                before, position = position, getattr(file, "fileobj", file).tell()
+                before, position = position, stored.tell()
                 yield block.encode(), (position - before) / size
 
     def _parse_error(self, error: Exception, ragged: list[Any]) -> InputError:

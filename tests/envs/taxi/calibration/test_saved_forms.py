@@ -1,6 +1,8 @@
 """Trips as other programs save them give the clean file's result, or a message."""
 
 import gzip
+import io
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -34,7 +36,16 @@ def with_times(change):
     return TRIPS.assign(**{name: change(TRIPS[name]) for name in (PICKUP, DROPOFF)})
 
 
+def zipped(files):
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return packed.getvalue()
+
+
 FORMS = {
+    "zip": zipped({"july/t.csv": CLEAN, "__MACOSX/july/._t.csv": "x", "README.txt": "x"}),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16 with tabs": TRIPS.to_csv(index=False, sep="\t").encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-le"),
@@ -77,6 +88,21 @@ def test_csv_forms(calibrate, tmp_path, monkeypatch, form):
     assert_clean_result(calibrate, tmp_path / "t.csv")
 
 
+def test_a_folder_is_read_whole_and_what_is_skipped_is_named(calibrate, tmp_path):
+    folder = tmp_path / "trips"
+    skipped = ["_temporary/0/t.csv", ".ipynb_checkpoints/t.csv", "week3.xlsx"]
+    files = dict.fromkeys(skipped, CLEAN.encode()) | {
+        "week1.csv": TRIPS[:300].to_csv().encode(),
+        "later/week2.zip": zipped({"week2.csv": TRIPS[300:].to_csv()}),
+        "zones.zip": zipped({"zones.shp": ""}),
+    }
+    for name, content in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(content)
+    assert_clean_result(calibrate, folder)
+    assert "skipped week3.xlsx, zones.zip, .ipynb_checkpoints, _temporary;" in calibrate(folder).err
+
+
 def test_times_in_utc_need_the_citys_zone(calibrate, tmp_path):
     local = with_times(lambda times: times.dt.tz_localize("America/New_York"))
     assert_clean_result(calibrate, save(local, tmp_path / "local.parquet"))
@@ -109,7 +135,10 @@ def test_an_unreadable_time_is_counted_and_shown(calibrate, tmp_path):
         (CLEAN[:-40], "cut off"),
         (gzip.compress(CLEAN.encode())[:-900], "cut off"),
         (TRIPS.to_parquet()[:-900], "cut off"),
-        (b"PK\x03\x04 and so on", "save the table as CSV"),
+        (zipped({"xl/workbook.xml": ""}), "save the table as CSV"),
+        (zipped({"t.csv": CLEAN})[:-900], "cut off"),
+        (zipped({"a.csv": CLEAN, "b.csv": CLEAN}), "holds a.csv, b.csv; unpack it"),
+        (zipped({"t.parquet": TRIPS.to_parquet()}), "holds a Parquet file"),
         (bytes(range(256)) * 9, "neither"),
         (CLEAN.replace("DOLocationID", "to"), "no destination column (DOLocationID"),
         (CLEAN.replace("note", "pulocationid"), "two columns"),
@@ -121,7 +150,7 @@ def test_an_unreadable_time_is_counted_and_shown(calibrate, tmp_path):
         (TRIPS.assign(**{FARE: "1.234"}).to_csv(sep=";"), "decimals or thousands"),
         (make_trips(start="2025-07-02", days=2).to_csv(), "covers Wed 2025-07-02 00:00 to Thu"),
     ],
-    ids=range(16),
+    ids=lambda value: value if isinstance(value, str) and len(value) < 50 else "file",
 )
 def test_a_bad_file_is_named_with_the_cause(calibrate, tmp_path, content, cause):
     (tmp_path / "bad").write_bytes(content if isinstance(content, bytes) else content.encode())
