@@ -27,6 +27,8 @@ class ProblemKind:
     data_keys: tuple[str, ...] = ()
     #: Replaces the data's references to other files, relative to a folder, by their content.
     embed: Callable[[dict[str, Any], Path], dict[str, Any]] = lambda data, folder: data
+    #: The class that a user's module extends, if the scenario's `module` key names one.
+    user_class: type | None = None
     words: Words = Words()
     #: The limits of a model's rewards and features, which intervals and spaces are cut to.
     ranges: Callable[[Any], Ranges] = lambda model: Ranges()

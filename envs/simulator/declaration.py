@@ -1,6 +1,7 @@
 """What users' simulators give `envs`."""
 
 from envs.problems import ProblemKind
+from envs.simulator.base import Simulator
 from envs.simulator.model import SimulatorModel, SimulatorSettings
 from envs.user_code.problem_module import freeze_module
 
@@ -10,4 +11,5 @@ SIMULATOR = ProblemKind(
     build=SimulatorModel,
     data_keys=("module", "class"),
     embed=freeze_module,
+    user_class=Simulator,
 )

@@ -8,6 +8,7 @@ from envs.problems import ProblemKind
 from envs.tabular.definition import KEYS, TabularSettings, read_tables
 from envs.tabular.machine_replacement import MachineReplacement, MachineSettings
 from envs.tabular.model import TabularModel
+from envs.tabular.problem import Problem
 from envs.tabular.python_module import ModuleSettings, PythonModel
 from envs.user_code.problem_module import freeze_module
 
@@ -48,5 +49,6 @@ PYTHON_TABLES = ProblemKind(
     build=PythonModel,
     data_keys=("module", "class"),
     embed=freeze_module,
+    user_class=Problem,
     ranges=_ranges,
 )

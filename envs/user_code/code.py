@@ -33,7 +33,7 @@ class Code(Settings):
     """The class `name` in `source`. As a setting it also takes whatever `freeze` does.
 
     file: what messages call the source. package: where its relative imports start. An empty `name`
-    stands for the source's only subclass of the base that `load` is given.
+    stands for the source's only subclass of the bases that `load` is given.
     """
 
     file: str
@@ -124,25 +124,28 @@ class Code(Settings):
         text = self.our_module or source
         return hashlib.sha256(f"{self.name}\n{text}".encode()).hexdigest()[:16]
 
-    def load(self, base: type | None = None) -> Any:
-        """Run the source, once in each process, and return `name`, which must extend any `base`."""
+    def load(self, *bases: type) -> Any:
+        """Run the source, once in each process, and return `name`: a subclass of one of `bases`."""
         with self.running():
             if self.our_module:
                 module = importlib.import_module(self.our_module)
             else:
                 module = _run_source(self.source, self.file, self.package)
-            if base is None and callable(found := getattr(module, self.name, None)):
+            if not bases and callable(found := getattr(module, self.name, None)):
                 return found
-            choices = _choices(module, base)
+            choices = _choices(module, bases)
             if not choices:
-                wanted = f"subclass of rl_platform.{base.__name__}" if base else "class"
-                raise InputError(f"defines no {wanted}")
+                wanted = " or ".join(f"rl_platform.{base.__name__}" for base in bases)
+                raise InputError(
+                    f"defines no subclass of {wanted}" if bases else "defines no class"
+                )
             if not self.name and len(choices) > 1:
                 raise InputError(
-                    f"defines {', '.join(choices)}; name one under the scenario's key class"
+                    f"defines {', '.join(choices)}; give `check` one as FILE.py:NAME, or name one "
+                    "under the scenario's key class"
                 )
             name = self.name or next(iter(choices))
-            if base is None or name not in choices:
+            if not bases or name not in choices:
                 raise InputError(unknown_name("class", name, choices))
             return choices[name]
 
@@ -167,13 +170,13 @@ class Code(Settings):
             raise UserCodeError(": ".join(filter(None, [*place, cause]))) from error
 
 
-def _choices(module: ModuleType, base: type | None) -> dict[str, Any]:
-    """The module's subclasses of `base` or, without one, all that it defines itself."""
+def _choices(module: ModuleType, bases: tuple[type, ...]) -> dict[str, Any]:
+    """The module's subclasses of `bases` or, without any, all that it defines itself."""
     home = MOVED.get(module.__name__, module.__name__)
     members = vars(sys.modules[home]).items()
-    if base is None:
+    if not bases:
         return {k: v for k, v in members if getattr(v, "__module__", None) == home}
-    return {k: v for k, v in members if isinstance(v, type) and base in v.__mro__[1:]}
+    return {k: v for k, v in members if isinstance(v, type) and {*bases} & {*v.__mro__[1:]}}
 
 
 def _is_ours(module: str) -> bool:

@@ -1,6 +1,5 @@
 """A problem that is a class in a user's module, whose source travels inside the scenario."""
 
-import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
@@ -11,6 +10,7 @@ from envs.core.definition import refuse_misspellings
 from envs.core.participant_types import for_each_type, require_shared
 from envs.core.settings import ProblemSettings
 from envs.errors import InputError
+from envs.problems import PROBLEMS
 from envs.user_code.code import Code
 
 Base = TypeVar("Base")
@@ -35,15 +35,17 @@ def freeze_module(data: dict[str, Any], folder: Path) -> dict[str, Any]:
     return {**data, "module": code.model_dump(include={"file", "source"})}
 
 
-def module_scenario_body(reference: str) -> dict[str, Any] | None:
-    """A scenario with default settings for `FILE.py` or `FILE.py:NAME`; None for anything else."""
-    found = re.fullmatch(r"(.+\.py)(?::(\w+))?", reference, re.IGNORECASE)
-    if found is None:
-        return None
-    data = freeze_module({"module": found[1], "class": found[2]}, Path())
-    # Only the text is read, so that a module that fails to run fails as a problem.
-    tabular = re.search(r"(?m)^class .*\bProblem\s*[,)]", data["module"]["source"])
-    return {"problem": "python" if tabular else "simulator", "name": Path(found[1]).stem, **data}
+def module_scenario_body(path: Path, name: str = "") -> dict[str, Any]:
+    """A scenario with default settings, of the kind that the module's class `name` belongs to.
+
+    This runs the module, and raises `UserCodeError` if it fails or has no such class.
+    """
+    kinds = {kind.user_class: problem for problem, kind in PROBLEMS.items() if kind.user_class}
+    code = Code.of_file(path, name)
+    found = code.load(*kinds)
+    problem = next(kinds[base] for base in found.__mro__ if base in kinds)
+    module = code.model_dump(include={"file", "source"})
+    return {"problem": problem, "name": path.stem, "module": module, "class": name or None}
 
 
 class Instances(Generic[Base]):

@@ -1,5 +1,6 @@
 """`rl_platform.check`: the contract tests that our problems pass, on any problem."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 from envs.errors import InputError
 from envs.scenarios import contract
 from envs.scenarios.scenario import Scenario, load_scenario
+from envs.user_code.code import UserCodeError
 from envs.user_code.problem_module import module_scenario_body
 from policies.sampler.parameters import RandomPolicy
 from rl_platform.inputs.arguments import with_fleet
@@ -23,8 +25,15 @@ def check(
     Returns what `rl-platform check --json` prints: `passed`, `checks`, and `failures`, each with
     its `check` and its `message`.
     """
-    body = module_scenario_body(str(scenario))
-    found = Scenario.from_json(body, str(scenario)) if body else load_scenario(scenario)
+    if module := re.fullmatch(r"(.+\.py)(?::(\w+))?", str(scenario), re.IGNORECASE):
+        path = Path(module[1]).expanduser()
+        try:
+            body = module_scenario_body(path, module[2] or "")
+        except UserCodeError as error:
+            return _result(path.stem, [contract.Failure("definition", f"{scenario}: {error}")])
+        found = Scenario.from_json(body, str(scenario))
+    else:
+        found = load_scenario(scenario)
     found = found.with_settings(with_fleet(settings, fleet))
     if found.settings.fleet > MAX_CHECKED_FLEET:
         raise InputError(f"{found.source}: fleet: check takes at most {MAX_CHECKED_FLEET:,}")
@@ -34,10 +43,14 @@ def check(
         failures = [contract.Failure("definition", str(error))]
     else:
         failures = contract.failures(found.model, policy.act)
+    return _result(found.name, failures)
+
+
+def _result(name: str, failures: list[contract.Failure]) -> dict[str, Any]:
     stopped = [failure.check for failure in failures if failure.check not in contract.CHECKS]
     checks = ["definition", "episodes", *contract.CHECKS]
     return {
-        "scenario": found.name,
+        "scenario": name,
         "passed": not failures,
         "checks": checks[: checks.index(stopped[0]) + 1] if stopped else checks,
         "failures": [failure._asdict() for failure in failures],

@@ -8,6 +8,7 @@ import sys
 import numpy as np
 import pytest
 
+import rl_platform
 from envs.errors import InputError
 from envs.scenarios.scenario import load_scenario
 from policies.tabular.exact.optimal import solve_exactly
@@ -122,7 +123,8 @@ def test_the_bound_covers_a_reward_on_counts(lamps):
         ),
         (
             "class Other(Lamps): pass",
-            "defines Lamps, Other; name one under the scenario's key class",
+            "defines Lamps, Other; give `check` one as FILE.py:NAME, or name one under "
+            "the scenario's key class",
         ),
         ("del Lamps", "defines no subclass of rl_platform.Problem"),
     ],
@@ -140,6 +142,25 @@ def test_the_key_class_chooses_among_several_problems(lamps):
     assert load_scenario(lamps(other, "class: Bright")).model.tables.rewards.min() == 7
     with pytest.raises(InputError, match="unknown class 'np'; choose from Bright, Lamps"):
         _ = load_scenario(lamps(other, "class: np")).model
+
+
+@pytest.mark.parametrize(
+    "heading",
+    ["class Lamps(\n    Problem,\n):", "Base = Problem\nclass Lamps(Base):"],
+)
+def test_check_tells_a_modules_kind_by_its_class(tmp_path, heading):
+    (tmp_path / "lamps.py").write_text(MODULE.replace("class Lamps(Problem):", heading))
+    assert rl_platform.check(tmp_path / "lamps.py", settings={"horizon": 5})["failures"] == []
+
+
+def test_check_takes_either_of_two_kinds_in_one_file_and_guesses_neither(tmp_path):
+    file = tmp_path / "both.py"
+    file.write_text((EXAMPLES / "charging.py").read_text() + MODULE)
+    for name in ("Lamps", "Charging"):
+        assert rl_platform.check(f"{file}:{name}", settings={"horizon": 5})["failures"] == []
+    [failure] = rl_platform.check(file)["failures"]
+    assert failure["check"] == "definition"
+    assert "defines Charging, Lamps; give `check` one as FILE.py:NAME" in failure["message"]
 
 
 def test_a_missing_module_is_named(lamps):
