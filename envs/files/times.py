@@ -2,7 +2,8 @@
 
 import calendar
 import re
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, field
 from datetime import date
 from functools import lru_cache
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -22,6 +23,12 @@ MISSING = -(2**50)
 UNREADABLE = -(2**55)
 TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 SPREADSHEET_EPOCH_DAYS = 25_569
+YEAR = 365 * DAY
+#: Seconds of the day, if read as a spreadsheet's days, spread this far in half an hour.
+WIDEST_QUARTILES = 5 * YEAR
+#: How a spreadsheet saves a long number.
+SHORTENED = re.compile(r"\d([.,]\d{1,5})?[eE]\+\d+")
+TIME_HINT = "write times like 2025-07-01 08:30:00"
 
 MONTHS = {name.lower(): number for number, name in enumerate(calendar.month_abbr) if name}
 DATE_AND_CLOCK = r"^(?P<date>.*?)(?:[T\s,]+(?:at )?(?P<clock>\d{1,2}:\d\d.*))?$"
@@ -71,6 +78,10 @@ class TimeReader:
     order: str | None = None
     timezone: str | None = None
     earlier_order: str | None = None
+    _units: dict[str, str] = field(default_factory=dict, init=False)
+    # The days of `main_role` so far: those spelt with day and month in either order, and the rest.
+    _ordered_days: set[int] = field(default_factory=set, init=False)
+    _plain_days: set[int] = field(default_factory=set, init=False)
 
     def seconds(self, column: pa.Array, role: str) -> np.ndarray:
         """int64; `MISSING` for a blank, and below `MISSING` for text that is no time."""
@@ -81,14 +92,35 @@ class TimeReader:
             return self._from_text(column, role)
         if pa.types.is_temporal(column.type) or re.search(r"\d[-/]\w", _first_texts(column)):
             raise InputError(f"{self.table.label(role)}: needs both a date and a time of day")
-        return self._from_spreadsheet_days(numbers(column, self.table, role), role)
+        return self._from_numbers(numbers(column, self.table, role), role)
+
+    def check_spellings(self) -> None:
+        """After the last row, refuse dates of which a spreadsheet swapped some days and months.
+
+        One that expects the other order converts 01/08 wrongly, and leaves 13/08 as text.
+        """
+        left, converted = (
+            [to_date(day) for day in sorted(days)]
+            for days in (self._ordered_days, self._plain_days)
+        )
+        if not left or any(d.day <= 12 for d in left) or any(d.day > 12 for d in converted):
+            return
+        swapped = {d: date(d.year, d.day, d.month) for d in converted if d.day != d.month}
+        as_read, as_meant = left + [*swapped], left + [*swapped.values()]
+        if swapped and max(as_meant) - min(as_meant) <= max(as_read) - min(as_read):
+            example = min(swapped)
+            raise InputError(
+                f"{self.table.label(self.main_role)}: dates up to the 12th are spelt unlike the "
+                f"others, as when a spreadsheet swaps their day and month, so {example} may be "
+                f"{swapped[example]}; use the original file, or spell every date in one way"
+            )
 
     def _from_timestamps(self, column: pa.Array, role: str) -> np.ndarray:
         if column.type.tz:
             zone = self.timezone or column.type.tz
             if not self.timezone and zone.upper() in ("UTC", "ETC/UTC", "+00:00", "Z"):
                 raise InputError(
-                    f"{self.table.label(role)}: the times are marked as UTC; give the local "
+                    f"{self.table.label(role)}: the times are in UTC; give the local "
                     "--timezone, such as America/New_York, or --timezone UTC to keep them"
                 )
             column = pc.local_timestamp(column.cast(pa.timestamp(column.type.unit, zone)))
@@ -98,28 +130,71 @@ class TimeReader:
         seconds = ticks.fill_null(0).to_numpy() // TICKS[column.type.unit]
         return np.where(column.is_null().to_numpy(zero_copy_only=False), MISSING, seconds)
 
-    def _from_spreadsheet_days(self, days: np.ndarray, role: str) -> np.ndarray:
-        wrong = (days < SPREADSHEET_EPOCH_DAYS) | (days > 3 * SPREADSHEET_EPOCH_DAYS)
+    def _from_numbers(self, values: np.ndarray, role: str) -> np.ndarray:
+        blank = ~_filled(values)
+        if blank.all():
+            return np.full(len(values), MISSING)
+        if role not in self._units:
+            self._units[role] = self._find_unit(role)
+        unit = self._units[role]
+        seconds = _in_seconds(np.where(blank, 0, values), unit)
+        # Far smaller Unix times are in another unit.
+        wrong = ~blank & ((seconds < (0 if unit == "days" else YEAR)) | (seconds > 140 * YEAR))
         if wrong.any():
             raise InputError(
-                f"{self.table.label(role)}: {days[wrong][0]:.15g} is not a date and time; "
-                "write times like 2025-07-01 08:30:00"
+                f"{self.table.label(role)}: {values[wrong][0]:.15g} is not a date and time like "
+                f"the column's others; {TIME_HINT}"
             )
-        seconds = np.rint((days.astype(float) - SPREADSHEET_EPOCH_DAYS) * DAY)
-        return np.where(np.isnan(seconds), MISSING, seconds).astype(np.int64)
+        zone = None if unit == "days" else "UTC"
+        stamps = pa.array(seconds.astype(np.int64), pa.timestamp("s", zone), mask=blank)
+        return self._from_timestamps(stamps, role)
+
+    def _find_unit(self, role: str) -> str:
+        """What a column's numbers count, by its first rows: spreadsheet `days` or Unix `TICKS`."""
+        label = self.table.label(role)
+        for batch in self.table.batches([role]):
+            values = numbers(batch[role], self.table, role)
+            if len(values := values[_filled(values)]):
+                break
+        texts = _first_texts(decoded(batch[role])).split()
+        if texts and all(map(SHORTENED.fullmatch, texts)):
+            raise InputError(
+                f"{label}: '{texts[0]}' has lost its last digits; use the original file"
+            )
+        quartiles = np.quantile(values, [0.25, 0.5, 0.75], method="nearest")
+        for unit in TICKS:
+            # Other numbers, such as 2025070108 and 202507010830, fall outside these years.
+            if 25 * YEAR < _in_seconds(quartiles, unit)[1] < time.time() + YEAR:
+                return unit
+        low, middle, high = _in_seconds(quartiles, "days")
+        if 0 < middle < 140 * YEAR and high - low < WIDEST_QUARTILES and (values % 1).any():
+            return "days"
+        raise InputError(
+            f"{label}: numbers such as {quartiles[1]:.15g} are neither Unix times nor a "
+            f"spreadsheet's, and a row needs both a date and a time of day; {TIME_HINT}"
+        )
 
     def _from_text(self, column: pa.Array, role: str) -> np.ndarray:
         try:
             # A failing cast is slow, so a few rows try it first.
             column[:20].cast(pa.timestamp("us"))
-            return self._from_timestamps(column.cast(pa.timestamp("us")), role)
+            stamps = column.cast(pa.timestamp("us"))
         except pa.ArrowInvalid:
             pass
+        else:
+            if role == self.main_role:
+                days = pc.unique(stamps.cast(pa.date32())).drop_null().view(pa.int32())
+                self._plain_days.update(day for day in days.to_pylist() if day > 0)
+            return self._from_timestamps(stamps, role)
         # A batch holds few distinct dates and clock times, so each is parsed once.
         pieces = _split(column)
         dates, date_index = distinct(pieces.field("date"))
         clocks, clock_index = distinct(pieces.field("clock"))
         midnights = np.array([self._midnight(text, role) for text in dates])
+        for text, midnight in zip(dates, midnights.tolist(), strict=True):
+            if role == self.main_role and midnight > 0:
+                days = self._ordered_days if YEAR_LAST.fullmatch(text) else self._plain_days
+                days.add(midnight // DAY)
         clock, offset, marked = np.array([_clock(text) for text in clocks]).T
         seconds = midnights[date_index] + clock[clock_index]
         # A local offset is the wall clock already, unless the user names another zone.
@@ -170,6 +245,17 @@ class TimeReader:
             f"{self.table.label(self.main_role)}: dates such as '{example}' are ambiguous, as the "
             "day or the month could come first; give --date-order mdy or --date-order dmy"
         )
+
+
+def _filled(values: np.ndarray) -> np.ndarray:
+    """Databases write 0 for a time that they lack."""
+    return ~np.isnan(values) & (values != 0)
+
+
+def _in_seconds(values: np.ndarray, unit: str) -> np.ndarray:
+    if unit == "days":
+        return np.rint((values.astype(float) - SPREADSHEET_EPOCH_DAYS) * DAY)
+    return values // np.int64(TICKS[unit])
 
 
 def _first_texts(column: pa.Array) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from envs.errors import InputError
 from envs.files.spill import Spill
 from envs.files.tables import Table
-from envs.files.times import DAY, TimeReader, to_date
+from envs.files.times import DAY, TIME_HINT, TimeReader, to_date
 from envs.taxi.calibration.columns import has_coordinates
 from envs.taxi.calibration.demand.estimate import Demand, list_reasons
 from envs.taxi.calibration.sparse_counts import SparseCounts
@@ -154,7 +154,7 @@ def _why_no_trips(tables: Sequence[Table], scan: TripScan, dropped: Counter[str]
     if not dropped:
         return f"{files}: has a header and no rows"
     if scan.unreadable and not scan.covered.any():
-        return f"{scan.unreadable} is not a date and time; write times like 2025-07-01 08:30:00"
+        return f"{scan.unreadable} is not a date and time; {TIME_HINT}"
     hint = ""
     if dropped["outside_zones"] + dropped["unknown_zone"] and any(map(has_coordinates, tables)):
         hint = ". Check that the coordinates are degrees, not swapped, and on the --zone-map"

@@ -78,6 +78,7 @@ class TripScan:
                     future.result()
             finally:
                 stop.set()
+        times.check_spellings()
         self.covered |= covered_dates(self._file_dates)
 
     def _add(self, batch: Batch, times: TimeReader) -> None:

@@ -1,0 +1,78 @@
+"""Times in other units and zones give the clean file's result, or a message."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from envs.files import tables
+from tests.support.trip_files import (
+    DROPOFF,
+    MIDTOWN,
+    PICKUP,
+    in_window,
+    make_trips,
+    save,
+    step_counts,
+)
+
+TRIPS = make_trips(600, "2025-08-01", days=20, zones=MIDTOWN).sort_values(PICKUP)
+NEW_YORK = ("--timezone", "America/New_York")
+
+
+def with_times(change, trips=TRIPS):
+    return trips.assign(**{name: change(trips[name]) for name in (PICKUP, DROPOFF)})
+
+
+def in_utc(times):
+    """New York is four hours behind in August."""
+    return times + pd.Timedelta(hours=4)
+
+
+def unix(times, unit="s"):
+    return (in_utc(times) - pd.Timestamp(0)) // pd.Timedelta(1, unit)
+
+
+def assert_clean_result(calibrate, *arguments):
+    assert calibrate(*arguments, "--weekday", "all").json["first_day"] == "2025-08-01"
+    expected = step_counts(in_window(TRIPS, MIDTOWN, range(7)), MIDTOWN) / 20
+    np.testing.assert_allclose(calibrate.city.mean_trips, expected)
+
+
+@pytest.mark.parametrize(
+    ("unit", "name"), [("s", "t.csv"), ("ms", "t.parquet"), ("us", "t.csv"), ("ns", "t.csv")]
+)
+def test_unix_times_are_in_utc(calibrate, tmp_path, unit, name):
+    trips = with_times(lambda times: unix(times, unit))
+    trips.loc[trips.index[::7], DROPOFF] = 0
+    file = save(trips, tmp_path / name)
+    assert "--timezone" in calibrate.refusal(file)
+    assert_clean_result(calibrate, file, *NEW_YORK)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda times: unix(times) % 86_400, "neither Unix times"),
+        (lambda times: 30_000.5 + unix(times) % 36_000, "neither Unix times"),
+        (lambda times: 45_870 + times.dt.day, "a time of day"),
+        (lambda times: times.dt.strftime("%Y%m%d%H%M"), "neither Unix times"),
+        (lambda times: unix(times, "ms").map("{:.5E}".format), "lost its last digits"),
+        (lambda times: unix(times, "ms").where(times.dt.day > 1, unix(times)), "column's others"),
+    ],
+)
+def test_other_numbers_are_no_times(calibrate, tmp_path, change, cause):
+    assert cause in calibrate.refusal(save(with_times(change), tmp_path / "t.csv"), *NEW_YORK)
+
+
+@pytest.mark.parametrize("block", [2000, 2**22])
+def test_dates_that_a_spreadsheet_swapped_are_refused(calibrate, tmp_path, monkeypatch, block):
+    def saved(early):
+        def spell(times):
+            late = times.dt.strftime("%d/%m/%Y %X")
+            return late.where(times.dt.day > 12, times.dt.strftime(early))
+
+        return save(with_times(spell), tmp_path / "t.csv")
+
+    monkeypatch.setattr(tables, "CSV_BLOCK_BYTES", block)
+    assert "2025-01-08 may be 2025-08-01" in calibrate.refusal(saved("%Y-%d-%m %X"))
+    assert_clean_result(calibrate, saved("%Y-%m-%d %X"))
