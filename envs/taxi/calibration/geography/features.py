@@ -1,10 +1,12 @@
 """The features of a map, from a shapefile or from GeoJSON."""
 
 import logging
+import re
 import struct
 import zipfile
 import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from io import BytesIO
 from pathlib import Path
@@ -16,6 +18,7 @@ import shapely
 
 from envs.errors import InputError
 from envs.files.documents import read_document
+from envs.files.encodings import GUESS_NOTE, GUESSED
 from envs.files.tables import Table, find_columns
 from envs.taxi.calibration.geography.zone_map import MAX_CITY_ZONES
 
@@ -89,7 +92,7 @@ def read_shapefile(path: Path) -> Features:
         reader = shapefile.Reader(
             shp=BytesIO(parts[".shp"]),
             dbf=BytesIO(parts[".dbf"]),
-            encoding="utf-8" if b"utf" in parts.get(".cpg", b"utf").lower() else "cp1252",
+            encoding=_dbf_encoding(path, parts),
             encodingErrors="replace",
         )
         fields = [field[0] for field in reader.fields[1:]]
@@ -107,6 +110,23 @@ def read_shapefile(path: Path) -> Features:
         raise InputError(f"{path}: the shapefile is cut off or damaged ({error!s:.200})") from None
     _check_count(path, len(shapes), len(records))
     return Features(fields, records, shapes, crs)
+
+
+def _dbf_encoding(path: Path, parts: Mapping[str, bytes]) -> str:
+    """The code page that the .cpg file names, as in `UTF-8`, `65001`, `ANSI 1250` or `88592`."""
+    name = parts.get(".cpg", b"").decode("ascii", errors="ignore").strip().lower()
+    name = re.sub(r"^(?:ansi|oem|windows)?[ -]?(\d{3,4}|65001)$", r"cp\1", name)
+    name = re.sub(r"^(?:iso)?[ -]?(?:8859-?|2859)(\d+)$", r"iso8859-\1", name)
+    with suppress(LookupError, ValueError):
+        if b"id".decode(name) == "id":
+            return name
+    (header_bytes,) = struct.unpack_from("<H", parts[".dbf"], 8)
+    text = parts[".dbf"][header_bytes:].decode(errors="replace")
+    # A field's width may cut a character of UTF-8 in two, so a few bad bytes prove nothing.
+    if 2 * text.count("\N{REPLACEMENT CHARACTER}") <= len(re.findall(r"[^\0-\x7f]", text)):
+        return "utf-8"
+    log.warning(f"{path}: no .cpg file names a known encoding; {GUESS_NOTE}")
+    return GUESSED
 
 
 def _shapefile_parts(path: Path) -> dict[str, bytes]:

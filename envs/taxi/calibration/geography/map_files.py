@@ -2,8 +2,9 @@
 
 import logging
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,8 @@ TOUCHING_KM = 0.001524  # 5 feet
 RADIUS_RATIO = 0.75
 #: Ushuaia is at 55° south, and Hammerfest at 71° north.
 CITY_LATITUDES = (-60, 72)
+#: Within their zones, UTM and the state planes are off by half of this at most.
+MAX_SCALE_ERROR = 0.002
 KM_PER_UNIT = {"km": 1.0, "m": 0.001, "ft": 0.0003048}
 POSITION_ROLES = {f"{axis}_{unit}": [f"{axis}_{unit}"] for axis in "xy" for unit in KM_PER_UNIT}
 PAIR_ROLES = {"zone_a": ["zone_a", "from", "a"], "zone_b": ["zone_b", "to", "b"]}
@@ -103,11 +106,8 @@ def _from_features(path: Path, features: Features, roles: Roles, needs_ids: bool
     columns = {role: [row[at] for row in records] for role, at in table.columns.items()}
     ids, numbered = feature_ids(table, records, named=needs_ids)
     labels = _labelled(ids, columns)
-    if crs.is_geographic:
-        _check_degrees(path, shapely.get_coordinates(shapes))
-    move = pyproj.Transformer.from_crs(crs, DEGREES, always_xy=True).transform
-    degrees = shapely.transform(shapes, lambda corners: np.column_stack(move(*corners.T)))
-    flat = shapely.transform(shapes, lambda corners: _to_km(corners, crs))
+    degrees = _in_degrees(path, shapes, crs)
+    flat = _in_km(shapes, crs, degrees)
     if points:
         _check_distinct(table, ids)
         km, centres = map(shapely.get_coordinates, (flat, degrees))
@@ -160,19 +160,36 @@ def _one_line(text: object) -> str:
     return re.sub(r"(\x1b\[[\d;]*m|[\s\x00-\x1f\x7f])+", " ", str(text)).strip()
 
 
-def _to_km(points: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
-    """Points of a map's own coordinates in true kilometres, east and north."""
-    # Mercator's metres are true only at the equator.
-    method = crs.coordinate_operation.method_name if crs.coordinate_operation else ""
-    stretched = "Mercator" in method and not ("Transverse" in method or "Oblique" in method)
-    if crs.is_projected and not stretched:
-        return points * crs.axis_info[0].unit_conversion_factor / 1000
-    degrees = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True).transform(
-        *points.T
-    )
-    longitude, latitude = np.median(degrees, axis=1)
+def _in_degrees(path: Path, shapes: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
+    if crs.is_geographic:
+        _check_degrees(path, shapely.get_coordinates(shapes))
+    try:
+        move = pyproj.Transformer.from_crs(crs, DEGREES, always_xy=True).transform
+        return _moved(shapes, partial(move, errcheck=True))
+    except pyproj.exceptions.ProjError:
+        raise InputError(
+            f"{path}: the coordinates are no place on Earth in its coordinate system, "
+            f"{crs.name:.80}; save the map in {DEGREES}"
+        ) from None
+
+
+def _in_km(shapes: np.ndarray, crs: pyproj.CRS, degrees: np.ndarray) -> np.ndarray:
+    """In the map's own projection if that is true to scale there, and else in a local one."""
+    longitude, latitude = np.median(shapely.get_coordinates(degrees), axis=0)
     local = pyproj.Proj(proj="aeqd", lon_0=longitude, lat_0=latitude, ellps="WGS84", units="km")
-    return np.column_stack(local(*degrees))
+    if crs.is_projected:
+        metres = crs.axis_info[0].unit_conversion_factor
+        move = pyproj.Transformer.from_crs(DEGREES, crs, always_xy=True).transform
+        # Where steps of 1 km east and north land gives the axes of Tissot's indicatrix.
+        ends = np.column_stack(move(*local([0, 1, 0], [0, 0, 1], inverse=True))) * metres / 1000
+        scales = np.linalg.svd(ends[1:] - ends[0], compute_uv=False)
+        if np.abs(scales - 1).max() <= MAX_SCALE_ERROR:
+            return shapely.transform(shapes, lambda corners: corners * metres / 1000)
+    return _moved(degrees, local)
+
+
+def _moved(shapes: np.ndarray, move: Callable[..., Any]) -> np.ndarray:
+    return shapely.transform(shapes, lambda corners: np.column_stack(move(*corners.T)))
 
 
 def _read_table(path: Path, roles: Roles) -> _Zones:
@@ -205,7 +222,9 @@ def _read_table(path: Path, roles: Roles) -> _Zones:
     table.require(roles, "lon", "lat", hint=hint)
     centres = points({"lon": 180, "lat": 180})
     _check_degrees(path, centres)
-    return _Zones(_labelled(ids, labels), _to_km(centres, pyproj.CRS(DEGREES)), centres)
+    shapes = shapely.points(centres)
+    flat = _in_km(shapes, pyproj.CRS(DEGREES), shapes)
+    return _Zones(_labelled(ids, labels), shapely.get_coordinates(flat), centres)
 
 
 def _read_pairs(path: Path, ids: tuple[int, ...]) -> np.ndarray:

@@ -3,7 +3,9 @@
 import json
 
 import numpy as np
+import pyproj
 import pytest
+import shapefile
 import shapely
 
 from envs.errors import InputError
@@ -30,6 +32,33 @@ def write_geojson(path, shapes, feature_ids=None, **fields):
     ]
     path.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
     return path
+
+
+def write_shapefile(path, shapes, crs="EPSG:4326", name="", encoding="utf-8", heights=False):
+    move = pyproj.Transformer.from_crs(4326, crs, always_xy=True).transform
+    with shapefile.Writer(path, encoding=encoding) as writer:
+        writer.field("zone_id", "N", 9)
+        writer.field("name", "C")
+        for zone, shape in enumerate(shapes, 1):
+            writer.record(zone, name)
+            if shape is None:
+                writer.null()
+            elif heights:
+                writer.polyz([[(*move(*point), 180.0) for point in shape.exterior.coords]])
+            else:
+                writer.poly([[move(*point) for point in shape.exterior.coords]])
+    path.with_suffix(".prj").write_text(pyproj.CRS(crs).to_wkt("WKT1_ESRI"))
+    path.with_suffix(".cpg").unlink(missing_ok=True)
+    return path
+
+
+def assert_is_the_four_squares(zones):
+    """With the distances between their centres that geodesics on the ellipsoid have."""
+    assert zones.ids == (1, 2, 3, 4)
+    assert zones.adjacency.sum() == 12
+    centres = shapely.get_coordinates(shapely.centroid(squares()))
+    metres = pyproj.Geod(ellps="WGS84").inv(*centres[[0, 0, 0]].T, *centres[1:].T)[2]
+    np.testing.assert_allclose(zones.distances_km(zones.ids)[0, 1:], metres / 1000, rtol=1e-3)
 
 
 def read(path, **names):
@@ -67,3 +96,43 @@ def test_fields_that_cannot_be_mistaken_for_row_numbers_leave_the_zones_numbered
     fields = {"objectid": [1, 2, 3, 4], "people": [900, 400, 700, 800], "side": [2, 1, 2, 1]}
     zones = read(write_geojson(tmp_path / "z.geojson", squares(), **fields))
     assert (zones.ids, zones.numbered) == ((1, 2, 3, 4), True)
+
+
+@pytest.mark.parametrize(
+    "crs",
+    ["EPSG:4087", "EPSG:6933", "EPSG:5070", "EPSG:32610", "EPSG:3857+5703", "EPSG:3435+6360"],
+    ids=["plate carree", "equal area", "albers", "another utm zone", "mercator z", "feet z"],
+)
+def test_distances_are_true_in_any_projection(tmp_path, crs):
+    path = write_shapefile(tmp_path / "z.shp", squares(), crs, heights="+" in crs)
+    assert_is_the_four_squares(read(path))
+
+
+def test_a_site_grid_is_refused(tmp_path):
+    path = write_shapefile(tmp_path / "z.shp", squares())
+    path.with_suffix(".prj").write_text('LOCAL_CS["Site grid",UNIT["metre",1]]')
+    with pytest.raises(InputError, match=r"no place on Earth .* Site grid"):
+        read(path)
+
+
+@pytest.mark.parametrize(
+    ("cpg", "encoding", "name"),
+    [
+        ("65001", "utf-8", "Łódź"),
+        ("\ufeffUTF-8\r\n", "utf-8", "Łódź"),
+        (None, "utf-8", "Łódź"),
+        ("1250", "cp1250", "Śródmieście"),
+        ("88592", "iso8859-2", "Śródmieście"),
+        ("ANSI 1251", "cp1251", "Арбат"),
+        ("936", "gbk", "朝阳"),
+        (None, "cp1252", "Café"),
+        ("System", "cp1252", "Café"),
+    ],
+)
+def test_names_are_read_in_the_code_page_of_the_cpg(tmp_path, caplog, cpg, encoding, name):
+    path = write_shapefile(tmp_path / "z.shp", squares(), name=name, encoding=encoding)
+    if cpg:
+        path.with_suffix(".cpg").write_bytes(cpg.encode())
+    with caplog.at_level("WARNING", "rl_platform"):
+        assert read(path).names[0] == name
+    assert ("Windows-1252" in caplog.text) == (encoding == "cp1252")
