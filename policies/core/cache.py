@@ -2,7 +2,7 @@
 
 import contextlib
 import hashlib
-import os
+import uuid
 from collections.abc import Callable
 from pathlib import Path
 
@@ -11,12 +11,13 @@ from filelock import FileLock
 from safetensors import SafetensorError
 from safetensors.numpy import load, save
 
+from envs.caching.dependencies import edited_since_loading, source_digest
+from envs.caching.folders import can_write, home_cache, user_caches
 from envs.files.atomic import write_bytes
 
-# Raise this when a change to the code alters a cached result.
-CACHE_VERSION = 2
 #: How long to wait for another process's result before computing it here as well.
 PATIENCE_SECONDS = 600
+_THIS_PROCESS = uuid.uuid4().hex
 
 
 def cached_arrays(
@@ -24,21 +25,30 @@ def cached_arrays(
 ) -> dict[str, np.ndarray]:
     """The arrays stored for `key`, else `compute()`. A damaged or unwritable cache is a miss.
 
-    Of the processes that miss together, one computes and the others wait for it.
+    The key must cover the inputs; the code is covered here. Of the processes that miss together,
+    one computes and the others wait for it.
     """
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
-    digest = hashlib.sha256(f"{CACHE_VERSION} {key}".encode()).hexdigest()[:32]
-    path = home / "rl-platform" / f"{kind}-{digest}.safetensors"
     with contextlib.suppress(OSError, SafetensorError):
-        return load(path.read_bytes())
+        return _read(home_cache() / _file_name(kind, key))
+    if edited_since_loading():  # What the old code computes must not pass for the new code's.
+        key += _THIS_PROCESS
+    path = next(filter(can_write, user_caches()), home_cache()) / _file_name(kind, key)
     with contextlib.ExitStack() as held:
         # Without the lock, the work is only done twice. Some file systems have no locks.
         with contextlib.suppress(OSError, NotImplementedError):
-            path.parent.mkdir(parents=True, exist_ok=True)
             held.enter_context(FileLock(path.with_suffix(".lock"), timeout=PATIENCE_SECONDS))
         with contextlib.suppress(OSError, SafetensorError):
-            return load(path.read_bytes())
+            return _read(path)
         arrays = {name: np.array(array, order="C") for name, array in compute().items()}
         with contextlib.suppress(OSError):
             write_bytes(path, save(arrays))
     return arrays
+
+
+def _file_name(kind: str, key: str) -> str:
+    digest = hashlib.sha256(f"{source_digest()} {key}".encode()).hexdigest()
+    return f"{kind}-{digest[:32]}.safetensors"
+
+
+def _read(path: Path) -> dict[str, np.ndarray]:
+    return load(path.read_bytes())

@@ -43,7 +43,7 @@ def fair_relaxation(scenario: Scenario) -> dict[str, np.ndarray]:
     Unless the welfare is the mean, `conditions` [G, S] are the states' standardised values."""
     model = cast(TabularModel, scenario.model)
     key = scenario.fingerprint + model.tables.digest()
-    return cached_arrays("tabular-bound-3", key, lambda: _relaxed(model))
+    return cached_arrays("tabular-bound", key, lambda: _relaxed(model))
 
 
 def start_shares(model: TabularModel, distributions: np.ndarray) -> np.ndarray:

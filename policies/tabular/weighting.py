@@ -71,7 +71,7 @@ def best_priorities(
         return np.ones((1, model.n_types)), np.ones(1)
 
     key = scenario.fingerprint + model.tables.digest()
-    found = cached_arrays(f"{method}-mixture-7", key, lambda: _search(scenario, policy_at))
+    found = cached_arrays(f"{method}-mixture", key, lambda: _search(scenario, policy_at))
     return found["priorities"], found["chances"]
 
 

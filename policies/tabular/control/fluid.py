@@ -79,7 +79,7 @@ def cached_plan(scenario: Scenario) -> dict[str, np.ndarray]:
         plan = _plan(model, Tilt(priorities, priorities, conditions))
         return plan | {"priorities": priorities, "conditions": conditions}
 
-    return cached_arrays("planes-3", scenario.fingerprint + model.tables.digest(), compute)
+    return cached_arrays("planes", scenario.fingerprint + model.tables.digest(), compute)
 
 
 class Tilt(NamedTuple):

@@ -35,7 +35,7 @@ def searched_weights(scenario: Scenario, make: Maker) -> np.ndarray | None:
         return None
     short = shortened(scenario, SEARCH_TAIL).with_settings({"train_fleets": None})
     key = f"{short.fingerprint}-{make.__module__}.{make.__name__}"
-    return cached_arrays("taxi-type-weights-2", key, lambda: _search(short, make))["weights"]
+    return cached_arrays("taxi-type-weights", key, lambda: _search(short, make))["weights"]
 
 
 def _search(scenario: Scenario, make: Maker) -> dict[str, np.ndarray]:

@@ -98,7 +98,7 @@ def _cached_chance_bound(market: Market, day: DemandClass, fluid_values: np.ndar
     def solve() -> dict[str, np.ndarray]:
         return {"bound": np.array(chance_bound(market, fluid_values, day.variances))}
 
-    key = market_key(market, day.variances)
+    key = market_key(market, day.variances, fluid_values)
     return float(cached_arrays("taxi-chance-bound", key, solve)["bound"])
 
 

@@ -1,10 +1,15 @@
+import os
+import tempfile
 import threading
+import time
+import uuid
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from filelock import FileLock
 
+from envs.caching import dependencies
 from policies.core import cache
 from policies.core.cache import cached_arrays
 
@@ -12,7 +17,26 @@ from policies.core.cache import cached_arrays
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     return tmp_path / "rl-platform"
+
+
+@pytest.fixture
+def source(tmp_path, monkeypatch):
+    """A file in a stand-in for the project's source, written before the process started."""
+    path = tmp_path / "policies" / "taxi" / "planner.py"
+    path.parent.mkdir(parents=True)
+    path.write_text("RESERVE = 1")
+    monkeypatch.setattr(dependencies, "ROOT", tmp_path)
+    restart(monkeypatch)
+    yield path
+    dependencies.source_digest.cache_clear()
+
+
+def restart(monkeypatch):
+    monkeypatch.setattr(dependencies, "_LOADED", time.time())
+    monkeypatch.setattr(cache, "_THIS_PROCESS", uuid.uuid4().hex)
+    dependencies.source_digest.cache_clear()
 
 
 def answer(value):
@@ -49,9 +73,31 @@ def test_a_stuck_or_broken_lock_and_a_damaged_file_only_cost_time(folder, monkey
     assert (answer(4), answer(5)) == (4, 4)
 
 
-def test_a_cache_that_cannot_be_written_is_a_miss(folder):
+def test_a_home_that_cannot_be_written_falls_back_to_a_temporary_folder(folder, monkeypatch):
     folder.write_text("a file where the folder belongs")
-    assert (answer(1), answer(2)) == (1, 2)
+    assert (answer(1), answer(2)) == (1, 1)
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
+    assert (answer(3), answer(4)) == (3, 4)
+
+
+def test_a_result_follows_the_source_and_the_libraries(folder, source, monkeypatch):
+    assert answer(1) == 1
+    restart(monkeypatch)
+    assert answer(2) == 1
+    source.write_text("RESERVE = 2")
+    restart(monkeypatch)
+    assert answer(3) == 3
+    monkeypatch.setattr(dependencies, "version", lambda _: "another")
+    restart(monkeypatch)
+    assert answer(4) == 4
+
+
+def test_a_process_that_outlives_an_edit_keeps_its_results_to_itself(folder, source, monkeypatch):
+    source.write_text("RESERVE = 2")
+    os.utime(source, (time.time(),) * 2)  # The file system's own clock is coarser.
+    assert (answer(1), answer(2)) == (1, 1)
+    restart(monkeypatch)
+    assert answer(3) == 3
 
 
 def test_a_failure_to_compute_is_raised_and_frees_the_lock(folder):

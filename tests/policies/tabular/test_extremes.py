@@ -11,7 +11,6 @@ from envs.errors import InfeasibleActionError
 from envs.scenarios.scenario import Scenario, load_scenario
 from policies.agents.storage import build_agent
 from policies.core import linear_program
-from policies.core.cache import cached_arrays
 from policies.core.linear_program import LinearProgram, LpSolution, ceiling, maximise
 from policies.registry import problem_methods, untrained_policy
 from policies.tabular import relaxation
@@ -53,14 +52,6 @@ def test_every_solver_sees_past_a_penalty(tmp_path, solver, penalty):
 def test_methods_see_past_a_penalty(method):
     scenario = load_scenario(PENALTY)
     assert exact_value(scenario, untrained_policy(method, scenario)) == pytest.approx(OPTIMUM)
-
-
-def test_results_that_an_earlier_release_cached_are_not_read():
-    scenario = load_scenario(PENALTY, {"horizon": 200})
-    key = scenario.fingerprint + scenario.model.tables.digest()
-    cached_arrays("tabular-bound-1", key, lambda: {"value": np.array([18.16])})
-    bound = rl_platform.solve(PENALTY, settings={"horizon": 200}, bound=True)["value"]
-    assert bound == pytest.approx(OPTIMUM)
 
 
 @pytest.mark.parametrize("huge", [1e7, 1e12])
