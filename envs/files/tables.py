@@ -73,6 +73,10 @@ class Table:
                     f"has {', '.join(filter(None, self.header)):.400}{hint.format(role=role)}"
                 )
 
+    def is_int96(self, role: str) -> bool:
+        """Whether the column has Parquet's older type of time, which cannot be marked as UTC."""
+        return False
+
     def parts(self, roles: Sequence[str]) -> Iterator[Part]:
         raise NotImplementedError
 
@@ -131,7 +135,11 @@ class ParquetTable(Table):
         with self._reporting_damage():
             self.metadata = pq.read_metadata(path)
             self.names = self.metadata.schema.to_arrow_schema().names
+            self._int96 = {c.path for c in self.metadata.schema if c.physical_type == "INT96"}
         super().__init__(path, self.names, roles)
+
+    def is_int96(self, role: str) -> bool:
+        return self.names[self.columns[role]] in self._int96
 
     @contextmanager
     def _reporting_damage(self) -> Iterator[None]:

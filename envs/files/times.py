@@ -69,8 +69,9 @@ class TimeReader:
     """Reads one file's times as seconds since 1970 on the local clock.
 
     order: `mdy` or `dmy`; if not given, it is found from the column of `main_role`.
-    timezone: the local one, needed only for times that are marked as UTC.
+    timezone: the local one, needed only for times in UTC.
     earlier_order: that of earlier files, for one that does not show its own.
+    unmarked: whether times without a zone are `local`, as by default, or `utc`.
     """
 
     table: Table
@@ -78,6 +79,7 @@ class TimeReader:
     order: str | None = None
     timezone: str | None = None
     earlier_order: str | None = None
+    unmarked: str | None = None
     _units: dict[str, str] = field(default_factory=dict, init=False)
     # The days of `main_role` so far: those spelt with day and month in either order, and the rest.
     _ordered_days: set[int] = field(default_factory=set, init=False)
@@ -116,8 +118,14 @@ class TimeReader:
             )
 
     def _from_timestamps(self, column: pa.Array, role: str) -> np.ndarray:
-        if column.type.tz:
-            zone = self.timezone or column.type.tz
+        if not (column.type.tz or self.unmarked) and self.table.is_int96(role):
+            raise InputError(
+                f"{self.table.label(role)}: INT96 times do not say their zone, and Spark and Hive "
+                "write them in UTC; give --unmarked-times utc with the local --timezone, or "
+                "--unmarked-times local"
+            )
+        if column.type.tz or self.unmarked == "utc":
+            zone = self.timezone or column.type.tz or "UTC"
             if not self.timezone and zone.upper() in ("UTC", "ETC/UTC", "+00:00", "Z"):
                 raise InputError(
                     f"{self.table.label(role)}: the times are in UTC; give the local "
@@ -198,7 +206,8 @@ class TimeReader:
         clock, offset, marked = np.array([_clock(text) for text in clocks]).T
         seconds = midnights[date_index] + clock[clock_index]
         # A local offset is the wall clock already, unless the user names another zone.
-        convert = (marked > 0) & ((offset == 0) | bool(self.timezone))
+        zoned = (marked > 0) | (self.unmarked == "utc")
+        convert = zoned & ((offset == 0) | bool(self.timezone))
         rows = convert[clock_index] & (seconds > MISSING // 2)
         if rows.any():
             instants = pa.array((seconds - offset[clock_index])[rows], pa.timestamp("s", "UTC"))

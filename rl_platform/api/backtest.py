@@ -31,6 +31,7 @@ def backtest(
     columns: Mapping[str, str] | None = None,
     date_order: str | None = None,
     timezone: str | None = None,
+    unmarked_times: str | None = None,
     fleet: int | None = None,
     settings: Mapping[str, Any] | None = None,
     replays: int = DEFAULT_REPLAYS,
@@ -55,6 +56,7 @@ def backtest(
         columns=columns and dict(columns),
         date_order=date_order,
         timezone=timezone,
+        unmarked_times=unmarked_times,
         replays=replays,
         disaggregation=disaggregation,
     )[0]

@@ -10,6 +10,7 @@ from rl_platform.cli.calibrate import (
     ColumnOption,
     DateOrderOption,
     TimezoneOption,
+    UnmarkedTimesOption,
     named_columns,
     option,
 )
@@ -51,6 +52,7 @@ def backtest(
     column: ColumnOption = None,
     date_order: DateOrderOption = None,
     timezone: TimezoneOption = None,
+    unmarked_times: UnmarkedTimesOption = None,
     fleet: FleetOption = None,
     seed: SeedOption = 0,
     assignments: SetOption = None,
@@ -59,8 +61,9 @@ def backtest(
     """Replay recorded days with a run and other methods, beside a bound in hindsight.
 
     A run's policy comes first, and all methods act in the first argument's scenario. Its zones,
-    hours and columns say how to read the trips; --column, --date-order and --timezone are for files
-    that differ. Both ends of --dates are included, and either may be left out.
+    hours and columns say how to read the trips; --column, --date-order, --timezone and
+    --unmarked-times are for files that differ. Both ends of --dates are included, and either may
+    be left out.
 
     --fleet and --set change the scenario for all methods, and a method's own setting goes to those
     that have it. --disaggregation moves only the Gini index. A day's figures follow from --seed and
@@ -83,6 +86,7 @@ def backtest(
         columns=named_columns(column) or None,
         date_order=date_order,
         timezone=timezone,
+        unmarked_times=unmarked_times,
         replays=replays,
         disaggregation=disaggregation,
     )

@@ -27,6 +27,10 @@ DateOrderOption = Annotated[
 TimezoneOption = Annotated[
     str | None, option("NAME", "The city's time zone, if a message asks: for times in UTC.")
 ]
+UnmarkedTimesOption = Annotated[
+    Literal["local", "utc"] | None,
+    typer.Option(case_sensitive=False, help="Whether times that name no zone are local or in UTC."),
+]
 
 
 def calibrate(
@@ -85,6 +89,7 @@ def calibrate(
     column: ColumnOption = None,
     date_order: DateOrderOption = None,
     timezone: TimezoneOption = None,
+    unmarked_times: UnmarkedTimesOption = None,
     rounding: Annotated[
         Literal["down", "nearest", "off"],
         typer.Option(

@@ -48,6 +48,7 @@ def calibrate(
     columns: Mapping[str, str] | None = None,
     date_order: str | None = None,
     timezone: str | None = None,
+    unmarked_times: str | None = None,
     rounding: str = "down",
     same_days: bool = False,
     description: str | None = None,
@@ -68,6 +69,7 @@ def calibrate(
     _check_choice("durations", durations or "graph", ("graph", "routes", "observed"))
     _check_choice("rounding", rounding, ("down", "nearest", "off"))
     _check_choice("date order", date_order or "mdy", ("mdy", "dmy"))
+    _check_choice("kind of unmarked times", unmarked_times or "local", ("local", "utc"))
     for role in columns or {}:
         _check_choice("column role", role, (*DEMAND_ROLES, *ZONE_ROLES, *ROUTE_ROLES))
     target, found, roles = Path(out), list_files(paths), dict(columns or {})
@@ -95,6 +97,7 @@ def calibrate(
         columns=roles,
         date_order=date_order,
         timezone=timezone,
+        unmarked_times=unmarked_times,
         rounding=rounding,
         same_days=same_days,
         settings=with_fleet(settings, fleet),

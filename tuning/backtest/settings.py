@@ -26,6 +26,9 @@ class BacktestSettings(Settings):
     columns: dict[str, str] | None = Field(None, description="each role's column, if it differs")
     date_order: Literal["mdy", "dmy"] | None = Field(None, description="for ambiguous dates")
     timezone: str | None = Field(None, description="the local time zone, for times in UTC")
+    unmarked_times: Literal["local", "utc"] | None = Field(
+        None, description="the zone of times that name none; by default the scenario's"
+    )
     replays: int = Field(DEFAULT_REPLAYS, ge=1, le=MAX_REPLAYS, description="replays of each day")
     disaggregation: str | None = Field(None, description="the rule for who gets which action")
 

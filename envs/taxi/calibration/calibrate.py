@@ -51,8 +51,8 @@ class Recipe:
     """Every choice of a calibration, checked before any trips are read or fetched.
 
     scale: multiplies the trips, for a sample. timing, speed, routes: as for `TravelModel`.
-    columns, date_order, timezone, rounding: as for `StoredReading`. same_days: leave variation
-    out of the scenario. settings: changes to the scenario's settings.
+    columns, date_order, timezone, unmarked_times, rounding: as for `StoredReading`.
+    same_days: leave variation out of the scenario. settings: changes to the scenario's settings.
     """
 
     zone_map: ZoneMap
@@ -65,6 +65,7 @@ class Recipe:
     columns: Mapping[str, str] = field(default_factory=dict)
     date_order: str | None = None
     timezone: str | None = None
+    unmarked_times: str | None = None
     rounding: str = "down"
     same_days: bool = False
     settings: Mapping[str, Any] = field(default_factory=dict)
@@ -91,8 +92,13 @@ class Recipe:
     def reading(self) -> ReadingOptions:
         city = self.zone_map
         columns = {role: name for role, name in self.columns.items() if role in DEMAND_ROLES}
-        given = {"columns": columns, "timezone": self.timezone, "rounding": self.rounding}
-        stored = StoredReading.parse({**given, "numbered": city.numbered}, "calibrate")
+        given: dict[str, Any] = {
+            "columns": columns,
+            "timezone": self.timezone,
+            "rounding": self.rounding,
+        }
+        given |= {"unmarked_times": self.unmarked_times, "numbered": city.numbered}
+        stored = StoredReading.parse(given, "calibrate")
         return ReadingOptions(
             self.selection, self.zones, city.ids, city.footprints, stored, self.date_order
         )

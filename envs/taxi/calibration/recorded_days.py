@@ -73,6 +73,7 @@ def read_days(
     columns: Mapping[str, str] | None = None,
     date_order: str | None = None,
     timezone: str | None = None,
+    unmarked_times: str | None = None,
     progress: Progress = lambda number, share: None,
 ) -> RecordedDays:
     """The keywords are as for `calibrate`. By default all but `dates` are the scenario's."""
@@ -90,7 +91,8 @@ def read_days(
     origin = _Provenance.parse(known, f"{scenario.source}: provenance")
     selection = _window(scenario, city, Selection.parse(weekday or origin.weekdays, dates=dates))
     stored = origin.reading or StoredReading()
-    stored = stored.model_copy(update={"timezone": timezone or stored.timezone})
+    clock = {"timezone": timezone, "unmarked_times": unmarked_times}
+    stored = stored.model_copy(update={key: value for key, value in clock.items() if value})
     ids, footprints = _map(scenario.source, city, stored)
     reading = ReadingOptions(selection, city.zones, ids, footprints, stored, date_order)
     tables = open_sources(list_files([*map(Path, paths)]), columns or {}, stored.columns)

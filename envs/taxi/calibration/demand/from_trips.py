@@ -44,7 +44,8 @@ def demand_from_trips(
 ) -> Demand:
     """The trips of a mean day or, `by_day`, those of each day in its place."""
     selection, size = reading.selection, len(reading.zones)
-    clock = reading.date_order, reading.stored.timezone, reading.stored.date_order
+    stored = reading.stored
+    clock = reading.date_order, stored.timezone, stored.date_order, stored.unmarked_times
     readers = [TimeReader(table, "pickup_time", *clock) for table in tables]
     roundings = [find_rounding(times, reading) for times in readers]
     for table, rounding in zip(tables, roundings, strict=True):

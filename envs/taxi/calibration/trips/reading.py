@@ -27,6 +27,7 @@ class StoredReading(Settings):
     columns: dict[str, str] = Field(default_factory=dict)
     date_order: Literal["mdy", "dmy"] | None = None
     timezone: str | None = None
+    unmarked_times: Literal["local", "utc"] | None = None
     rounding: Literal["down", "nearest", "off"] = "down"
     rounded: int = Field(default=0, ge=0, le=3600)
     map_ids: list[int] | None = None

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import rl_platform
 from envs.files import tables
 from tests.support.trip_files import (
     DROPOFF,
@@ -76,3 +77,26 @@ def test_dates_that_a_spreadsheet_swapped_are_refused(calibrate, tmp_path, monke
     monkeypatch.setattr(tables, "CSV_BLOCK_BYTES", block)
     assert "2025-01-08 may be 2025-08-01" in calibrate.refusal(saved("%Y-%d-%m %X"))
     assert_clean_result(calibrate, saved("%Y-%m-%d %X"))
+
+
+def test_sparks_times_are_asked_about_and_a_backtest_keeps_the_answer(calibrate, cli, tmp_path):
+    spark = {"use_deprecated_int96_timestamps": True, "store_schema": False}
+    local = save(TRIPS, tmp_path / "local.parquet", **spark)
+    utc = save(with_times(in_utc), tmp_path / "utc.parquet", **spark)
+    assert "--unmarked-times utc" in calibrate.refusal(utc, *NEW_YORK)
+    assert "--timezone" in calibrate.refusal(utc, "--unmarked-times", "utc")
+    assert_clean_result(calibrate, local, "--unmarked-times", "local")
+    assert_clean_result(calibrate, utc, "--unmarked-times", "utc", *NEW_YORK)
+
+    expected = in_window(TRIPS[TRIPS[PICKUP].dt.day == 5], MIDTOWN)
+    kept = rl_platform.backtest(calibrate.out, "random", trips=utc, dates="2025-08-05", replays=1)
+    assert kept["days"][0]["requests"] == len(expected)
+    options = "--method=random --dates=2025-08-05 --replays=1 --unmarked-times=local --json"
+    changed = cli("backtest", calibrate.out, "--trips", local, *options.split()).json
+    assert changed["days"] == kept["days"]
+
+
+@pytest.mark.parametrize("spelling", ["%Y-%m-%d %X", "%m/%d/%Y %I:%M:%S %p"])
+def test_unmarked_text_can_be_declared_utc(calibrate, tmp_path, spelling):
+    file = save(with_times(in_utc), tmp_path / "t.csv", date_format=spelling)
+    assert_clean_result(calibrate, file, "--unmarked-times", "utc", *NEW_YORK)
