@@ -6,6 +6,7 @@ import time
 from dataclasses import dataclass, field
 from datetime import date
 from functools import lru_cache
+from typing import NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
@@ -24,6 +25,7 @@ UNREADABLE = -(2**55)
 TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 SPREADSHEET_EPOCH_DAYS = 25_569
 YEAR = 365 * DAY
+LAST_SECOND = 140 * YEAR
 #: Seconds of the day, if read as a spreadsheet's days, spread this far in half an hour.
 WIDEST_QUARTILES = 5 * YEAR
 #: How a spreadsheet saves a long number.
@@ -64,6 +66,17 @@ def hours_of_day(column: pa.Array, table: Table, role: str) -> np.ndarray:
     return seconds[index] // 3600
 
 
+class Times(NamedTuple):
+    """seconds: as `TimeReader.seconds`. offsets: the clock's from UTC; NaN or None if not given."""
+
+    seconds: np.ndarray
+    offsets: np.ndarray | None = None
+
+    def take(self, rows: np.ndarray) -> "Times":
+        offsets = None if self.offsets is None else self.offsets.take(rows)
+        return Times(self.seconds.take(rows), offsets)
+
+
 @dataclass
 class TimeReader:
     """Reads one file's times as seconds since 1970 on the local clock.
@@ -87,6 +100,9 @@ class TimeReader:
 
     def seconds(self, column: pa.Array, role: str) -> np.ndarray:
         """int64; `MISSING` for a blank, and below `MISSING` for text that is no time."""
+        return self.read(column, role).seconds
+
+    def read(self, column: pa.Array, role: str) -> Times:
         column = decoded(column)
         if pa.types.is_timestamp(column.type):
             return self._from_timestamps(column, role)
@@ -95,6 +111,30 @@ class TimeReader:
         if pa.types.is_temporal(column.type) or re.search(r"\d[-/]\w", _first_texts(column)):
             raise InputError(f"{self.table.label(role)}: needs both a date and a time of day")
         return self._from_numbers(numbers(column, self.table, role), role)
+
+    def elapsed(self, start: Times, end: Times) -> np.ndarray:
+        """The seconds that passed, across any clock change; NaN if a time is blank or in doubt."""
+        known = np.minimum(start.seconds, end.seconds) > MISSING // 2
+        shift = self._offsets(end) - self._offsets(start)
+        if not self.timezone:
+            # Nothing tells of a change between unmarked times.
+            shift = np.nan_to_num(shift)
+        return np.where(known, end.seconds - start.seconds - shift, np.nan)
+
+    def _offsets(self, times: Times) -> np.ndarray:
+        """Those given, or else `timezone`'s, which has none in an hour that repeats."""
+        given = np.full(len(times.seconds), np.nan) if times.offsets is None else times.offsets
+        if not self.timezone or not np.isnan(given).any():
+            return given
+        clock = times.seconds.clip(0, LAST_SECOND)
+        stamps = pa.array(clock, pa.timestamp("s"))
+        early, late = (
+            pc.assume_timezone(stamps, self.timezone, ambiguous=side, nonexistent=side)
+            .view(pa.int64())
+            .to_numpy()
+            for side in ("earliest", "latest")
+        )
+        return np.where(np.isnan(given) & (early == late), clock - early, given)
 
     def check_spellings(self) -> None:
         """After the last row, refuse dates of which a spreadsheet swapped some days and months.
@@ -117,7 +157,7 @@ class TimeReader:
                 f"{swapped[example]}; use the original file, or spell every date in one way"
             )
 
-    def _from_timestamps(self, column: pa.Array, role: str) -> np.ndarray:
+    def _from_timestamps(self, column: pa.Array, role: str) -> Times:
         if not (column.type.tz or self.unmarked) and self.table.is_int96(role):
             raise InputError(
                 f"{self.table.label(role)}: INT96 times do not say their zone, and Spark and Hive "
@@ -131,23 +171,21 @@ class TimeReader:
                     f"{self.table.label(role)}: the times are in UTC; give the local "
                     "--timezone, such as America/New_York, or --timezone UTC to keep them"
                 )
-            column = pc.local_timestamp(column.cast(pa.timestamp(column.type.unit, zone)))
-        ticks = column.view(pa.int64())
-        if not column.null_count:
-            return ticks.to_numpy() // TICKS[column.type.unit]
-        seconds = ticks.fill_null(0).to_numpy() // TICKS[column.type.unit]
-        return np.where(column.is_null().to_numpy(zero_copy_only=False), MISSING, seconds)
+            local = pc.local_timestamp(column.cast(pa.timestamp(column.type.unit, zone)))
+            seconds = _whole_seconds(local)
+            return Times(seconds, seconds - _whole_seconds(column))
+        return Times(_whole_seconds(column))
 
-    def _from_numbers(self, values: np.ndarray, role: str) -> np.ndarray:
+    def _from_numbers(self, values: np.ndarray, role: str) -> Times:
         blank = ~_filled(values)
         if blank.all():
-            return np.full(len(values), MISSING)
+            return Times(np.full(len(values), MISSING))
         if role not in self._units:
             self._units[role] = self._find_unit(role)
         unit = self._units[role]
         seconds = _in_seconds(np.where(blank, 0, values), unit)
         # Far smaller Unix times are in another unit.
-        wrong = ~blank & ((seconds < (0 if unit == "days" else YEAR)) | (seconds > 140 * YEAR))
+        wrong = ~blank & ((seconds < (0 if unit == "days" else YEAR)) | (seconds > LAST_SECOND))
         if wrong.any():
             raise InputError(
                 f"{self.table.label(role)}: {values[wrong][0]:.15g} is not a date and time like "
@@ -175,14 +213,14 @@ class TimeReader:
             if 25 * YEAR < _in_seconds(quartiles, unit)[1] < time.time() + YEAR:
                 return unit
         low, middle, high = _in_seconds(quartiles, "days")
-        if 0 < middle < 140 * YEAR and high - low < WIDEST_QUARTILES and (values % 1).any():
+        if 0 < middle < LAST_SECOND and high - low < WIDEST_QUARTILES and (values % 1).any():
             return "days"
         raise InputError(
             f"{label}: numbers such as {quartiles[1]:.15g} are neither Unix times nor a "
             f"spreadsheet's, and a row needs both a date and a time of day; {TIME_HINT}"
         )
 
-    def _from_text(self, column: pa.Array, role: str) -> np.ndarray:
+    def _from_text(self, column: pa.Array, role: str) -> Times:
         try:
             # A failing cast is slow, so a few rows try it first.
             column[:20].cast(pa.timestamp("us"))
@@ -209,10 +247,11 @@ class TimeReader:
         zoned = (marked > 0) | (self.unmarked == "utc")
         convert = zoned & ((offset == 0) | bool(self.timezone))
         rows = convert[clock_index] & (seconds > MISSING // 2)
+        offsets = np.where(zoned, offset, np.nan)[clock_index]
         if rows.any():
             instants = pa.array((seconds - offset[clock_index])[rows], pa.timestamp("s", "UTC"))
-            seconds[rows] = self._from_timestamps(instants, role)
-        return seconds
+            seconds[rows], offsets[rows] = self._from_timestamps(instants, role)
+        return Times(seconds, offsets)
 
     def _midnight(self, text: str, role: str) -> int:
         if text.lower() in BLANKS:
@@ -254,6 +293,14 @@ class TimeReader:
             f"{self.table.label(self.main_role)}: dates such as '{example}' are ambiguous, as the "
             "day or the month could come first; give --date-order mdy or --date-order dmy"
         )
+
+
+def _whole_seconds(stamps: pa.Array) -> np.ndarray:
+    ticks = stamps.view(pa.int64())
+    if not stamps.null_count:
+        return ticks.to_numpy() // TICKS[stamps.type.unit]
+    seconds = ticks.fill_null(0).to_numpy() // TICKS[stamps.type.unit]
+    return np.where(stamps.is_null().to_numpy(zero_copy_only=False), MISSING, seconds)
 
 
 def _filled(values: np.ndarray) -> np.ndarray:

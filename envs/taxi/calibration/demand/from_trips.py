@@ -53,7 +53,7 @@ def demand_from_trips(
         if with_durations:
             check_timed(table, rounding.unit, selection)
     with Spill(TRIP, "trip") as spill:
-        scan = TripScan(reading, spill)
+        scan = TripScan(reading, spill, with_durations)
         for number, (times, rounding) in enumerate(zip(readers, roundings, strict=True)):
             scan.read(times, rounding, partial(progress, number))
         days, window_rows, dropped = choose_days(scan.hourly_rows, scan.covered, selection)

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from envs.files.cells import blank_rows, numbers
 from envs.files.spill import Spill, kept_together
 from envs.files.tables import Batch, Part, Table
-from envs.files.times import DAY, MISSING, TimeReader
+from envs.files.times import DAY, MISSING, TimeReader, Times
 from envs.taxi.calibration.columns import DEMAND_ROLES, ENDS, has_coordinates, zone_ids
 from envs.taxi.calibration.geography.zone_map import UNKNOWN
 from envs.taxi.calibration.trips.coverage import CALENDAR_DAYS, covered_dates, wanted_hours
@@ -35,7 +35,8 @@ class TripScan:
     `outside_zones`. unreadable: an example of a time that could not be read, with its place.
     """
 
-    def __init__(self, reading: ReadingOptions, spill: Spill) -> None:
+    def __init__(self, reading: ReadingOptions, spill: Spill, with_durations: bool = False) -> None:
+        self.with_durations = with_durations
         self.reading, self.selection, self.spill = reading, reading.selection, spill
         self.hourly_rows = np.zeros(CALENDAR_DAYS * 24, dtype=np.int64)
         self.covered = np.zeros(CALENDAR_DAYS, dtype=bool)
@@ -84,7 +85,8 @@ class TripScan:
     def _add(self, batch: Batch, times: TimeReader) -> None:
         if not len(batch["pickup_time"]):
             return
-        pickups = times.seconds(batch["pickup_time"], "pickup_time")
+        starts = times.read(batch["pickup_time"], "pickup_time")
+        pickups = starts.seconds
         hours = pickups // 3600
         if lead := self._rounding.lead:
             # Half of the trips that are rounded to the window's end were within it.
@@ -105,7 +107,7 @@ class TripScan:
         rows = np.flatnonzero(self._wanted.take(hours))
         trips = np.empty(0, TRIP)
         if len(rows):
-            trips = self._trips(batch, rows, pickups, hours, times)
+            trips = self._trips(batch, rows, starts, hours, times)
         with self._lock:
             self.hourly_rows[midnight : midnight + len(counts)] += counts
             self._file_dates[midnight // 24 : midnight // 24 + len(daily)] += daily
@@ -131,7 +133,7 @@ class TripScan:
         self,
         batch: Batch,
         rows: np.ndarray,
-        pickups: np.ndarray,
+        starts: Times,
         hours: np.ndarray,
         times: TimeReader,
     ) -> np.ndarray:
@@ -158,7 +160,7 @@ class TripScan:
         table, selection, size = times.table, self.selection, self.reading.index.size
         length = selection.steps * selection.step_seconds
         if length < selection.hours * 3600 and not self._rounding.unit:
-            outside = (pickups[rows] - selection.start) % DAY >= length
+            outside = (starts.seconds[rows] - selection.start) % DAY >= length
             drop("outside_hours", outside)
             rows = rows[~outside]
         origins, destinations = map(zones_at, ENDS)
@@ -172,14 +174,16 @@ class TripScan:
 
         pairs = origins.take(inside).astype(np.int64) * size + destinations.take(inside)
         trips["pair"] = pairs
-        trips["second"] = seconds = pickups.take(rows)
+        trips["second"] = seconds = starts.seconds.take(rows)
         trips["day"] = days = days_of(rows)
         identity = [seconds * size**2 + pairs]
         lasted = np.zeros(len(rows))
         if "dropoff_time" in batch:
-            lasted = times.seconds(cells("dropoff_time"), "dropoff_time") - seconds
-            lasted *= lasted > MISSING // 2
-            identity.append(lasted)
+            ends = times.read(cells("dropoff_time"), "dropoff_time")
+            # By the clock, which is all that another file's copy of the trip may give.
+            identity.append((ends.seconds - seconds) * (ends.seconds > MISSING // 2))
+            if self.with_durations:
+                lasted = times.elapsed(starts.take(rows), ends)
         if "trip_seconds" in batch:
             lasted = values("trip_seconds")
         trips["duration"] = np.where((lasted > 0) & (lasted <= LONGEST_TRIP_SECONDS), lasted, 0)

@@ -100,3 +100,35 @@ def test_sparks_times_are_asked_about_and_a_backtest_keeps_the_answer(calibrate,
 def test_unmarked_text_can_be_declared_utc(calibrate, tmp_path, spelling):
     file = save(with_times(in_utc), tmp_path / "t.csv", date_format=spelling)
     assert_clean_result(calibrate, file, "--unmarked-times", "utc", *NEW_YORK)
+
+
+def in_chicago(times):
+    return times.dt.tz_convert("America/Chicago")
+
+
+CLOCKS = {
+    "utc": lambda times: times,
+    "offset": in_chicago,
+    "unmarked": lambda times: in_chicago(times).dt.tz_localize(None),
+}
+
+
+@pytest.mark.parametrize(
+    ("start", "clock", "name", "zone"),
+    [
+        ("2024-03-10 07:40Z", "utc", "t.csv", True),
+        ("2024-03-10 07:40Z", "unmarked", "t.csv", True),
+        ("2024-03-10 07:40Z", "offset", "t.parquet", False),
+        ("2024-11-03 06:40Z", "utc", "t.parquet", True),
+        ("2024-11-03 06:40Z", "offset", "t.csv", False),
+    ],
+)
+def test_a_clock_change_leaves_durations_alone(calibrate, tmp_path, start, clock, name, zone):
+    """Every trip starts between 01:40 and the change at 02:00, and takes 20 minutes."""
+    trips = make_trips(100, zones=MIDTOWN[:2])
+    trips[PICKUP] = pd.Timestamp(start) + pd.to_timedelta(np.arange(100) * 11, "s")
+    trips[DROPOFF] = trips[PICKUP] + pd.Timedelta("20min")
+    file = save(with_times(CLOCKS[clock], trips), tmp_path / name)
+    options = ["--weekday=sun", "--hours=1:30-2", "--durations=observed", "--step-minutes=5"]
+    calibrate(file, *options, *["--timezone=America/Chicago"] * zone, zones=MIDTOWN[:2])
+    assert calibrate.city.durations.tolist() == [[0, 4], [4, 0]]
