@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import rl_platform
 from envs.files import tables
+from envs.taxi.calibration.recorded_days import read_days
 from tests.support.trip_files import (
     DROPOFF,
     MIDTOWN,
@@ -88,12 +88,14 @@ def test_sparks_times_are_asked_about_and_a_backtest_keeps_the_answer(calibrate,
     assert_clean_result(calibrate, local, "--unmarked-times", "local")
     assert_clean_result(calibrate, utc, "--unmarked-times", "utc", *NEW_YORK)
 
-    expected = in_window(TRIPS[TRIPS[PICKUP].dt.day == 5], MIDTOWN)
-    kept = rl_platform.backtest(calibrate.out, "random", trips=utc, dates="2025-08-05", replays=1)
-    assert kept["days"][0]["requests"] == len(expected)
-    options = "--method=random --dates=2025-08-05 --replays=1 --unmarked-times=local --json"
-    changed = cli("backtest", calibrate.out, "--trips", local, *options.split()).json
-    assert changed["days"] == kept["days"]
+    for file, change in {utc: None, local: "local"}.items():
+        days = read_days(calibrate.scenario, [file], unmarked_times=change)
+        np.testing.assert_allclose(days.counts().mean(axis=0), calibrate.city.mean_trips)
+    calibrate(local, "--unmarked-times=local")
+    changed = cli(
+        "backtest", calibrate.out, "--method=random", "--trips", utc, "--unmarked-times=utc"
+    )
+    assert "are in UTC" in changed.err
 
 
 @pytest.mark.parametrize("spelling", ["%Y-%m-%d %X", "%m/%d/%Y %I:%M:%S %p"])
