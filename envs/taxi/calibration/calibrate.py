@@ -81,6 +81,7 @@ class Recipe:
         self.travel.distances()
         if self.timing != "observed":
             self.travel.durations(None)
+            self.travel.check_sense(None)
 
     @cached_property
     def travel(self) -> TravelModel:
@@ -253,6 +254,7 @@ def _provenance(
     more = f" and {len(files) - 1} more" if len(files) > 1 else ""
     idle = np.array(city.zones)[city.mean_trips.sum(axis=(0, 2)) == 0]
     warnings = _thin_data_warnings(demand, recipe) + demand.warnings
+    warnings += recipe.travel.check_sense(demand.travel_times)
     if len(idle):
         warnings.append(f"no trips start in these zones: {', '.join(map(str, idle))}")
     return {

@@ -17,6 +17,12 @@ from envs.taxi.city import MAX_DISTANCE, MAX_DURATION
 
 LEAST_TRIPS = 5
 DIGITS = 6
+#: In km/h, for the median pair of zones.
+PLAUSIBLE_SPEEDS = 3, 90
+IMPOSSIBLE_SPEED = 200
+#: The least that routes can measure, as a share of the straight lines between centroids.
+SHORTEST_ROUTES = 0.5
+MAP_HINT = "without --zone-map the zones are New York's, so for another city give its map"
 
 log = logging.getLogger("rl_platform")
 
@@ -83,6 +89,56 @@ class TravelModel:
             )
         return steps * ~np.eye(len(steps), dtype=bool)
 
+    def check_sense(self, observed: TravelTimes | None) -> list[str]:
+        """Refuse times, routes and a map that cannot be of one city, and warn of unlikely ones."""
+        km, warnings = self._km(), []
+        pairs = ~np.eye(len(km), dtype=bool)
+        if not pairs.any():
+            return []
+        km = np.where(np.isfinite(km), km, self._straight_km())
+        assumed = "built_in" in (self.zone_map.footprints or {})
+        hint = "check the units" + (f"; {MAP_HINT}" if assumed else " and the zones' ids")
+        if self.routes is not None and self.routes.km is not None:
+            route, straight = np.median(km[pairs]), np.median(self._straight_km()[pairs])
+            if route < SHORTEST_ROUTES * straight:
+                warnings.append(
+                    f"{self.routes.source}: the median route is {route:.3g} km, between zones that "
+                    f"are {straight:.3g} km apart on the map; {hint}"
+                )
+                if assumed:
+                    raise InputError(warnings[0])
+        speed = self._median_speed(km, pairs, observed)
+        if not PLAUSIBLE_SPEEDS[0] <= speed <= PLAUSIBLE_SPEEDS[1]:
+            warnings.append(
+                f"the travel times ({self.description}) and distances make the median speed "
+                f"between zones {speed:,.1f} km/h; {hint}"
+            )
+            # --speed is the user's choice, and trips between large zones can be far shorter than
+            # the way between their centroids.
+            if speed > IMPOSSIBLE_SPEED and (self.timing == "routes" or (observed and assumed)):
+                raise InputError(warnings[-1])
+        elif assumed and self.routes is not None and self.routes.km is None:
+            name = self.zone_map.names[self.zone_map.positions(self.zones)[0]]
+            warnings.append(
+                f"{self.routes.source} has no distances, so fares go by those on the map, where "
+                f"zone {self.zones[0]} is {name}; {MAP_HINT}"
+            )
+        return warnings
+
+    def _median_speed(
+        self, km: np.ndarray, pairs: np.ndarray, observed: TravelTimes | None
+    ) -> float:
+        """In km/h, before times are rounded to steps."""
+        if observed is not None:
+            steps, trips = observed.medians()
+            minutes, pairs = steps * self.selection.step_minutes, pairs & (trips > 0)
+        elif self.timing == "routes":
+            assert self.routes is not None and self.routes.minutes is not None
+            minutes = np.median(self.routes.minutes, axis=0)
+        else:
+            return self.speed
+        return float(np.median(60 * km[pairs] / minutes[pairs]))
+
     @property
     def _km_per_step(self) -> float:
         return self.speed * self.selection.step_minutes / 60
@@ -92,10 +148,13 @@ class TravelModel:
             return self.routes.km
         return self.zone_map.distances_km(self.zones)
 
+    def _straight_km(self) -> np.ndarray:
+        centroids = self.zone_map.centroids_km[self.zone_map.positions(self.zones)]
+        return np.linalg.norm(centroids[:, None] - centroids, axis=-1)
+
     def _fill_unconnected(self, steps: np.ndarray) -> np.ndarray:
         """Where there is no path, the straight line with the other pairs' median detour."""
-        centroids = self.zone_map.centroids_km[self.zone_map.positions(self.zones)]
-        straight = np.linalg.norm(centroids[:, None] - centroids, axis=-1) / self._km_per_step
+        straight = self._straight_km() / self._km_per_step
         joined = np.isfinite(steps) & (straight > 0)
         detour = np.median(steps[joined] / straight[joined]) if joined.any() else 1
         return np.where(np.isfinite(steps), steps, straight * detour)

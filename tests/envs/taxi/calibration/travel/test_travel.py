@@ -84,3 +84,29 @@ def test_an_hourly_table_takes_routes_and_a_window_off_the_hour(calibrate, with_
 )
 def test_bad_routes_are_named(calibrate, with_routes, text, cause):
     assert cause in calibrate.refusal(*with_routes(text), zones=ZONES)
+
+
+def test_another_citys_routes_do_not_pass_for_new_yorks(calibrate, tmp_path):
+    """New York's zones 1 to 3 are Newark Airport, Jamaica Bay and a part of the Bronx."""
+    hourly, routes, centres = (tmp_path / name for name in ("h.csv", "r.csv", "z.csv"))
+    hourly.write_text("hour,origin,destination,trips\n8,1,2,10\n")
+    centres.write_text("id,x_km,y_km\n1,0,0\n2,1,0\n3,0,1\n")
+
+    def command(unit, value):
+        routes.write_text(f"from,to,{unit}\n1,2,{value}\n1,3,{value}\n2,3,{value}\n")
+        return hourly, "--routes", routes, "--hours=8-9"
+
+    zones = {"zones": [1, 2, 3]}
+    assert "--zone-map" in calibrate.refusal(*command("minutes", 4), **zones)
+    assert "--zone-map" in calibrate.refusal(*command("km", 1.2), **zones)
+    assert "zone 1 is Newark Airport" in calibrate(*command("minutes", 45), **zones).err
+    assert "km/h" not in calibrate(*command("minutes", 4), "--zone-map", centres, **zones).err
+    assert calibrate.city.distances[0].tolist() == [0, 1, 1]
+    assert "0.5 km/h" in calibrate(*command("minutes", 120), "--zone-map", centres, **zones).err
+
+
+def test_another_citys_trips_do_not_pass_for_new_yorks(calibrate, tmp_path):
+    trips = make_trips(zones=[1, 2, 3])
+    trips[DROPOFF] = trips[PICKUP] + pd.Timedelta("4min")
+    file = save(trips, tmp_path / "t.parquet")
+    assert "--zone-map" in calibrate.refusal(file, "--durations=observed", zones=[1, 2, 3])
