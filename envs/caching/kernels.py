@@ -18,6 +18,7 @@ import numpy as np
 from llvmlite import binding
 from numba import config
 
+from envs.caching.checksums import drop_damaged
 from envs.caching.dependencies import kernel_digest
 from envs.caching.folders import can_write, user_caches
 
@@ -35,6 +36,7 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
         folder = _folder(function.__globals__)
         if folder is None:
             return numba.njit(function, **options)
+        drop_damaged(folder)
         # Numba reads these as it decorates. Other libraries' functions keep the user's settings.
         settings = config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES
         config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES = str(folder), ""

@@ -9,7 +9,7 @@ import pytest
 from numba import config
 from numba.extending import is_jitted
 
-from envs.caching import kernels
+from envs.caching import checksums, kernels
 from envs.caching.dependencies import ROOT
 
 SOURCES = {
@@ -56,6 +56,7 @@ def install(tmp_path, monkeypatch):
 
 def imported():
     """The caller's module, as a new process finds it."""
+    checksums._checked.difference_update({f for f in checksums._checked if "toy_" in f.name})
     for name in SOURCES:
         sys.modules.pop(name, None)
     return importlib.import_module("toy_caller")
@@ -84,6 +85,14 @@ def test_compiled_code_follows_callees_constants_and_fields(install):
         edit(install / f"{name}.py", old, new)
         assert run() == (expected, False)
     assert config.CACHE_DIR == ""
+
+
+@pytest.mark.parametrize("suffix", ["nbc", "nbi"])
+def test_compiled_code_with_some_bytes_zeroed_is_compiled_again(install, suffix):
+    run()
+    [path] = install.rglob(f"toy_caller*.{suffix}")
+    path.write_bytes(path.read_bytes()[:200] + bytes(200) + path.read_bytes()[400:])
+    assert (run(), run()) == ((106, False), (106, True))
 
 
 def test_it_runs_with_a_read_only_install_and_home(install, tmp_path, monkeypatch):
