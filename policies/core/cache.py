@@ -4,16 +4,13 @@ import contextlib
 import hashlib
 import uuid
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 from filelock import FileLock
-from safetensors import SafetensorError
-from safetensors.numpy import load, save
 
 from envs.caching.dependencies import edited_since_loading, source_digest
 from envs.caching.folders import can_write, home_cache, user_caches
-from envs.files.atomic import write_bytes
+from envs.files.arrays import read_arrays, write_arrays
 
 #: How long to wait for another process's result before computing it here as well.
 PATIENCE_SECONDS = 600
@@ -28,8 +25,8 @@ def cached_arrays(
     The key must cover the inputs; the code is covered here. Of the processes that miss together,
     one computes and the others wait for it.
     """
-    with contextlib.suppress(OSError, SafetensorError):
-        return _read(home_cache() / _file_name(kind, key))
+    if (stored := read_arrays(home_cache() / _file_name(kind, key))) and stored.checked:
+        return stored.arrays
     if edited_since_loading():  # What the old code computes must not pass for the new code's.
         key += _THIS_PROCESS
     path = next(filter(can_write, user_caches()), home_cache()) / _file_name(kind, key)
@@ -37,18 +34,14 @@ def cached_arrays(
         # Without the lock, the work is only done twice. Some file systems have no locks.
         with contextlib.suppress(OSError, NotImplementedError):
             held.enter_context(FileLock(path.with_suffix(".lock"), timeout=PATIENCE_SECONDS))
-        with contextlib.suppress(OSError, SafetensorError):
-            return _read(path)
+        if (stored := read_arrays(path)) and stored.checked:
+            return stored.arrays
         arrays = {name: np.array(array, order="C") for name, array in compute().items()}
         with contextlib.suppress(OSError):
-            write_bytes(path, save(arrays))
+            write_arrays(path, arrays)
     return arrays
 
 
 def _file_name(kind: str, key: str) -> str:
     digest = hashlib.sha256(f"{source_digest()} {key}".encode()).hexdigest()
     return f"{kind}-{digest[:32]}.safetensors"
-
-
-def _read(path: Path) -> dict[str, np.ndarray]:
-    return load(path.read_bytes())

@@ -73,6 +73,13 @@ def test_a_stuck_or_broken_lock_and_a_damaged_file_only_cost_time(folder, monkey
     assert (answer(4), answer(5)) == (4, 4)
 
 
+def test_an_entry_with_its_numbers_zeroed_is_a_miss(folder):
+    assert answer(1) == 1
+    [stored] = folder.glob("*.safetensors")
+    stored.write_bytes(stored.read_bytes()[:-8] + bytes(8))
+    assert (answer(2), answer(3)) == (2, 2)
+
+
 def test_a_home_that_cannot_be_written_falls_back_to_a_temporary_folder(folder, monkeypatch):
     folder.write_text("a file where the folder belongs")
     assert (answer(1), answer(2)) == (1, 1)
