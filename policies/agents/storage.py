@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, Protocol, cast, runtime_checkable
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from safetensors.numpy import load, save
 from envs.errors import InputError
 from envs.files.atomic import write_bytes
 from envs.files.formats import Format
-from envs.scenarios.scenario import Scenario
+from envs.scenarios.scenario import Scenario, stored_scenario
 from envs.user_code.code import Code
 from policies.agents.base import Agent, Arrays
 from policies.core.method import MethodSettings
@@ -22,6 +22,15 @@ from policies.welfare.mixture import StepMixture
 
 POLICY_FORMAT = Format("rl-platform/policy", 3)
 WEIGHTS, DESCRIPTION = "policy.safetensors", "policy.json"
+#: In a run's folder, the scenario that the policy was trained on.
+TRAINED_ON = "scenario.json.gz"
+
+
+@runtime_checkable
+class HoldsPlans(Protocol):
+    """A part of an agent whose weights include plans that hold only for some scenarios."""
+
+    def drop_stale_plans(self, trained_on: Scenario) -> None: ...
 
 
 class Members(NamedTuple):
@@ -120,4 +129,7 @@ def load_agent(folder: Path, scenario: Scenario, member: int = 0) -> Agent:
             "size of its inputs or outputs"
         )
     agent.load_state_dict({name: torch.tensor(part) for name, part in weights.items()})
+    for part in agent.modules():
+        if isinstance(part, HoldsPlans) and (folder / TRAINED_ON).exists():
+            part.drop_stale_plans(stored_scenario(folder / TRAINED_ON))
     return agent.eval()

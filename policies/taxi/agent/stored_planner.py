@@ -1,5 +1,7 @@
 """The planner as part of a policy's weights, so that a stored policy needs no search to act."""
 
+from typing import cast
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -12,6 +14,7 @@ from policies.taxi.control.dispatch import Waiting
 from policies.taxi.planners.plan_table import MOST_PLANS, Plans, fleet_range, solve_plans
 from policies.taxi.planners.planner import Constants, Planner, planned_weights, tuned
 from policies.taxi.relaxation.chance.zone_values import DUE, SPANS
+from policies.taxi.relaxation.market import market_of
 
 
 class StoredPlanner(nn.Module):
@@ -55,6 +58,16 @@ class StoredPlanner(nn.Module):
             self._planner = Planner(self._model, plans, *constants, adapts=True)
         return self._planner
 
+    def drop_stale_plans(self, trained_on: Scenario) -> None:
+        """Two markets can have one summary, so compare all that the plans were solved from."""
+        if trained_on.fingerprint == self._scenario.fingerprint:
+            return
+        models = cast(TaxiModel, trained_on.model), self._model
+        then, now = (_plan_inputs(model, self._weights()) for model in models)
+        if not all(map(_same, then, now)):
+            self.market.zero_()
+            self._planner = None
+
     def _weights(self) -> np.ndarray | None:
         return self.weights.double().cpu().numpy() if self.weights.any() else None
 
@@ -76,8 +89,18 @@ def _forget_planner(module: StoredPlanner, _: object) -> None:
     module._planner = None
 
 
+def _plan_inputs(model: TaxiModel, weights: np.ndarray | None) -> list[np.ndarray]:
+    """What a plan depends on, the fleet aside. The objective's unit does not change it."""
+    market = market_of(model, MAX_FLEET, weights)._replace(unit=1.0)
+    return [np.asarray(part) for part in (*market, model.settings.level_std)]
+
+
+def _same(first: np.ndarray, second: np.ndarray) -> bool:
+    return first.shape == second.shape and np.allclose(first, second, rtol=1e-12, atol=0)
+
+
 def _market_summary(model: TaxiModel) -> np.ndarray:
-    """What a plan depends on, the fleet aside. A hash would differ with a machine's rounding."""
+    """It goes where the weights go without their scenario. A hash would differ with rounding."""
     settings, rates = model.settings, model.base_rates
     tariff = settings.fixed_fare, settings.fare_per_step, settings.min_price, settings.max_price
     costs = [model.drive_cost(fleet).mean() for fleet in (1, 100)]
