@@ -1,12 +1,13 @@
-"""The features of a map, from a shapefile or from GeoJSON."""
+"""The features of a map, from GeoJSON, a shapefile, a GeoPackage or a table of WKT."""
 
 import logging
 import re
+import sqlite3
 import struct
 import zipfile
 import zlib
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Callable, Mapping
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from io import BytesIO
 from pathlib import Path
@@ -18,21 +19,30 @@ import shapely
 
 from envs.errors import InputError
 from envs.files.documents import read_document
-from envs.files.encodings import GUESS_NOTE, GUESSED
-from envs.files.tables import Table, find_columns
+from envs.files.encodings import GUESS_NOTE, GUESSED, open_bytes
+from envs.files.tables import Table
 from envs.taxi.calibration.geography.zone_map import MAX_CITY_ZONES
 
-MAX_SHAPEFILE_BYTES = 256 * 2**20
+MAX_MAP_BYTES = 256 * 2**20
 DEGREES = "EPSG:4326"
-#: A field of ids has this share of distinct values or more: a zone in pieces repeats its id.
-DISTINCT_SHARE = 0.75
+#: Each table of shapes, with its geometry column and its coordinate system.
+GEOPACKAGE_LAYERS = """
+    SELECT table_name, column_name, CASE upper(organization)
+        WHEN 'EPSG' THEN 'EPSG:' || organization_coordsys_id ELSE definition END
+    FROM gpkg_geometry_columns LEFT JOIN gpkg_spatial_ref_sys USING (srs_id)
+"""
+
+Parser = Callable[[Any], Any]
 
 log = logging.getLogger("rl_platform")
 
 
 @dataclass(frozen=True)
 class Features:
-    """Shapes in the coordinates `crs`, and for each a record of the values of `fields`."""
+    """Shapes in the coordinates `crs`, and for each a record of the values of `fields`.
+
+    A feature without a geometry has the shape None.
+    """
 
     fields: list[str]
     records: list[list[Any]]
@@ -46,7 +56,7 @@ def read_geojson(path: Path) -> Features:
     if not isinstance(features, list) or not all(isinstance(item, dict) for item in features):
         raise InputError(f"{path}: expected GeoJSON, a FeatureCollection of zones")
     _check_count(path, len(features), len(features))
-    shapes = [_geometry(path, number, item) for number, item in enumerate(features, 1)]
+    shapes = _shapes(path, [item.get("geometry") for item in features], shapely.geometry.shape)
     rows = [item.get("properties") or {} for item in features]
     if not all(isinstance(row, dict) for row in rows):
         raise InputError(f"{path}: properties: expected keys and values in every feature")
@@ -63,19 +73,19 @@ def read_geojson(path: Path) -> Features:
     return Features(fields, [[row.get(name) for name in fields] for row in rows], shapes, crs)
 
 
-def _geometry(path: Path, number: int, feature: Mapping[str, Any]) -> Any:
-    if not feature.get("geometry"):
-        raise InputError(f"{path}: feature {number} has no geometry; expected GeoJSON of zones")
-    try:
-        return shapely.force_2d(shapely.geometry.shape(feature["geometry"]))
-    except (
-        AttributeError,
-        LookupError,
-        TypeError,
-        ValueError,
-        shapely.errors.ShapelyError,
-    ) as error:
-        raise InputError(f"{path}: feature {number} is no valid shape ({error!s:.200})") from None
+def _shapes(path: Path, geometries: list[Any], parse: Parser) -> list[Any]:
+    shapes = []
+    for number, geometry in enumerate(geometries, 1):
+        try:
+            shapes.append(shapely.force_2d(parse(geometry)) if geometry else None)
+        except (
+            *(AttributeError, LookupError, NotImplementedError, TypeError, ValueError),
+            shapely.errors.ShapelyError,
+        ) as error:
+            raise InputError(
+                f"{path}: feature {number} is no valid shape ({error!s:.200})"
+            ) from None
+    return shapes
 
 
 def _check_count(path: Path, shapes: int, records: int) -> None:
@@ -96,8 +106,11 @@ def read_shapefile(path: Path) -> Features:
             encodingErrors="replace",
         )
         fields = [field[0] for field in reader.fields[1:]]
-        records = [list(record) for record in reader.iterRecords()]
-        shapes = [shapely.geometry.shape(shape) for shape in reader.iterShapes()]
+        records = list(reader.iterRecords(deleted_as_None=True))
+        geometries = [
+            None if shape.shapeType == shapefile.NULL else shape.__geo_interface__
+            for shape in reader.iterShapes()
+        ]
         crs = pyproj.CRS.from_wkt(parts[".prj"].decode(errors="replace"))
     except InputError:
         raise
@@ -108,8 +121,11 @@ def read_shapefile(path: Path) -> Features:
         *(shapefile.ShapefileException, shapefile.GeoJSON_Error, pyproj.exceptions.CRSError),
     ) as error:
         raise InputError(f"{path}: the shapefile is cut off or damaged ({error!s:.200})") from None
-    _check_count(path, len(shapes), len(records))
-    return Features(fields, records, shapes, crs)
+    _check_count(path, len(geometries), len(records))
+    # A deleted feature stays in the files, with a mark on its record, until they are packed.
+    kept = {row: list(record) for row, record in enumerate(records) if record is not None}
+    shapes = _shapes(path, [geometries[row] for row in kept], shapely.geometry.shape)
+    return Features(fields, list(kept.values()), shapes, crs)
 
 
 def _dbf_encoding(path: Path, parts: Mapping[str, bytes]) -> str:
@@ -156,55 +172,70 @@ def _check_parts(path: Path, sizes: Mapping[str, int]) -> None:
     for suffix in (".shp", ".dbf", ".prj"):
         if suffix not in sizes:
             raise InputError(f"{path}: the shapefile's {suffix} file is missing")
-    if sum(sizes.values()) > MAX_SHAPEFILE_BYTES:
-        raise InputError(f"{path}: larger than the limit of {MAX_SHAPEFILE_BYTES >> 20} MB")
+    _check_size(path, sum(sizes.values()))
 
 
-def feature_ids(table: Table, records: list[list[Any]], named: bool) -> tuple[list[int], bool]:
-    """Each record's zone id, and whether we numbered them. named: the user chose the field."""
-    at = table.columns.get("zone_id")
-    written = [None if at is None else record[at] for record in records]
-    ids = [zone for zone in map(_whole_number, written) if zone is not None]
-    if len(ids) < len(records):
-        # A field named "zone" may hold names.
-        if named or at not in (None, table.columns.get("zone_name")):
-            wrong = next(value for value in written if _whole_number(value) is None)
-            raise InputError(f"{table.label('zone_id')}: '{wrong}' is not a zone id")
-        ids = [*range(1, len(records) + 1)]
-        _check_row_numbers(table, records, ids)
-        log.info(f"{table.path}: no zone_id field, so its zones are numbered from 1, in order")
-        return ids, True
-    # GeoPandas and GDAL write row numbers as the features' own ids.
-    if not named and table.header[table.columns["zone_id"]] == "feature_id" and ids == sorted(ids):
-        _check_row_numbers(table, records, ids)
-    return _without_repeats(table, records, ids), False
+def _check_size(path: Path, size: int) -> None:
+    if size > MAX_MAP_BYTES:
+        raise InputError(f"{path}: larger than the limit of {MAX_MAP_BYTES >> 20} MB")
 
 
-def _whole_number(value: object) -> int | None:
-    text = str(value).strip().removesuffix(".0")
-    return int(text) if text.isdecimal() and len(text) < 16 else None
+def read_geopackage(path: Path) -> Features:
+    with open_bytes(path):
+        _check_size(path, path.stat().st_size)
+    # A file that is open in an editor has its latest changes in a write-ahead log.
+    mode = "mode=ro" if Path(f"{path.resolve()}-wal").exists() else "immutable=1"
+    try:
+        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True)) as database:
+            layers = database.execute(GEOPACKAGE_LAYERS).fetchall()
+            if len(layers) != 1:
+                names = ", ".join(str(layer[0]) for layer in layers) or "none"
+                raise InputError(f"{path}: expected one layer of shapes, and has {names:.400}")
+            layer, column, system = map(str, layers[0])
+            quoted = layer.replace('"', '""')
+            cursor = database.execute(f'SELECT * FROM "{quoted}"')
+            fields = [field[0] for field in cursor.description]
+            records = [list(row) for row in cursor.fetchmany(MAX_CITY_ZONES + 1)]
+        at = [field.lower() for field in fields].index(column.lower())
+        crs = pyproj.CRS(system)
+    except InputError:
+        raise
+    except pyproj.exceptions.CRSError:
+        raise InputError(f"{path}: no known coordinate system; save the map in {DEGREES}") from None
+    except (sqlite3.Error, ValueError) as error:
+        raise InputError(f"{path}: no GeoPackage, or a damaged one ({error!s:.200})") from None
+    return _from_rows(path, fields, records, at, _geopackage_shape, crs)
 
 
-def _check_row_numbers(table: Table, records: list[list[Any]], ids: list[int]) -> None:
-    """Refuse them as zone ids if a field that looks like ids gives one to another zone."""
-    taken = set(ids)
-    for name, values in zip(table.header, zip(*records, strict=True), strict=True):
-        own = [_whole_number(value) for value in values]
-        clashes = any(a != b and a in taken for a, b in zip(own, ids, strict=True))
-        if clashes and len(set(own) - {None}) >= DISTINCT_SHARE * len(ids):
-            raise InputError(
-                f"{table.path}: no zone_id field, and {name} numbers the zones differently from "
-                "their order; choose with --column zone_id=NAME among "
-                f"{', '.join(table.header):.400}"
-            )
+def _geopackage_shape(blob: bytes) -> Any:
+    """WKB follows a header of 8 bytes and an envelope, whose size bits 1 to 3 of the flags give."""
+    envelope_bytes = (0, 32, 48, 48, 64)[blob[3] >> 1 & 0b111]
+    return shapely.from_wkb(blob[8 + envelope_bytes :])
 
 
-def _without_repeats(table: Table, records: list[list[Any]], ids: list[int]) -> list[int]:
-    # The TLC's older file repeats LocationID 56 and 103, where OBJECTID has the right ids.
-    if len(set(ids)) < len(ids) and (found := find_columns(table.header, {"id": ["OBJECTID"]})):
-        others = [record[found["id"]] for record in records]
-        repeats = [zone in ids[:position] for position, zone in enumerate(ids)]
-        if all((a != b) == repeat for a, b, repeat in zip(ids, others, repeats, strict=True)):
-            log.info(f"{table.label('zone_id')} repeats some ids; OBJECTID tells them apart")
-            return [int(zone) for zone in others]
-    return ids
+def read_wkt(table: Table) -> Features:
+    """A table whose `geometry` column has shapes in degrees, as well-known text."""
+    named = [at for at, name in enumerate(table.header) if name]
+    at = named.index(table.columns["geometry"])
+    table.columns = {str(position): position for position in named}
+    records: list[list[Any]] = []
+    for batch in table.batches(list(table.columns)):
+        for row in zip(*(column.to_pylist() for column in batch.values()), strict=True):
+            cells = [cell.strip(" \t\"'") if isinstance(cell, str) else cell for cell in row]
+            if any(cell not in (None, "") for cell in cells):
+                records.append(cells)
+        if len(records) > MAX_CITY_ZONES:
+            break
+    fields = [table.header[position] for position in named]
+    return _from_rows(table.path, fields, records, at, shapely.from_wkt, pyproj.CRS(DEGREES))
+
+
+def _from_rows(
+    path: Path, fields: list[str], rows: list[list[Any]], at: int, parse: Parser, crs: pyproj.CRS
+) -> Features:
+    """The features of rows that have their geometry in the column `at`."""
+    if len(rows) > MAX_CITY_ZONES:
+        raise InputError(f"{path}: more than the limit of {MAX_CITY_ZONES:,} zones")
+    _check_count(path, len(rows), len(rows))
+    shapes = _shapes(path, [row.pop(at) for row in rows], parse)
+    return Features(fields[:at] + fields[at + 1 :], rows, shapes, crs)

@@ -1,10 +1,11 @@
-"""Another city's zones, from a shapefile, GeoJSON or a table of centres."""
+"""Another city's zones, from a file of shapes or a table of centres."""
 
 import logging
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +18,14 @@ from envs.files.cells import distinct, filled_rows, numbers
 from envs.files.encodings import GUESS_NOTE, GUESSED
 from envs.files.tables import Roles, Table, open_table
 from envs.taxi.calibration.columns import COLUMN_HINT, ZONE_ROLES, with_names, zone_ids
+from envs.taxi.calibration.geography.feature_ids import feature_ids
 from envs.taxi.calibration.geography.features import (
     DEGREES,
     Features,
-    feature_ids,
     read_geojson,
+    read_geopackage,
     read_shapefile,
+    read_wkt,
 )
 from envs.taxi.calibration.geography.footprints import DIGITS, Footprints
 from envs.taxi.calibration.geography.zone_map import MAX_CITY_ZONES, ZoneMap
@@ -36,10 +39,12 @@ CITY_LATITUDES = (-60, 72)
 MAX_SCALE_ERROR = 0.002
 KM_PER_UNIT = {"km": 1.0, "m": 0.001, "ft": 0.0003048}
 POSITION_ROLES = {f"{axis}_{unit}": [f"{axis}_{unit}"] for axis in "xy" for unit in KM_PER_UNIT}
+GEOMETRY_NAMES = ["the_geom", "wkt", "geometry", "geom", "wkt_geom", "shape", "polygon"]
 PAIR_ROLES = {"zone_a": ["zone_a", "from", "a"], "zone_b": ["zone_b", "to", "b"]}
 READERS = {
     **dict.fromkeys((".zip", ".shp"), read_shapefile),
     **dict.fromkeys((".geojson", ".json"), read_geojson),
+    ".gpkg": read_geopackage,
 }
 
 log = logging.getLogger("rl_platform")
@@ -68,7 +73,7 @@ def read_zone_map(
     if reader := READERS.get(Path(path.name.lower().removesuffix(".gz")).suffix):
         zones = _from_features(path, reader(path), roles, "zone_id" in names)
     else:
-        zones = _read_table(path, roles)
+        zones = _read_table(path, roles, "zone_id" in names)
     if radius is not None and zones.centres is None:
         raise InputError(f"--zone-radius: {path} does not give zones as longitudes and latitudes")
     ids, km = tuple(zones.labels), zones.centroids_km
@@ -94,11 +99,9 @@ def read_zone_map(
 
 
 def _from_features(path: Path, features: Features, roles: Roles, needs_ids: bool) -> _Zones:
-    shapes, crs, records = np.array(features.shapes), features.crs, features.records
+    shapes, records = _with_geometry(path, features)
     points = (shapely.get_type_id(shapes) == shapely.GeometryType.POINT).all()
-    if shapely.is_empty(shapes).any() or not (
-        points or (shapely.get_dimensions(shapes) == 2).all()
-    ):
+    if not (points or (shapely.get_dimensions(shapes) == 2).all()):
         raise InputError(f"{path}: expected a polygon for every zone, or a point for every zone")
     table = Table(path, features.fields, roles)
     if needs_ids:
@@ -106,8 +109,8 @@ def _from_features(path: Path, features: Features, roles: Roles, needs_ids: bool
     columns = {role: [row[at] for row in records] for role, at in table.columns.items()}
     ids, numbered = feature_ids(table, records, named=needs_ids)
     labels = _labelled(ids, columns)
-    degrees = _in_degrees(path, shapes, crs)
-    flat = _in_km(shapes, crs, degrees)
+    degrees = _in_degrees(path, shapes, features.crs)
+    flat = _in_km(shapes, features.crs, degrees)
     if points:
         _check_distinct(table, ids)
         km, centres = map(shapely.get_coordinates, (flat, degrees))
@@ -122,6 +125,18 @@ def _from_features(path: Path, features: Features, roles: Roles, needs_ids: bool
     texts = shapely.to_wkt(areas, rounding_precision=DIGITS)
     footprints = {"shapes": [[zone, text] for zone, text in zip(labels, texts, strict=True)]}
     return _Zones(labels, km, None, adjacent, footprints, numbered)
+
+
+def _with_geometry(path: Path, features: Features) -> tuple[np.ndarray, list[list[Any]]]:
+    """The shapes and records of the features that lie somewhere, unlike a zone for "unknown"."""
+    shapes = np.array(features.shapes, dtype=object)
+    placed = shapely.get_num_coordinates(shapes) > 0
+    if not placed.any():
+        raise InputError(f"{path}: no feature has a geometry; expected a map of zones")
+    if not placed.all():
+        left_out = ", ".join(map(str, np.flatnonzero(~placed) + 1))
+        log.warning(f"{path}: left out for having no geometry: feature {left_out:.400}")
+    return shapes[placed], list(compress(features.records, placed))
 
 
 def _check_degrees(path: Path, points: np.ndarray) -> None:
@@ -192,11 +207,14 @@ def _moved(shapes: np.ndarray, move: Callable[..., Any]) -> np.ndarray:
     return shapely.transform(shapes, lambda corners: np.column_stack(move(*corners.T)))
 
 
-def _read_table(path: Path, roles: Roles) -> _Zones:
-    table = open_table(path, roles)
-    table.require(roles, "zone_id", hint=COLUMN_HINT)
+def _read_table(path: Path, roles: Roles, needs_ids: bool) -> _Zones:
+    table = open_table(path, {**roles, "geometry": GEOMETRY_NAMES})
     if table.encoding == GUESSED:
         log.warning(f"{path}: {GUESS_NOTE}")
+    if "geometry" in table.columns and table.columns.keys().isdisjoint({"lon", *POSITION_ROLES}):
+        return _from_features(path, read_wkt(table), roles, needs_ids)
+    table.columns.pop("geometry", None)
+    table.require(roles, "zone_id", hint=COLUMN_HINT)
     rows = filled_rows(table, 2 * MAX_CITY_ZONES)
     ids = zone_ids(rows["zone_id"], table, "zone_id", required=True).tolist()
     if len(ids) > MAX_CITY_ZONES:
@@ -218,7 +236,7 @@ def _read_table(path: Path, roles: Roles) -> _Zones:
         if f"x_{unit}" in rows and f"y_{unit}" in rows:
             centroids = points({f"x_{unit}": 1e6 / km, f"y_{unit}": 1e6 / km}) * km
             return _Zones(_labelled(ids, labels), centroids)
-    hint = "; a zone table needs lon and lat, or x_km and y_km (or _m, or _ft)"
+    hint = "; a zone table needs lon and lat, x_km and y_km (or _m, or _ft), or WKT in geometry"
     table.require(roles, "lon", "lat", hint=hint)
     centres = points({"lon": 180, "lat": 180})
     _check_degrees(path, centres)

@@ -100,7 +100,7 @@ def test_no_signal_is_an_unknown_zone_and_swapped_columns_get_a_hint(calibrate, 
     [
         ("z.geojson", geojson()[:-30], "cut off"),
         ("z.geojson", "[1, 2]", "expected GeoJSON"),
-        ("z.geojson", geojson(lambda zone: None), "feature 1 has no geometry"),
+        ("z.geojson", geojson(lambda zone: None), "no feature has a geometry"),
         ("z.geojson", geojson(lambda zone: {"type": "Polygon"}), "feature 1 is no valid shape"),
         ("z.geojson", geojson(lambda zone: square(zone, IN_METRES)), "not longitudes"),
         ("z.geojson", geojson(lambda z: square(z) if z > 1 else centre(z)), "a polygon for every"),

@@ -1,8 +1,12 @@
 """Zone maps as GIS programs and cities' data portals write them."""
 
 import json
+import sqlite3
+import struct
+from contextlib import closing
 
 import numpy as np
+import pandas as pd
 import pyproj
 import pytest
 import shapefile
@@ -50,6 +54,42 @@ def write_shapefile(path, shapes, crs="EPSG:4326", name="", encoding="utf-8", he
     path.with_suffix(".prj").write_text(pyproj.CRS(crs).to_wkt("WKT1_ESRI"))
     path.with_suffix(".cpg").unlink(missing_ok=True)
     return path
+
+
+def write_wkt(path, shapes):
+    texts = shapely.to_wkt(shapes, rounding_precision=-1)
+    rows = pd.DataFrame({"the_geom": texts, "zone_id": range(1, len(shapes) + 1)})
+    (rows.to_csv if path.suffix == ".csv" else rows.to_parquet)(path, index=False)
+    return path
+
+
+def write_geopackage(path, shapes, layers=("city zones",), system=("EPSG", 3435, "")):
+    """In feet, as the OGC's standard lays it out. Every other shape has an envelope."""
+    move = pyproj.Transformer.from_crs(4326, 3435, always_xy=True).transform
+    feet = shapely.transform(shapes, lambda corners: np.column_stack(move(*corners.T)))
+    headers = [struct.pack("<2sBBi", b"GP", 0, 1, 7), struct.pack("<2sBBi32x", b"GP", 0, 3, 7)]
+    rows = [(shape and headers[row % 2] + shape.wkb, row + 1) for row, shape in enumerate(feet)]
+    with closing(sqlite3.connect(path)) as database, database:
+        database.executescript(
+            "CREATE TABLE gpkg_geometry_columns (table_name, column_name, srs_id);"
+            "CREATE TABLE gpkg_spatial_ref_sys"
+            "(srs_id, organization, organization_coordsys_id, definition);"
+        )
+        database.execute("INSERT INTO gpkg_spatial_ref_sys VALUES (7, ?, ?, ?)", system)
+        for layer in layers:
+            database.execute("INSERT INTO gpkg_geometry_columns VALUES (?, 'geom', 7)", [layer])
+            database.execute(f'CREATE TABLE "{layer}" (fid INTEGER PRIMARY KEY, geom, zone_id)')
+            database.executemany(f'INSERT INTO "{layer}" VALUES (NULL, ?, ?)', rows)
+    return path
+
+
+WRITERS = {
+    "z.geojson": write_geojson,
+    "z.shp": write_shapefile,
+    "z.csv": write_wkt,
+    "z.parquet": write_wkt,
+    "z #1?.gpkg": write_geopackage,
+}
 
 
 def assert_is_the_four_squares(zones):
@@ -136,3 +176,53 @@ def test_names_are_read_in_the_code_page_of_the_cpg(tmp_path, caplog, cpg, encod
     with caplog.at_level("WARNING", "rl_platform"):
         assert read(path).names[0] == name
     assert ("Windows-1252" in caplog.text) == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_every_format_is_read_without_its_features_that_have_no_geometry(tmp_path, caplog, name):
+    path = WRITERS[name](tmp_path / name, [*squares(), None])
+    with caplog.at_level("WARNING", "rl_platform"):
+        assert_is_the_four_squares(read(path))
+    assert "no geometry: feature 5" in caplog.text
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_a_cut_off_map_is_refused(tmp_path, name):
+    path = WRITERS[name](tmp_path / name, squares())
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
+    with pytest.raises(InputError, match=r"cut off|damaged"):
+        read(path)
+
+
+def test_a_deleted_record_takes_its_own_shape_with_it(tmp_path):
+    path = write_shapefile(tmp_path / "z.shp", squares())
+    whole, dbf = read(path), bytearray(path.with_suffix(".dbf").read_bytes())
+    header_bytes, record_bytes = struct.unpack_from("<HH", dbf, 8)
+    dbf[header_bytes + record_bytes] = ord("*")
+    path.with_suffix(".dbf").write_bytes(dbf)
+    assert read(path).footprints["shapes"] == [whole.footprints["shapes"][row] for row in (0, 2, 3)]
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"layers": ["wards", "parks"]}, "expected one layer of shapes, and has wards, parks"),
+        ({"system": ("NONE", -1, "undefined")}, "no known coordinate system"),
+    ],
+)
+def test_an_unclear_geopackage_is_refused(tmp_path, options, cause):
+    with pytest.raises(InputError, match=cause):
+        read(write_geopackage(tmp_path / "z.gpkg", squares(), **options))
+
+
+def test_wkt_is_checked_as_other_shapes_are_and_yields_to_centres(tmp_path):
+    path = tmp_path / "z.csv"
+    path.write_text("WKT,area\nPOINT (2 48),2\nPOINT (2.1 48),1\n")
+    with pytest.raises(InputError, match="zone_id=NAME among area"):
+        read(path)
+    assert read(path, zone_id="area").ids == (2, 1)
+    path.write_text("id,shape\n1,round\n")
+    with pytest.raises(InputError, match="feature 1 is no valid shape"):
+        read(path)
+    path.write_text("id,shape,lon,lat\n1,round,2,48\n")
+    assert read(path).ids == (1,)

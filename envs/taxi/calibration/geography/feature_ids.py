@@ -1,0 +1,62 @@
+"""The zone id of each feature of a map."""
+
+import logging
+from typing import Any
+
+from envs.errors import InputError
+from envs.files.tables import Table, find_columns
+
+#: A field of ids has this share of distinct values or more: a zone in pieces repeats its id.
+DISTINCT_SHARE = 0.75
+
+log = logging.getLogger("rl_platform")
+
+
+def feature_ids(table: Table, records: list[list[Any]], named: bool) -> tuple[list[int], bool]:
+    """Each record's zone id, and whether we numbered them. named: the user chose the field."""
+    at = table.columns.get("zone_id")
+    written = [None if at is None else record[at] for record in records]
+    ids = [zone for zone in map(_whole_number, written) if zone is not None]
+    if len(ids) < len(records):
+        # A field named "zone" may hold names.
+        if named or at not in (None, table.columns.get("zone_name")):
+            wrong = next(value for value in written if _whole_number(value) is None)
+            raise InputError(f"{table.label('zone_id')}: '{wrong}' is not a zone id")
+        ids = [*range(1, len(records) + 1)]
+        _check_row_numbers(table, records, ids)
+        log.info(f"{table.path}: no zone_id field, so its zones are numbered from 1, in order")
+        return ids, True
+    # GeoPandas and GDAL write row numbers as the features' own ids.
+    if not named and table.header[table.columns["zone_id"]] == "feature_id" and ids == sorted(ids):
+        _check_row_numbers(table, records, ids)
+    return _without_repeats(table, records, ids), False
+
+
+def _whole_number(value: object) -> int | None:
+    text = str(value).strip().removesuffix(".0")
+    return int(text) if text.isdecimal() and len(text) < 16 else None
+
+
+def _check_row_numbers(table: Table, records: list[list[Any]], ids: list[int]) -> None:
+    """Refuse them as zone ids if a field that looks like ids gives one to another zone."""
+    taken = set(ids)
+    for name, values in zip(table.header, zip(*records, strict=True), strict=True):
+        own = [_whole_number(value) for value in values]
+        clashes = any(a != b and a in taken for a, b in zip(own, ids, strict=True))
+        if clashes and len(set(own) - {None}) >= DISTINCT_SHARE * len(ids):
+            raise InputError(
+                f"{table.path}: no zone_id field, and {name} numbers the zones differently from "
+                "their order; choose with --column zone_id=NAME among "
+                f"{', '.join(table.header):.400}"
+            )
+
+
+def _without_repeats(table: Table, records: list[list[Any]], ids: list[int]) -> list[int]:
+    # The TLC's older file repeats LocationID 56 and 103, where OBJECTID has the right ids.
+    if len(set(ids)) < len(ids) and (found := find_columns(table.header, {"id": ["OBJECTID"]})):
+        others = [record[found["id"]] for record in records]
+        repeats = [zone in ids[:position] for position, zone in enumerate(ids)]
+        if all((a != b) == repeat for a, b, repeat in zip(ids, others, repeats, strict=True)):
+            log.info(f"{table.label('zone_id')} repeats some ids; OBJECTID tells them apart")
+            return [int(zone) for zone in others]
+    return ids
