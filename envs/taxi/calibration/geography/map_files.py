@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pyproj
 import shapely
+from scipy.sparse.csgraph import connected_components
 
 from envs.errors import InputError
 from envs.files.cells import distinct, filled_rows, numbers
@@ -28,9 +29,11 @@ from envs.taxi.calibration.geography.features import (
     read_wkt,
 )
 from envs.taxi.calibration.geography.footprints import DIGITS, Footprints
-from envs.taxi.calibration.geography.zone_map import MAX_CITY_ZONES, ZoneMap
+from envs.taxi.calibration.geography.zone_map import ADJACENCY_HINT, MAX_CITY_ZONES, ZoneMap
 
 TOUCHING_KM = 0.001524  # 5 feet
+#: Zones closer than this were probably meant to touch, as across a street or a sliver.
+NARROW_GAP_KM = 0.03
 #: A zone's radius over the distance to its farthest neighbour. A square's corner is at 0.71.
 RADIUS_RATIO = 0.75
 #: Ushuaia is at 55° south, and Hammerfest at 71° north.
@@ -52,7 +55,10 @@ log = logging.getLogger("rl_platform")
 
 @dataclass(frozen=True)
 class _Zones:
-    """labels: each zone's name and borough by id. centres: in degrees, on a map without shapes."""
+    """labels: each zone's name and borough by id. centres: in degrees, on a map without shapes.
+
+    near: the pairs that touch, or that only a narrow gap parts.
+    """
 
     labels: dict[int, tuple[str, str]]
     centroids_km: np.ndarray
@@ -60,6 +66,7 @@ class _Zones:
     adjacent: np.ndarray | None = None
     footprints: Footprints | None = None
     numbered: bool = False
+    near: np.ndarray | None = None
 
 
 def read_zone_map(
@@ -84,6 +91,8 @@ def read_zone_map(
             log.info(
                 f"{path}: no --adjacency given; zones are adjacent if no other lies between them"
             )
+    if zones.near is not None and adjacency is None:
+        _warn_of_gaps(path, ids, adjacent, zones.near)
     if zones.centres is not None:
         farthest = (np.linalg.norm(km[:, None] - km, axis=-1) * adjacent).max(axis=1)
         radii = np.full(len(ids), radius or RADIUS_RATIO * farthest)
@@ -119,12 +128,26 @@ def _from_features(path: Path, features: Features, roles: Roles, needs_ids: bool
         [shapely.union_all(parts[np.equal(ids, zone)]) for zone in labels]
         for parts in map(shapely.make_valid, (flat, degrees))
     )
-    adjacent = np.zeros((len(labels), len(labels)), dtype=bool)
-    adjacent[tuple(shapely.STRtree(merged).query(merged, "dwithin", TOUCHING_KM))] = True
+    adjacent, near = _within(merged, TOUCHING_KM), _within(merged, NARROW_GAP_KM)
     km = shapely.get_coordinates(shapely.centroid(merged))
     texts = shapely.to_wkt(areas, rounding_precision=DIGITS)
     footprints = {"shapes": [[zone, text] for zone, text in zip(labels, texts, strict=True)]}
-    return _Zones(labels, km, None, adjacent, footprints, numbered)
+    return _Zones(labels, km, None, adjacent, footprints, numbered, near)
+
+
+def _within(shapes: list[Any], km: float) -> np.ndarray:
+    pairs = np.zeros((len(shapes), len(shapes)), dtype=bool)
+    pairs[tuple(shapely.STRtree(shapes).query(shapes, "dwithin", km))] = True
+    return pairs
+
+
+def _warn_of_gaps(path: Path, ids: tuple[int, ...], adjacent: np.ndarray, near: np.ndarray) -> None:
+    _, group = connected_components(adjacent, directed=False)
+    for a, b in np.argwhere(near & (group[:, None] != group))[:1]:
+        log.warning(
+            f"{path}: gaps of under {NARROW_GAP_KM * 1000:g} m cut the map apart, as between zones "
+            f"{ids[a]} and {ids[b]}; {ADJACENCY_HINT}"
+        )
 
 
 def _with_geometry(path: Path, features: Features) -> tuple[np.ndarray, list[list[Any]]]:

@@ -21,6 +21,10 @@ MAX_CITY_ZONES = 3_000
 SAME_PLACE_KM = 0.05
 UNKNOWN, OUTSIDE = -2, -1
 LOOKUP_IDS = 2**20
+ADJACENCY_HINT = (
+    "polygons are adjacent only within 5 feet, so close the gaps between them, "
+    "or list the adjacent pairs with --adjacency"
+)
 
 log = logging.getLogger("rl_platform")
 
@@ -64,6 +68,10 @@ class ZoneMap:
         _, group = connected_components(self.adjacency[np.ix_(inside, inside)], directed=False)
         largest = group == np.bincount(group).argmax()
         ids = np.array(self.ids)[inside]
+        if largest.sum() == 1 < len(ids):
+            raise InputError(
+                f"{self.source}: no two of the {len(ids)} zones are adjacent; {ADJACENCY_HINT}"
+            )
         if not largest.all():
             cut_off = ", ".join(map(str, ids[~largest]))
             log.info(f"Left out, as no chain of adjacent zones joins them to the rest: {cut_off}")

@@ -226,3 +226,15 @@ def test_wkt_is_checked_as_other_shapes_are_and_yields_to_centres(tmp_path):
         read(path)
     path.write_text("id,shape,lon,lat\n1,round,2,48\n")
     assert read(path).ids == (1,)
+
+
+def test_gaps_between_polygons_are_named(tmp_path, caplog):
+    path = write_geojson(tmp_path / "z.geojson", shapely.buffer(squares(), -3e-5))
+    pairs = tmp_path / "pairs.csv"
+    pairs.write_text("a,b\n1,2\n2,3\n3,4\n")
+    with caplog.at_level("WARNING", "rl_platform"):
+        assert read_zone_map(path, pairs, {}).connected_zones([]) == [1, 2, 3, 4]
+        assert not caplog.text
+        with pytest.raises(InputError, match=r"no two of the 4 zones .* gaps .* --adjacency"):
+            read(path).connected_zones([])
+    assert "cut the map apart, as between zones 1 and 2" in caplog.text
