@@ -89,4 +89,5 @@ class LeastSlack(Policy):
 
     def act(self, state, rng):
         urgency = np.where(NEED > 0, LONGEST_STAY + 1 - (STAY - NEED), 0)
+        urgency = np.resize(urgency, self.model.n_states)  # The same for each type.
         return allocate(self.model, state, np.stack([0 * urgency, urgency], axis=1))

@@ -12,7 +12,8 @@ class Surge(Policy):
         self.model, self.base, self.surge = scenario.model, base, surge
 
     def act(self, state, rng):
-        idle, wanted = self.model.deciding(state), state.major["requests"].sum(axis=2)
+        by_type = self.model.deciding(state).reshape(len(state), -1, self.model.n_zones)
+        idle, wanted = by_type.sum(axis=1), state.major["requests"].sum(axis=2)
         prices = self.base + self.surge * np.log((1 + wanted) / (1 + idle))
         prices = prices.clip(self.model.settings.min_price, self.model.settings.max_price)
         scores = self.model.participant_rewards(state, None)

@@ -20,7 +20,8 @@ class State:
     #: x, the number of participants in each of the S states, int64 [B, S].
     counts: np.ndarray
     #: s0, the platform's state as named arrays [B, ...]. Tables have the index `state` [B]. Taxis
-    #: have `requests` and `prices`, [B, M, M] from zone to zone.
+    #: have `requests` and `prices`, [B, M, J]. Under a `patience` of P steps, J = (P + 1) M, and
+    #: column a M + j is the riders to zone j who have waited a steps.
     major: dict[str, np.ndarray]
     #: t, counted from 0, int64 [B].
     step: np.ndarray
@@ -71,8 +72,8 @@ class Action(NamedTuple):
     #: and [B, ...] from `major_actions` for a simulator.
     major: np.ndarray
     #: u, how many participants in each deciding state take each action, int64 [B, R, A]. A machine
-    #: operates (0) or is replaced (1). A taxi's action j < M serves a request to zone j, and
-    #: M + j drives there empty, or stays.
+    #: operates (0) or is replaced (1). A taxi's row k M + i is type k in zone i. Its action c < J
+    #: serves column c of `requests`, and J + j drives to zone j empty, or stays.
     counts: np.ndarray
 
 
