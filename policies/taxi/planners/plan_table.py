@@ -16,6 +16,8 @@ from policies.taxi.relaxation.market import annuities, market_of
 MOST_PLANS, FLEET_SPACING = 5, 1.3
 #: Where days differ, plans reach this many standard deviations of the log level either way.
 LEVEL_REACH = 2.5
+#: A size is a fleet over a level of demand. Smaller ones would round to 0.
+LEAST_SIZE = 0.01
 
 #: The zone values at the coming steps [B, L, R], the spare taxis [B, R], and the others that are
 #: due in each span [B, H, R].
@@ -48,7 +50,7 @@ def solve_plans(model: TaxiModel, weights: np.ndarray | None = None, adapts: boo
     reach = math.exp(LEVEL_REACH * settings.level_std * adapts)
     count = math.ceil(math.log(high / low * reach**2, FLEET_SPACING)) + 1
     sizes = np.geomspace(low / reach, high * reach, min(count, MOST_PLANS - 1))
-    sizes = np.unique([settings.fleet, *sizes.round(0 if reach == 1 else 2)])
+    sizes = np.unique([settings.fleet, *sizes.round(0 if reach == 1 else 2).clip(min=LEAST_SIZE)])
     plans = []
     for size in sizes:
         fleet = round(min(max(size, low), high))

@@ -87,3 +87,10 @@ def test_a_stored_policy_holds_its_plans_and_constants(tmp_path, monkeypatch):
 def test_settings_stored_without_a_base_build_on_fluid():
     assert ZoneSettings.stored({"prior": True}, "policy.json").builds_on == "fluid"
     assert ZoneSettings.parse({"prior": True}, "--set").builds_on == "planner"
+
+
+@pytest.mark.parametrize("method", ["adaptive", "mpc"])
+def test_one_taxi_has_a_plan_for_the_most_unlike_days(method):
+    scenario = midtown(fleet=1, horizon=6, day_variation=2, drift=2)
+    earned = objectives(scenario, untrained_policy(method, scenario), episodes=20)
+    assert np.isfinite(earned).all() and earned.mean() > 0
