@@ -34,6 +34,10 @@ class Bounds:
         """Each upper bound on the objective, by name."""
         return {}
 
+    def bounded_welfare(self) -> str:
+        """The welfare that the upper bounds are on: the scenario's, or `mean`, its ceiling."""
+        return self.scenario.settings.welfare
+
     def relaxed_types(self) -> np.ndarray | None:
         """Each type's value V [K] in the relaxation that gives the upper bound.
 

@@ -49,6 +49,8 @@ def solve(
         if types is None
         else dict(zip(resolved.settings.type_names, types.tolist(), strict=True))
     )
+    welfare = resolved.settings.welfare
+    bounded = welfare if exact else known.bounded_welfare()
     return {
         "scenario": resolved.name,
         "fleet": resolved.settings.fleet,
@@ -56,7 +58,8 @@ def solve(
         "kind": found.kind,
         "solver": found.name,
         "bounds": bounds,
-        **({"welfare": resolved.settings.welfare} if resolved.settings.types else {}),
+        **({"welfare": welfare} if resolved.settings.types else {}),
+        **({"bounded_welfare": bounded} if bounded != welfare else {}),
         **({"types": by_name} if by_name else {}),
         "seconds": time.perf_counter() - started,
     }

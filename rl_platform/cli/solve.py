@@ -50,6 +50,11 @@ def solve(
         f"{'optimum' if result['kind'] == 'optimal' else 'upper bound'}: {result['value']:,.4f} "
         f"({SOLVER_TITLES.get(result['solver'], result['solver'])}, {result['seconds']:.1f} s)"
     )
+    if "bounded_welfare" in result:
+        out.print(
+            f"This is the bound for welfare {result['bounded_welfare']}. It holds for "
+            f"{result['welfare']} too, but may be loose."
+        )
     where = "" if result["kind"] == "optimal" else " in the relaxation"
     for name, value in result.get("types", {}).items():
         out.print(f"  {name}: {value:,.4f}{where}")

@@ -12,6 +12,7 @@ from scipy.signal import lfilter
 from scipy.special import ndtr, ndtri
 from typing_extensions import override
 
+from envs.fairness.welfare import Welfare
 from envs.taxi.model import TaxiModel
 from policies.core.bounds import Bounds
 from policies.core.cache import cached_arrays
@@ -61,6 +62,14 @@ class TaxiBounds(Bounds):
             found = map(partial(_cached_chance_bound, market), classes, values)
             bounds["chance"] = float(probabilities @ [*found]) * market.unit
         return bounds
+
+    @override
+    def bounded_welfare(self) -> str:
+        model, settings = self.scenario.model, self.scenario.settings
+        assert isinstance(model, TaxiModel)
+        welfare, weights = Welfare.of(settings), welfare_multipliers(model, settings.fleet)
+        unweighted = weights is not None and np.array_equal(weights, welfare.shares)
+        return "mean" if unweighted and not welfare.is_mean else settings.welfare
 
     @override
     def relaxed_types(self) -> np.ndarray:

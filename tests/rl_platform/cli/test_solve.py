@@ -68,3 +68,15 @@ def test_a_taxi_scenario_gets_the_bound(cli):
     # From a general conic solver on the primal problem.
     assert result["bounds"]["fluid"] == pytest.approx(61.04, rel=1e-3)
     assert result["value"] == result["bounds"]["chance"] < 61 and result["solver"] == "chance"
+
+
+def test_a_bound_that_is_only_the_means_says_so(cli, monkeypatch):
+    types = "types=[{name: a, share: 0.5}, {name: b, share: 0.5, cost_per_step: 2}]"
+    city = "solve", "nyc-midtown", "--set", types, "--set", "horizon=4", "--set", "patience=1"
+    mean, fair = cli(*city, "--json").json, cli(*city, "--set", "welfare=maxmin", "--json").json
+    assert fair["value"] < mean["value"] and "bounded_welfare" not in mean | fair
+    monkeypatch.setattr("policies.taxi.relaxation.welfare_multipliers.MOST_OFFERS", 1)
+    unsearched = cli(*city, "--set", "welfare=ggf", "--json").json
+    assert unsearched["value"] == pytest.approx(mean["value"])
+    assert (unsearched["welfare"], unsearched["bounded_welfare"]) == ("ggf", "mean")
+    assert "the bound for welfare mean" in cli(*city, "--set", "welfare=ggf").out
