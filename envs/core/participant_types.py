@@ -1,6 +1,7 @@
 """Types of participant: what a scenario says of each, and how they divide a fleet."""
 
 import math
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any, Self, TypeVar
@@ -58,7 +59,7 @@ class ParticipantType(BaseModel):
     @classmethod
     def _as_text(cls, value: Any) -> Any:
         name = str(value).strip() if type(value) in (str, int, float) else value
-        if isinstance(name, str) and not name.isprintable():
+        if isinstance(name, str) and name and not _is_one_line(name):
             raise ValueError(f"{name!r:.60} is not one line of text")
         return name
 
@@ -166,6 +167,12 @@ def stacked(parts: Sequence[Part], type_names: Sequence[str]) -> Part:
             joined[key] = require_shared(key.replace("_", " "), values, type_names)
     names = tuple(f"{kind}: {name}" for kind in type_names for name in joined["state_names"])
     return type(parts[0])(**joined | {"state_names": names})
+
+
+def _is_one_line(text: str) -> bool:
+    """`isprintable` would refuse the joiners, direction marks and spaces of ordinary spelling."""
+    categories = set(map(unicodedata.category, text))
+    return not categories & {"Cc", "Cs", "Zl", "Zp"} and not categories <= {"Cf", "Zs"}
 
 
 def _same(first: Any, second: Any) -> bool:

@@ -76,7 +76,14 @@ def _first_problem(error: ValidationError) -> str:
     if problem["type"] == "missing":
         return f"{field} is missing"
     cause = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
-    if problem["type"] != "value_error":
+    limits, unit = problem.get("ctx", {}), "characters" if "string" in problem["type"] else "items"
+    if limits.get("min_length") == 1:
+        cause = "must not be empty"
+    elif "max_length" in limits:
+        cause = (
+            f"{len(problem['input']):,} {unit}; it takes at most {limits['max_length']:,} {unit}"
+        )
+    elif problem["type"] != "value_error":
         cause += f" (got {problem['input']!r:.60})"
     return f"{field}: {cause}" if field else cause
 

@@ -86,7 +86,9 @@ class TaxiSettings(ProblemSettings):
     @classmethod
     def _split_zones(cls, value: Any) -> Any:
         if isinstance(value, str):
-            return value.replace(",", " ").split()
+            value = value.replace(",", " ").split()
+        if isinstance(value, list | tuple) and not value:
+            raise ValueError("needs at least one zone; leave it out to allow all")
         return [value] if isinstance(value, int) else value
 
     @model_validator(mode="after")

@@ -195,3 +195,25 @@ def test_a_simulator_whose_types_disagree_on_the_budget_fails_the_check(fields):
         "failures"
     ]
     assert "give different results of budgets" in failure["message"]
+
+
+@pytest.mark.parametrize("name", ["نیمه\u200cوقت", "👩\u200d🔧", "zone\u00a0A", "夜\u3000勤"])
+def test_a_name_may_hold_the_invisible_characters_of_its_spelling(name):
+    scenario = load_scenario("mrp-exponential", {"types": [{"name": name, "share": 1}]})
+    assert scenario.settings.type_names == (name,)
+
+
+@pytest.mark.parametrize(
+    ("own", "message"),
+    [
+        ({"name": "a\u2028b"}, "is not one line of text"),
+        ({"name": "a\x1b[2J"}, "is not one line of text"),
+        ({"name": "\u200c"}, "is not one line of text"),
+        ({"name": " "}, "name: must not be empty$"),
+        ({"name": "a" * 61}, "name: 61 characters; it takes at most 60 characters$"),
+        ({"pickup_zones": []}, "pickup_zones: needs at least one zone; leave it out to allow all$"),
+    ],
+)
+def test_an_unusable_name_or_an_empty_list_is_refused_in_plain_words(own, message):
+    with pytest.raises(InputError, match=message):
+        load_scenario("nyc-midtown", {"types": [{"name": "a", "share": 1} | own]})
