@@ -69,5 +69,8 @@ def main() -> None:
     try:
         app()
     except (InputError, OSError) as error:
-        notes.print(f"error: {error}")
+        named = (
+            isinstance(error, OSError) and error.filename and f"{error.filename}: {error.strerror}"
+        )
+        notes.print(f"error: {named or error}")
         sys.exit(2 if isinstance(error, InputError) else 1)
