@@ -21,7 +21,7 @@ from ray import tune
 
 from tuning.ray_internals import name_tasks
 from tuning.sweeps.running.asha import SearchScheduler
-from tuning.sweeps.running.crash_counts import RETRIES, CrashCounts
+from tuning.sweeps.running.crash_counts import CrashCounts, last_crash
 from tuning.sweeps.running.trainable import SweepTrial
 from tuning.sweeps.store.folder import State, SweepFolder
 from tuning.sweeps.store.searches import SearchRecord
@@ -166,12 +166,8 @@ class _Watch(tune.Callback, tune.Stopper):
     def on_trial_recover(self, iteration: int, trials: list[Any], trial: Any, **_: Any) -> None:
         ours = self._trials[trial.config["trial"]]
         if self._stop_asked_at is None and self._crashes[ours.name].too_many([ours]):
-            self._folder.note(
-                ours,
-                state=State.FAILED,
-                error=f"its process died {RETRIES + 1} times in a row; it may be out of memory",
-                traceback=str(trial.get_error() or ""),
-            )
+            # `get_error` reads a copy of this file that Tune makes only later.
+            self._folder.note(ours, state=State.FAILED, **last_crash(trial.error_file))
 
     def on_step_end(self, iteration: int, trials: list[Any], **_: Any) -> None:
         now = time.monotonic()

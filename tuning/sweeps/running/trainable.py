@@ -1,9 +1,11 @@
 """A trial as a Tune Trainable. Its state is in its run folder, so Tune keeps no checkpoints."""
 
+import string
 import sys
 import threading
 import time
 from typing import Any
+from urllib.parse import quote
 
 from ray import exceptions, tune
 from ray.util.metrics import Gauge
@@ -84,8 +86,13 @@ class Gauges:
 
     def _export(self) -> None:
         trial, figures = self._latest
+        # Ray takes only ASCII in a label.
+        labels = {"sweep": self._sweep, "trial": trial}
+        labels = {
+            key: quote(text, string.printable, errors="replace") for key, text in labels.items()
+        }
         for name, value in figures.items():
-            self._gauges[name].set(value, {"sweep": self._sweep, "trial": trial})
+            self._gauges[name].set(value, labels)
 
     def _repeat(self) -> None:
         while True:
