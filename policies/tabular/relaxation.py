@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from envs.core.rules import BUDGET_TOLERANCE
+from envs.core.settings import covering_horizon
 from envs.fairness.welfare import Welfare
 from envs.scenarios.scenario import Scenario
 from envs.tabular.model import TabularModel
@@ -25,6 +26,8 @@ BOUND_ENTRIES = 100_000
 PLAN_ENTRIES = 6_000
 MAX_STEPS = 60
 MAX_MEMORY = 6
+#: A bound pools the steps that hold this share of the discounted weight. Apart, they only slow it.
+POOLED_WEIGHT = 1e-12
 
 Node = tuple[int, tuple[int, ...]]
 
@@ -113,7 +116,11 @@ class Relaxation:
         use = model.tables.consumption.reshape(-1, states * actions)
         inflows = np.count_nonzero(transitions, axis=(2, 3, 4)) * (major_moves > 0).sum(axis=2)
         node_entries = inflows.sum(axis=1).max() + major_actions * (use.size + states * actions)
-        nodes, following = _largest_graph(major_moves.sum(axis=1) > 0, entries // node_entries)
+        possible = major_moves.sum(axis=1) > 0
+        steps, memory = _largest_shape(possible, entries // node_entries)
+        if optimistic:
+            steps = covering_horizon(model.settings.discount, POOLED_WEIGHT, limit=steps)
+        nodes, following = _graph(possible, steps, memory)
 
         flows, limits, mixes, cells, columns = [], [], [], [], 0
         for node, major_action in np.ndindex(len(nodes), major_actions):
@@ -184,19 +191,17 @@ class Relaxation:
         return LinearProgram(earned.ravel()[self._cells], self._matrix, right, self._equalities)
 
 
-def _largest_graph(
-    possible: np.ndarray, most_nodes: int
-) -> tuple[list[Node], dict[tuple[int, int], int]]:
+def _largest_shape(possible: np.ndarray, most_nodes: int) -> tuple[int, int]:
+    """The steps and the memory of the largest graph that fits."""
     shapes = [(steps, 1) for steps in (0, 1, 2, 4, 8, 15, 30)]
     if len(possible) > 1:
         shapes += [(30, memory) for memory in range(2, MAX_MEMORY + 1)]
-    graph = _graph(possible, *shapes[0])
-    for steps, memory in [*shapes[1:], (MAX_STEPS, shapes[-1][1])]:
-        larger = _graph(possible, steps, memory, most_nodes)
-        if len(larger[0]) > most_nodes:
+    shape = shapes[0]
+    for larger in [*shapes[1:], (MAX_STEPS, shapes[-1][1])]:
+        if len(_graph(possible, *larger, most_nodes)[0]) > most_nodes:
             break
-        graph = larger
-    return graph
+        shape = larger
+    return shape
 
 
 def _graph(

@@ -73,6 +73,7 @@ class WelfareProgram:
             found = maximise(program, "highs")
             return self._point(found.variables, welfare.shares, found.duals)
         pieces = (_TangentPieces if welfare.is_smooth else _RankPieces)(welfare)
+        before = np.full(types + 1, np.inf)
         for _ in range(MAX_REFINEMENTS):
             gains, on_values, on_others = pieces.rows()
             rows = sparse.hstack([on_values, sparse.coo_array((on_values.shape[0], 1)), on_others])
@@ -81,7 +82,9 @@ class WelfareProgram:
             )
             point, added = self._solve(objective, rows, np.zeros(rows.shape[0]))
             gap = gains @ added[types + 1 :] - welfare.measure(point.values)
-            if gap <= GAP * np.abs(point.values).max() or not pieces.refine(point.values):
+            tolerance, now = GAP * np.abs(point.values).max(), np.append(point.values, gap)
+            stalled, before = bool(np.abs(now - before).max() <= tolerance), now
+            if gap <= tolerance or not pieces.refine(point.values, stalled):
                 break
         return point._replace(weights=point.weights[:types])
 
@@ -170,7 +173,7 @@ class _RankPieces:
             sparse.block_array([[levels, -shortfalls], [None, -shortfalls]]),
         )
 
-    def refine(self, values: np.ndarray) -> bool:
+    def refine(self, values: np.ndarray, stalled: bool) -> bool:
         sizes, before = self.welfare.sizes, len(self.shares)
         ends = sizes[np.argsort(values)].cumsum() / sizes.sum()
         self.shares = np.union1d(self.shares, ends)
@@ -199,10 +202,14 @@ class _TangentPieces:
         on_others = np.vstack([np.column_stack([-intercepts, owners]), np.append(0, -shares)])
         return np.eye(len(shares) + 1)[0], sparse.coo_array(on_values), sparse.coo_array(on_others)
 
-    def refine(self, values: np.ndarray) -> bool:
+    def refine(self, values: np.ndarray, stalled: bool) -> bool:
+        """stalled: whether the last refinement changed neither the `values` nor the gap."""
         ratios = values.clip(min=1e-300) / max(self.welfare.measure(values), 1e-300)
-        refined = False
-        for kind, wanted in enumerate(-self.welfare.alpha * np.log(ratios)):
+        log_slopes, refined = -self.welfare.alpha * np.log(ratios), False
+        # A type that earns next to nothing is past the steepest tangent, and its gap never closes.
+        if stalled and log_slopes.max() > self.log_slopes[0][-1]:
+            return False
+        for kind, wanted in enumerate(log_slopes):
             known = self.log_slopes[kind]
             if 0 < (above := np.searchsorted(known, wanted)) < len(known):
                 between = np.linspace(known[above - 1], known[above], 9)

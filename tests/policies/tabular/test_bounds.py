@@ -10,6 +10,8 @@ from policies.registry import untrained_policy
 from policies.tabular import relaxation
 from policies.tabular.exact.evaluation import exact_value
 from policies.tabular.exact.optimal import solve_exactly
+from policies.welfare import program
+from tests.support.paths import ROOT
 from tests.support.tabular_problems import EXAMPLES, REFERENCE, fluid_bound, random_problem
 
 small = st.integers(1, 3)
@@ -81,3 +83,18 @@ def test_the_bound_is_cached_for_each_setting(monkeypatch):
     assert bounds_of(load_scenario("mrp-exponential", {"fleet": 12})).upper_bounds() == first
     changed = scenario.with_settings({"stay_probability": 0.123})
     assert bounds_of(changed).upper_bounds() == {"fluid": -1}
+
+
+def test_a_type_that_earns_nothing_and_a_steep_discount_take_few_small_lps(monkeypatch):
+    scenario, entries = load_scenario(ROOT / "tests/cases/slow-alpha-bound.json"), []
+    optimum, maximise = solve_exactly(scenario.model, "dp").value, program.maximise
+
+    def counted(lp, solver):
+        entries.append(lp.matrix.nnz)
+        assert sum(entries) < 2 * relaxation.BOUND_ENTRIES
+        return maximise(lp, solver)
+
+    monkeypatch.setattr(program, "maximise", counted)
+    bound = bounds_of(scenario).upper_bounds()["fluid"]
+    # 30 refinements of the LP with all 60 steps give 961.2008.
+    assert entries and optimum < bound == pytest.approx(961.2008, abs=1e-3)
