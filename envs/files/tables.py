@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
@@ -24,6 +25,7 @@ CSV_BLOCK_BYTES = 2**22
 HEAD_BYTES = 2**18
 HEAD_LINES = 50
 DELIMITERS = ",;\t|"
+CLOCK_ALONE = r"^\s*\d\d?:\d\d[^/]*$"
 
 # For each role, the names that its column may have, the preferred one first.
 Roles = Mapping[str, Sequence[str]]
@@ -56,6 +58,8 @@ class Table:
         self.path = path
         self.header = [name.strip() for name in header]
         self.columns = find_columns(header, roles)
+        # For a role whose column has only times of day, the position of its dates.
+        self._dates: dict[str, int] = {}
         plain = [plain_name(name) for name in header]
         for position in self.columns.values():
             if plain.count(plain[position]) > 1:
@@ -68,16 +72,49 @@ class Table:
     def require(self, roles: Roles, *needed: str, hint: str = "") -> None:
         for role in needed:
             if role not in self.columns:
+                cells = [*filter(None, self.header)]
+                if (
+                    2 * sum(bool(re.match(r"-?\d", cell)) for cell in cells) > len(cells)
+                    and not self.columns
+                ):
+                    raise InputError(
+                        f"{self.path}: has no header, as it starts with {', '.join(cells):.200}; "
+                        f"add a first line that names the columns, such as {roles[role][0]}"
+                    )
                 raise InputError(
                     f"{self.path}: no {role} column ({' or '.join(roles[role][:3])}); the file "
-                    f"has {', '.join(filter(None, self.header)):.400}{hint.format(role=role)}"
+                    f"has {', '.join(cells):.400}{hint.format(role=role)}"
                 )
 
     def is_int96(self, role: str) -> bool:
         """Whether the column has Parquet's older type of time, which cannot be marked as UTC."""
         return False
 
+    def join_dates(self, role: str, date_role: str) -> None:
+        """If `role` has only times of day, read it with the dates of `date_role`, which goes."""
+        position = self.columns.pop(date_role, None)
+        if position is None or self.columns.get(role, position) == position:
+            return
+        for batch in self.batches([role]):
+            if len(first := batch[role].drop_null()[:HEAD_LINES]):
+                if pc.any(pc.match_substring_regex(first.cast(pa.string()), CLOCK_ALONE)).as_py():
+                    self._dates[role] = position
+                return
+
     def parts(self, roles: Sequence[str]) -> Iterator[Part]:
+        dated = [role for role in roles if role in self._dates]
+        positions = {role: self.columns[role] for role in roles}
+        positions |= {f"{role} date": self._dates[role] for role in dated}
+
+        def joined(part: Part) -> Iterator[tuple[Batch, float]]:
+            for batch, share in part():
+                for role in dated:
+                    batch[role] = _date_and_clock(batch.pop(f"{role} date"), batch[role])
+                yield batch, share
+
+        return (partial(joined, part) for part in self._parts(positions))
+
+    def _parts(self, positions: Mapping[str, int]) -> Iterator[Part]:
         raise NotImplementedError
 
     def batches(self, roles: Sequence[str]) -> Iterator[Batch]:
@@ -150,8 +187,8 @@ class ParquetTable(Table):
                 f"{self.path}: the Parquet file is cut off or damaged ({str(error).strip():.200})"
             ) from None
 
-    def parts(self, roles: Sequence[str]) -> Iterator[Part]:
-        names = {role: self.names[self.columns[role]] for role in roles}
+    def _parts(self, positions: Mapping[str, int]) -> Iterator[Part]:
+        names = {role: self.names[position] for role, position in positions.items()}
         groups, rows = [], 0
         for group in range(self.metadata.num_row_groups):
             groups.append(group)
@@ -199,9 +236,9 @@ class CsvTable(Table):
         if not any(first[self.width :]) and not any(self.header[len(first) :]):
             self.width = len(first)
 
-    def parts(self, roles: Sequence[str]) -> Iterator[Part]:
+    def _parts(self, positions: Mapping[str, int]) -> Iterator[Part]:
         # Parsing is sequential, so the caller's thread parses and each batch is a part.
-        names = {role: str(self.columns[role]) for role in roles}
+        names = {role: str(position) for role, position in positions.items()}
         ragged = []
 
         def on_ragged_row(row: Any) -> str:
@@ -255,6 +292,14 @@ class CsvTable(Table):
             f"{self.width}; "
             + ("the file is cut off, or that is no row" if short else "quote its text")
         )
+
+
+def _date_and_clock(dates: pa.Array, clocks: pa.Array) -> pa.Array:
+    """Both as one text, or null if either is blank. Some exports give each date a midnight."""
+    dates, clocks = (pc.utf8_trim_whitespace(part.cast(pa.string())) for part in (dates, clocks))
+    dates = pc.replace_substring_regex(dates, r"[T ]+(00?:00[0:.]*Z?|12:00(:00)? AM)$", "")
+    filled = pc.and_(pc.not_equal(dates, ""), pc.not_equal(clocks, ""))
+    return pc.if_else(filled, pc.binary_join_element_wise(dates, clocks, " "), None)
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

@@ -1,11 +1,13 @@
 """Wall-clock times from a column of any type, in any usual spelling."""
 
 import calendar
+import logging
 import re
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from datetime import date
-from functools import lru_cache
+from datetime import date, datetime
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -33,12 +35,18 @@ SHORTENED = re.compile(r"\d([.,]\d{1,5})?[eE]\+\d+")
 TIME_HINT = "write times like 2025-07-01 08:30:00"
 
 MONTHS = {name.lower(): number for number, name in enumerate(calendar.month_abbr) if name}
-DATE_AND_CLOCK = r"^(?P<date>.*?)(?:[T\s,]+(?:at )?(?P<clock>\d{1,2}:\d\d.*))?$"
+DATE_AND_CLOCK = r"^(?P<date>.*?)(?:[T\s\p{Zs},]+(?:at )?(?P<clock>\d{1,2}:\d\d.*))?$"
 YEAR_FIRST = re.compile(r"(\d{4})([-/.]?)(\d\d?)\2(\d\d?)")
 YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
 CLOCK = re.compile(
-    r"(\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*(?:([ap])\.?m\.?)?\s*(z|utc|gmt|[-+]\d\d:?(?:\d\d)?)?"
+    r"(\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*(?:([ap])\.?m\.?)?\s*"
+    r"(?:(z|utc|uct|gmt|[-+]\d\d:?(?:\d\d)?)|([a-z]{2,4}t))?"
 )
+SUMMER_TIME = re.compile(r"[a-z]+dt|bst|[cemw]est")
+#: What follows a time of day: nothing, an offset from UTC, or an abbreviation such as CDT.
+UNMARKED, OFFSET, ABBREVIATED = range(3)
+
+log = logging.getLogger("rl_platform")
 
 
 def to_date(day: int) -> date:
@@ -85,6 +93,7 @@ class TimeReader:
     timezone: the local one, needed only for times in UTC.
     earlier_order: that of earlier files, for one that does not show its own.
     unmarked: whether times without a zone are `local`, as by default, or `utc`.
+    peers: the readers of the files that were given with this one, which may show its order.
     """
 
     table: Table
@@ -93,6 +102,7 @@ class TimeReader:
     timezone: str | None = None
     earlier_order: str | None = None
     unmarked: str | None = None
+    peers: Sequence["TimeReader"] = field(default=(), repr=False)
     _units: dict[str, str] = field(default_factory=dict, init=False)
     # The days of `main_role` so far: those spelt with day and month in either order, and the rest.
     _ordered_days: set[int] = field(default_factory=set, init=False)
@@ -244,14 +254,26 @@ class TimeReader:
         clock, offset, marked = np.array([_clock(text) for text in clocks]).T
         seconds = midnights[date_index] + clock[clock_index]
         # A local offset is the wall clock already, unless the user names another zone.
-        zoned = (marked > 0) | (self.unmarked == "utc")
+        zoned = (marked == OFFSET) | ((marked == UNMARKED) & (self.unmarked == "utc"))
         convert = zoned & ((offset == 0) | bool(self.timezone))
         rows = convert[clock_index] & (seconds > MISSING // 2)
-        offsets = np.where(zoned, offset, np.nan)[clock_index]
+        named = marked == ABBREVIATED
+        if self.timezone:
+            self._check_abbreviations([clocks[at] for at in np.flatnonzero(named)], role)
+        offsets = np.where(zoned | (named & (not self.timezone)), offset, np.nan)[clock_index]
         if rows.any():
             instants = pa.array((seconds - offset[clock_index])[rows], pa.timestamp("s", "UTC"))
             seconds[rows], offsets[rows] = self._from_timestamps(instants, role)
         return Times(seconds, offsets)
+
+    def _check_abbreviations(self, clocks: Sequence[str], role: str) -> None:
+        """CST is Chicago's, Havana's and Shanghai's, so such times can only be taken as local."""
+        for name in {re.findall("[A-Z]+", text.upper())[-1] for text in clocks}:
+            if name not in _abbreviations(self.timezone):
+                raise InputError(
+                    f"{self.table.label(role)}: {name} is not a time of {self.timezone}; leave "
+                    "out --timezone if the times are local, or write offsets such as -05:00"
+                )
 
     def _midnight(self, text: str, role: str) -> int:
         if text.lower() in BLANKS:
@@ -276,18 +298,33 @@ class TimeReader:
         except (ValueError, OverflowError):
             return UNREADABLE
 
-    def _find_order(self) -> str:
-        """Read on until a date settles whether days or months come first."""
-        example, dotted = "", False
+    @cached_property
+    def _shown(self) -> tuple[str | None, str, str]:
+        """The order, if a date settles it, with an example of the dates and their separator."""
+        example = mark = ""
         for batch in self.table.batches([self.main_role]):
+            if not is_text(decoded(batch[self.main_role])):
+                break
             for text in distinct(_split(batch[self.main_role]).field("date"))[0]:
                 if match := YEAR_LAST.fullmatch(text):
                     first, second = int(match[1]), int(match[3])
                     if (first > 12) != (second > 12):
-                        return "dmy" if first > 12 else "mdy"
+                        return "dmy" if first > 12 else "mdy", text, match[2]
                     if first != second or not example:
-                        example, dotted = text, match[2] == "."
-        if dotted or self.earlier_order:
+                        example, mark = text, match[2]
+        return None, example, mark
+
+    def _find_order(self) -> str:
+        """Whether days or months come first, by this file or else by those spelt like it."""
+        order, example, mark = self._shown
+        if order:
+            return order
+        alike = {peer._shown[0]: peer.table.path for peer in self.peers if peer._shown[2] == mark}
+        shown = [found for found in alike if found]
+        if len(shown) == 1:
+            log.info(f"{self.table.path}: dates are read as {shown[0]}, as in {alike[shown[0]]}")
+            return shown[0]
+        if mark == "." or self.earlier_order:
             return self.earlier_order or "dmy"
         raise InputError(
             f"{self.table.label(self.main_role)}: dates such as '{example}' are ambiguous, as the "
@@ -332,9 +369,19 @@ def _named_month_date(text: str) -> tuple[int, int, int]:
     return int(year), months[0], int(day)
 
 
+@lru_cache
+def _abbreviations(timezone: str) -> tuple[str, ...]:
+    zone, years = ZoneInfo(timezone), range(2000, 2040)
+    days = (datetime(year, month, 1, tzinfo=zone) for year in years for month in (1, 7))
+    return tuple({str(day.tzname()) for day in days})
+
+
 @lru_cache(maxsize=2 * DAY)
 def _clock(text: str) -> tuple[int, int, int]:
-    """Seconds since midnight, the offset from UTC, and whether one is marked."""
+    """Seconds since midnight, the offset from UTC, and how that is marked.
+
+    An abbreviation's offset is only from standard time, which is enough for durations.
+    """
     if not text:
         # Spreadsheets leave out the time at midnight.
         return 0, 0, 0
@@ -348,6 +395,12 @@ def _clock(text: str) -> tuple[int, int, int]:
         hour = hour % 12 + 12 * (match[4] == "p")
     zone = (match[5] or "").replace(":", "")
     offset = 0
-    if zone.startswith(("+", "-")):
+    if match[6]:
+        offset = 3600 * bool(SUMMER_TIME.fullmatch(match[6]))
+    elif zone.startswith(("+", "-")):
         offset = int(zone[:3]) * 3600 + int(zone[0] + (zone[3:] or "0")) * 60
-    return hour * 3600 + minute * 60 + second, offset, bool(zone)
+    return (
+        hour * 3600 + minute * 60 + second,
+        offset,
+        ABBREVIATED if match[6] else OFFSET if zone else UNMARKED,
+    )

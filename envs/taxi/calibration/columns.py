@@ -10,8 +10,8 @@ from envs.files.tables import Roles, Table, open_table, plain_name
 
 COLUMN_HINT = "; name it with --column {role}=NAME"
 LONGITUDE, LATITUDE = ["longitude", "lon", "lng", "long"], ["latitude", "lat"]
-ORIGIN_WORDS = ("pickup", "origin", "start", "from", "pickup_centroid")
-DESTINATION_WORDS = ("dropoff", "destination", "end", "to", "dropoff_centroid")
+ORIGIN_WORDS = ("pickup", "origin", "start", "from", "pickup_centroid", "start_station")
+DESTINATION_WORDS = ("dropoff", "destination", "end", "to", "dropoff_centroid", "end_station")
 OD_ROLES = ("hour", "origin", "destination", "trips")
 ENDS = ("origin", "destination")
 COORDINATE_ROLES = tuple(f"{end}_{axis}" for end in ENDS for axis in ("lon", "lat"))
@@ -30,7 +30,10 @@ DEMAND_ROLES: Roles = {
     "dropoff_time": [
         *("tpep_dropoff_datetime", "lpep_dropoff_datetime", "dropoff_datetime"),
         *("dropoff_time", "trip_dropoff_datetime", "trip_end_timestamp", "end_time", "ended_at"),
+        "stop_time",
     ],
+    "pickup_date": ["pickup_date", "start_date", "trip_date", "date"],
+    "dropoff_date": ["dropoff_date", "end_date"],
     "trip_seconds": ["trip_seconds", "trip_time_in_secs"],
     "origin": ["PULocationID", "origin", "pickup_location_id", "pickup_zone"],
     "destination": ["DOLocationID", "destination", "dropoff_location_id", "dropoff_zone"],
@@ -47,7 +50,7 @@ ZONE_ROLES: Roles = {
     "zone_id": ["LocationID", "zone_id", "id", "location_i", "zone", "feature_id"],
     "zone_name": ["zone", "name", "zone_name"],
     "borough": ["borough"],
-    "lon": ["lon", "longitude", "lng"],
+    "lon": ["lon", "longitude", "lng", "long"],
     "lat": ["lat", "latitude"],
 }
 
@@ -89,6 +92,8 @@ def open_sources(
                 f"{', '.join(tables[0].header):.400}"
             )
     for table in tables:
+        for end in ("pickup", "dropoff"):
+            table.join_dates(f"{end}_time", f"{end}_date")
         if {"pickup_time", "trips"} <= set(table.columns):
             raise InputError(
                 f"{table.label('trips')}: counts of trips beside dates are ambiguous; give one row "

@@ -47,6 +47,8 @@ def demand_from_trips(
     stored = reading.stored
     clock = reading.date_order, stored.timezone, stored.date_order, stored.unmarked_times
     readers = [TimeReader(table, "pickup_time", *clock) for table in tables]
+    for times in readers:
+        times.peers = readers
     roundings = [find_rounding(times, reading) for times in readers]
     for table, rounding in zip(tables, roundings, strict=True):
         reading.check_places(table)

@@ -59,6 +59,7 @@ FORMS = {
     "quoted": TRIPS.assign(note="a\nb").to_csv(quoting=1),
     "trailing commas": HEADER + "\n" + BODY.replace("\n", ",,\n"),
     "month first": dated("%m/%d/%Y %I:%M:%S %p"),
+    "no-break spaces": dated("%m/%d/%Y\u00a0%I:%M:%S\u202f%p"),
     "day first": dated("%d/%m/%y %H:%M"),
     "dotted": dated("%d.%m.%Y %H:%M:%S"),
     "named month": dated("%d-%b-%Y %H:%M:%S"),
@@ -132,6 +133,7 @@ def test_an_unreadable_time_is_counted_and_shown(calibrate, tmp_path):
     [
         ("", "empty"),
         (f"{HEADER}\n", "no rows"),
+        (BODY, "has no header"),
         (CLEAN[:-40], "cut off"),
         (gzip.compress(CLEAN.encode())[:-900], "cut off"),
         (TRIPS.to_parquet()[:-900], "cut off"),
@@ -157,3 +159,13 @@ def test_a_bad_file_is_named_with_the_cause(calibrate, tmp_path, content, cause)
     message = calibrate.refusal(tmp_path / "bad").partition("error: ")[2]
     assert message.startswith(str(tmp_path / "bad"))
     assert cause in message.removeprefix(str(tmp_path))
+
+
+def test_a_bike_shares_column_names(calibrate, tmp_path):
+    (tmp_path / "z.csv").write_text("id,long,lat\n1,-87.65,41.87\n2,-87.63,41.87\n")
+    (tmp_path / "t.csv").write_text(
+        "starttime,start station longitude,start station latitude,end station longitude,"
+        "end station latitude\n2025-07-01 08:01:38,-87.631,41.87,-87.649,41.87\n"
+    )
+    calibrate(tmp_path / "t.csv", "--zone-map", tmp_path / "z.csv", zones=[1, 2])
+    assert calibrate.city.mean_trips[0].tolist() == [[0, 0], [1, 0]]

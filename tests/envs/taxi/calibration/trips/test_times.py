@@ -111,6 +111,7 @@ def in_chicago(times):
 CLOCKS = {
     "utc": lambda times: times,
     "offset": in_chicago,
+    "abbreviated": lambda times: in_chicago(times).dt.strftime("%F %X %Z"),
     "unmarked": lambda times: in_chicago(times).dt.tz_localize(None),
 }
 
@@ -121,6 +122,7 @@ CLOCKS = {
         ("2024-03-10 07:40Z", "utc", "t.csv", True),
         ("2024-03-10 07:40Z", "unmarked", "t.csv", True),
         ("2024-03-10 07:40Z", "offset", "t.parquet", False),
+        ("2024-11-03 06:40Z", "abbreviated", "t.csv", False),
         ("2024-11-03 06:40Z", "utc", "t.parquet", True),
         ("2024-11-03 06:40Z", "offset", "t.csv", False),
     ],
@@ -134,3 +136,43 @@ def test_a_clock_change_leaves_durations_alone(calibrate, tmp_path, start, clock
     options = ["--weekday=sun", "--hours=1:30-2", "--durations=observed", "--step-minutes=5"]
     calibrate(file, *options, *["--timezone=America/Chicago"] * zone, zones=MIDTOWN[:2])
     assert calibrate.city.durations.tolist() == [[0, 4], [4, 0]]
+
+
+def test_an_abbreviated_zone_must_be_the_citys(calibrate, tmp_path):
+    file = save(TRIPS, tmp_path / "t.csv", date_format="%Y-%m-%d %I:%M:%S %p EDT")
+    assert_clean_result(calibrate, file)
+    assert_clean_result(calibrate, file, *NEW_YORK, "--unmarked-times=utc")
+    assert "EDT is not a time of" in calibrate.refusal(file, "--timezone=America/Chicago")
+
+
+def test_another_file_shows_the_date_order(calibrate, tmp_path):
+    early = TRIPS[PICKUP].dt.day < 8
+    weeks = [
+        save(TRIPS[rows], tmp_path / f"{number}.csv", date_format="%d/%m/%Y %X")
+        for number, rows in enumerate([early, ~early])
+    ]
+    assert_clean_result(calibrate, *weeks)
+    other = save(TRIPS[~early], tmp_path / "us.csv", date_format="%m/%d/%Y %X")
+    assert "ambiguous" in calibrate.refusal(*weeks, other)
+
+
+@pytest.mark.parametrize(
+    ("name", "dates"),
+    [
+        ("t.csv", lambda times: times.dt.strftime("%d/%m/%Y")),
+        ("t.parquet", lambda times: times.dt.date),
+        ("t.parquet", lambda times: times.dt.normalize()),
+    ],
+)
+def test_dates_and_times_may_have_a_column_each(calibrate, tmp_path, name, dates):
+    trips = TRIPS.drop(columns=[PICKUP, DROPOFF])
+    for end, times in {"pickup": TRIPS[PICKUP], "dropoff": TRIPS[DROPOFF]}.items():
+        trips[f"{end}_date"], trips[f"{end}_time"] = dates(times), times.dt.time
+    calibrate(save(TRIPS, tmp_path / "clean.csv"), "--weekday=all", "--durations=observed")
+    durations = calibrate.city.durations
+    assert_clean_result(calibrate, save(trips, tmp_path / name), "--durations=observed")
+    np.testing.assert_array_equal(calibrate.city.durations, durations)
+
+
+def test_a_date_beside_whole_times_is_ignored(calibrate, tmp_path):
+    assert_clean_result(calibrate, save(TRIPS.assign(date="2020-01-01"), tmp_path / "t.csv"))
