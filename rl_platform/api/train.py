@@ -18,13 +18,12 @@ from rl_platform.inputs.arguments import connected_to_ray, with_fleet
 from rl_platform.terminal.console import duration, notes
 from rl_platform.terminal.signals import stopping_on_signals
 from tuning.evaluation.untrained import best_untrained
+from tuning.evaluation.validation import TOLERANCE
 from tuning.runs.folder import RunFolder
 from tuning.runs.spec import RunSpec, plan_run
 from tuning.trainer.run import Run
 
 CHECKPOINT_SECONDS = 60
-#: Objectives with a smaller relative difference count as equal.
-TOLERANCE = 1e-4
 
 
 def train(
@@ -115,6 +114,8 @@ def _train(run: Run, stop: threading.Event) -> None:
         notes.print(f"Resuming at {run.steps_done:,} steps.")
     while not run.trained and not stop.is_set():
         row = run.step()
+        if "steps_per_second" not in row:  # Training overflowed, and has said so.
+            break
         left = (run.spec.steps - row["steps"]) / row["steps_per_second"]
         notes.print(
             f"{row['steps']:>11,} steps  objective {row['objective']:<9.5g} "

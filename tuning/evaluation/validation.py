@@ -10,12 +10,17 @@ from envs.scenarios.scenario import Scenario
 from policies.core.policy import LabelledPolicy, Policy
 from policies.problems import bounds_of
 from policies.welfare.measurement import Evaluator
+from tuning.evaluation.estimates import mean_estimate
 
 VALIDATION_FORMAT = Format("rl-platform/validation", 1)
 FILE = "validation.json"
 #: Every run validates on the same episodes, which no evaluation uses.
 VALIDATION_SEED = (0, 1, 1)
 VALIDATION_PAIRS = 8000
+#: Two policies are compared on this many times as many episodes, and at least on so many.
+COMPARISON_FACTOR, FEWEST_COMPARED = 4, 16
+#: Objectives with a smaller relative difference count as equal.
+TOLERANCE = 1e-4
 
 
 def validation_episodes(model: CountModel) -> int:
@@ -28,6 +33,19 @@ def validate(scenario: Scenario, policy: Policy | LabelledPolicy) -> float:
     """The policy's objective on the validation episodes, which run to the horizon."""
     evaluator = Evaluator(scenario, VALIDATION_SEED, validation_episodes(scenario.model), tail=0)
     return float(evaluator.objective(evaluator.samples(policy).mean(axis=0)))
+
+
+def sure_lead(scenario: Scenario, policy: Policy, rival: Policy) -> float | None:
+    """By how much `policy` beats `rival` in a plain sum, or None if noise could explain it.
+
+    The episodes are new, because the best of many validations owes part of its score to luck.
+    """
+    episodes = max(COMPARISON_FACTOR * validation_episodes(scenario.model), FEWEST_COMPARED)
+    evaluator = Evaluator(scenario, VALIDATION_SEED, episodes, tail=0)
+    ours, theirs = (evaluator.objective(evaluator.samples(p, draw=1)) for p in (policy, rival))
+    lead = mean_estimate(ours - theirs)
+    least = lead.interval[0] if lead.interval else lead.value  # Exact values have no interval.
+    return lead.value if least > TOLERANCE * abs(theirs.mean()) else None
 
 
 def record_validation(

@@ -9,6 +9,7 @@ from ray.rllib.core import DEFAULT_MODULE_ID
 from ray.rllib.core.columns import Columns
 from ray.rllib.core.learner.torch.torch_learner import TorchLearner
 from torch import Tensor
+from torch.nn.utils import clip_grad_norm_
 
 from policies.agents.base import Arrays, Tensors
 from policies.rllib.distribution import MAX_LOG_RATIO
@@ -79,11 +80,11 @@ class CountLearner(TorchLearner):
                 break
             self._optimizer.zero_grad()
             loss.backward()
-            torch.nn.utils.clip_grad_norm_(self._weights, settings.max_gradient_norm, foreach=True)
+            norm = clip_grad_norm_(self._weights, settings.max_gradient_norm, foreach=True)
+            if not norm.isfinite():
+                raise FloatingPointError("the gradient is not finite")
             self._optimizer.step()
         means = {key: float(np.mean([seen[key] for seen in figures])) for key in figures[0]}
-        if not np.isfinite(list(means.values())).all():
-            raise FloatingPointError("training diverged; try a lower learning_rate")
         return means | {"learning_seconds": time.process_time() - started}
 
     def compute_loss_for_module(

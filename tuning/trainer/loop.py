@@ -1,5 +1,6 @@
 """A run's training, in reports: PPO iterations, then a validation and a row of metrics."""
 
+import logging
 import math
 import shutil
 import time
@@ -10,20 +11,22 @@ import torch
 from tensorboardX import SummaryWriter
 from threadpoolctl import threadpool_limits
 
-from policies.agents.base import AgentPolicy
 from policies.agents.storage import save_agent, under
-from policies.core.policy import Policy
 from tuning.evaluation.validation import record_validation, validate
 from tuning.ppo.algorithm import FIGURES, TIMES, build_algorithm
 from tuning.runs.checkpoints import Checkpoint, latest_checkpoint, write_checkpoint
 from tuning.runs.folder import RunFolder
 from tuning.runs.spec import RunSpec
+from tuning.trainer.best_policy import BestPolicy, count_policy
 from tuning.welfare.snapshots import Snapshots, snapshots_for
 
 REPORTS = 20
 #: A long run reports more often, so that it can stop within seconds.
 MAX_REPORT_STEPS = 100_000
 MAX_REPORT_PAIRS = 25_000_000
+#: A run has diverged after so many reports in a row with a value loss, normally about 1, above this
+#: and an objective below the untrained policy's. A run can recover from either alone.
+DIVERGED_REPORTS, DIVERGED_VALUE_LOSS = 3, 1e4
 
 
 class Training:
@@ -40,9 +43,16 @@ class Training:
         self._checkpoints = folder.path / "checkpoints"
         self._rows: list[dict[str, Any]] = []
         self._snapshots = snapshots_for(spec)
+        self._best = BestPolicy(spec, self._algorithm.agent())
+        #: Whether an update or a report was not finite, so that the last weights are of no use.
+        self._overflowed = False
         if (checkpoint := latest_checkpoint(self._checkpoints)) is not None:
             self._algorithm.resume(checkpoint.iteration, checkpoint.arrays)
             self._rows = checkpoint.metrics
+            if best := under("best/", checkpoint.arrays):
+                self._best.resume(best)
+            else:  # Earlier releases kept only the last weights.
+                self._best.offer(self._algorithm.agent(), self._validate(), self.steps_done)
             if self._snapshots:
                 self._snapshots.resume(under("welfare/", checkpoint.arrays))
         elif self._snapshots:
@@ -60,9 +70,56 @@ class Training:
 
     @property
     def done(self) -> bool:
-        return self._algorithm.iterations_done >= self._algorithm.iterations
+        return self._diverged or self._algorithm.iterations_done >= self._algorithm.iterations
+
+    @property
+    def _diverged(self) -> bool:
+        failing = [
+            row["value_loss"] > DIVERGED_VALUE_LOSS
+            and row["objective"] < self._best.untrained_objective
+            for row in self._rows[-DIVERGED_REPORTS:]
+        ]
+        return self._overflowed or sum(failing) == DIVERGED_REPORTS
 
     def step(self) -> dict[str, Any]:
+        """The next row of metrics. After an overflow, the best policy's objective and no more."""
+        try:
+            row = self._train()
+        except FloatingPointError as error:
+            self._overflowed = True
+            self._warn_of_divergence(str(error))
+            return {"steps": self.steps_done, "objective": self._best.objective}
+        self._best.offer(self._algorithm.agent(), row["objective"], row["steps"])
+        if self._snapshots:
+            self._move_type_weights(self._snapshots)
+        self._rows.append(row)
+        self._folder.write_metrics(self._rows)
+        self._show(row)
+        if self._diverged:
+            self._warn_of_divergence(f"the value loss is {row['value_loss']:.2g}")
+        return row
+
+    def checkpoint(self) -> None:
+        if self._rows and not self._overflowed:  # From the checkpoint before, it overflows again.
+            arrays = self._algorithm.snapshot()
+            arrays |= {f"best/{name}": part for name, part in self._best.to_arrays().items()}
+            if self._snapshots:
+                arrays |= {f"welfare/{k}": part for k, part in self._snapshots.to_arrays().items()}
+            state = Checkpoint(self._algorithm.iterations_done, arrays, self._rows)
+            write_checkpoint(self._checkpoints, state)
+
+    def save_policy(self) -> None:
+        assert self._spec.agent is not None
+        snapshots, steps = self._snapshots, self.steps_done
+        last = None if self._overflowed else self._algorithm.agent()
+        trained = snapshots.best_members(steps) if snapshots else self._best.choose(last, steps)
+        save_agent(trained, self._spec.reference, self._spec.agent, self._folder.path)
+
+    def close(self) -> None:
+        self._board.close()
+        self._algorithm.stop()
+
+    def _train(self) -> dict[str, Any]:
         algorithm, started = self._algorithm, time.perf_counter()
         steps = min(self._spec.steps / REPORTS, MAX_REPORT_STEPS, MAX_REPORT_PAIRS / self._pairs)
         left = algorithm.iterations - algorithm.iterations_done
@@ -76,30 +133,16 @@ class Training:
             **{key: before[key] + sum(float(r[key]) for r in results) for key in TIMES},
             **{key: float(np.mean([r[key] for r in results])) for key in FIGURES},
         }
-        if self._snapshots:
-            self._move_type_weights(self._snapshots)
-        self._rows.append(row)
-        self._folder.write_metrics(self._rows)
-        self._show(row)
+        for name, value in row.items():
+            if not math.isfinite(value):
+                raise FloatingPointError(f"{name} is not finite")
         return row
 
-    def checkpoint(self) -> None:
-        if self._rows:
-            arrays = self._algorithm.snapshot()
-            if self._snapshots:
-                arrays |= {f"welfare/{k}": part for k, part in self._snapshots.to_arrays().items()}
-            state = Checkpoint(self._algorithm.iterations_done, arrays, self._rows)
-            write_checkpoint(self._checkpoints, state)
-
-    def save_policy(self) -> None:
-        assert self._spec.agent is not None
-        snapshots = self._snapshots
-        trained = snapshots.best_members(self.steps_done) if snapshots else self._algorithm.agent()
-        save_agent(trained, self._spec.reference, self._spec.agent, self._folder.path)
-
-    def close(self) -> None:
-        self._board.close()
-        self._algorithm.stop()
+    def _warn_of_divergence(self, sign: str) -> None:
+        logging.getLogger("rl_platform").warning(
+            f"warning: training diverged, and stops at {self.steps_done:,} steps: {sign}. "
+            "Try a lower learning_rate."
+        )
 
     def _move_type_weights(self, snapshots: Snapshots) -> None:
         algorithm = self._algorithm
@@ -107,11 +150,7 @@ class Training:
         algorithm.set_type_weights(snapshots.next_weights(algorithm.agent(), progress))
 
     def _validate(self) -> float:
-        agent = self._algorithm.agent()
-        policy = agent.policy()
-        return validate(
-            self._spec.scenario, policy if isinstance(policy, Policy) else AgentPolicy(agent)
-        )
+        return validate(self._spec.scenario, count_policy(self._algorithm.agent()))
 
     def _show(self, row: dict[str, Any]) -> None:
         for name, value in row.items():

@@ -36,8 +36,10 @@ class Snapshots:
 
     def __init__(self, spec: RunSpec) -> None:
         assert spec.agent is not None
-        self._new_agent = partial(build_agent, spec.scenario, spec.reference, spec.agent)
-        self._reads_weights = self._new_agent().reads_type_weights
+        self._agent = partial(restored_agent, spec)
+        self._reads_weights = build_agent(
+            spec.scenario, spec.reference, spec.agent
+        ).reads_type_weights
         episodes = validation_episodes(spec.scenario.model)
         self._evaluator = Evaluator(spec.scenario, (spec.seed, 0, 0, 1), episodes)
         schedule = SCHEDULE_WITH_PRIOR if self._reads_weights else SCHEDULE
@@ -96,10 +98,12 @@ class Snapshots:
             return values
         return np.where(fixed[1:], values.max() + np.ptp(values), values)
 
-    def _agent(self, weights: Arrays) -> Agent:
-        agent = self._new_agent()
-        agent.load_state_dict({name: torch.tensor(part) for name, part in weights.items()})
-        return agent.eval()
+
+def restored_agent(spec: RunSpec, weights: Arrays) -> Agent:
+    assert spec.agent is not None
+    agent = build_agent(spec.scenario, spec.reference, spec.agent)
+    agent.load_state_dict({name: torch.tensor(part) for name, part in weights.items()})
+    return agent.eval()
 
 
 def snapshots_for(spec: RunSpec) -> Snapshots | None:

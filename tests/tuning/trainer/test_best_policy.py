@@ -1,0 +1,101 @@
+import numpy as np
+import pytest
+import torch
+from safetensors.numpy import load_file
+
+import rl_platform
+from policies.agents.storage import weights_of
+from policies.rllib.module import agent_recipe, untrained_agent
+from tests.tuning.trainer.test_training import SMALL, complete, small_run, weights
+from tuning.evaluation.validation import validate
+from tuning.ppo.algorithm import CountPPO
+from tuning.ppo.learner import CountLearner
+from tuning.runs.checkpoints import latest_checkpoint, write_checkpoint
+from tuning.trainer.best_policy import BestPolicy
+from tuning.trainer.run import Run
+
+
+def untrained(spec):
+    return untrained_agent(agent_recipe(spec.scenario, spec.reference, spec.agent, spec.seed))[0]
+
+
+def stores(folder, expected):
+    stored = load_file(folder / "policy.safetensors")
+    return all(np.array_equal(stored[name], part) for name, part in expected.items())
+
+
+def ruin(monkeypatch, first_iteration, fault):
+    """From that iteration on, `fault` changes the agent before each rollout."""
+    training_step = CountPPO.training_step
+
+    def faulty(algorithm):
+        if algorithm.iterations_done >= first_iteration:
+            with torch.no_grad():
+                fault(algorithm.agent())
+        training_step(algorithm)
+
+    monkeypatch.setattr(CountPPO, "training_step", faulty)
+
+
+def overprice(agent):
+    agent.network.readout.bias[0] = 5
+
+
+def overvalue(agent):
+    agent.network.readout.bias[-1] = 1e4
+    overprice(agent)
+
+
+@pytest.mark.parametrize(("fault", "steps"), [(overprice, 384), (overvalue, 192)])
+def test_a_ruined_run_keeps_the_untrained_policy(tmp_path, monkeypatch, caplog, fault, steps):
+    spec = small_run("nyc-midtown", "cp-direct", steps=384)
+    ruin(monkeypatch, 0, fault)
+    complete(spec, tmp_path)
+    assert stores(tmp_path, weights_of(untrained(spec)))
+    assert Run(spec, tmp_path).folder.metrics()[-1]["steps"] == steps
+    assert "Keeping the untrained policy" in caplog.text
+    assert ("training diverged" in caplog.text) == (steps < spec.steps)
+
+
+@pytest.mark.parametrize("earlier_release", [False, True])
+def test_the_best_policy_outlives_a_stop(tmp_path, monkeypatch, earlier_release):
+    spec = small_run("nyc-midtown", "cp-direct")
+    # The untrained policy is out of the running, so the first iteration's is the best.
+    monkeypatch.setattr("tuning.trainer.best_policy.validate", lambda *_: -np.inf)
+    ruin(monkeypatch, 1, overprice)
+    complete(spec, tmp_path / "whole")
+    run = Run(spec, tmp_path / "stopped")
+    run.step()
+    best = weights_of(run._training._algorithm.agent())
+    if not earlier_release:
+        run.step()
+    run.checkpoint(), run.close()
+    if earlier_release:
+        checkpoint = latest_checkpoint(folder := tmp_path / "stopped/checkpoints")
+        arrays = {k: part for k, part in checkpoint.arrays.items() if not k.startswith("best/")}
+        write_checkpoint(folder, checkpoint._replace(arrays=arrays))
+    complete(spec, tmp_path / "stopped")
+    assert stores(tmp_path / "stopped", best)
+    assert weights(tmp_path / "stopped") == weights(tmp_path / "whole")
+
+
+def test_a_lucky_validation_does_not_displace_the_last_policy():
+    spec = small_run("nyc-midtown", "cp-direct")
+    lucky, last = untrained(spec), untrained(spec)
+    last.network.readout.bias.data[0] = 1e-3
+    best = BestPolicy(spec, lucky)
+    best.offer(lucky, 2 * validate(spec.scenario, last.policy()), 64)
+    assert best.choose(last, 128) is last
+
+
+@pytest.mark.parametrize("scenario", ["mrp-exponential", "clinic-two-groups"])
+def test_a_gradient_that_is_not_finite_ends_training_with_a_policy(tmp_path, monkeypatch, scenario):
+    loss = CountLearner.compute_loss_for_module
+    monkeypatch.setattr(
+        CountLearner, "compute_loss_for_module", lambda *a, **k: loss(*a, **k) * np.inf
+    )
+    settings = SMALL | {"fleet": 4, "discount": 0.7}
+    result = rl_platform.train(scenario, "cp-drl", out=tmp_path, steps=256, settings=settings)
+    assert np.isfinite(result["value"])
+    assert all(np.isfinite(p).all() for p in load_file(tmp_path / "policy.safetensors").values())
+    assert not (tmp_path / "metrics.jsonl").read_text()
