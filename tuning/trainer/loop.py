@@ -87,7 +87,7 @@ class Training:
             row = self._train()
         except FloatingPointError as error:
             self._overflowed = True
-            self._warn_of_divergence(str(error))
+            self._warn_of_divergence(str(getattr(error, "cause", error)))  # Ray wraps it.
             return {"steps": self.steps_done, "objective": self._best.objective}
         self._best.offer(self._algorithm.agent(), row["objective"], row["steps"])
         if self._snapshots:
