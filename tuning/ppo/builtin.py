@@ -6,6 +6,7 @@ import shutil
 import uuid
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -23,10 +24,10 @@ from envs.errors import InputError
 from envs.files.formats import Format
 from envs.scenarios.scenario import Scenario
 from policies.agents.base import Agent
-from policies.agents.storage import Members, build_agent, save_agent
+from policies.agents.storage import Members, build_agent, save_agent, weights_of
 from policies.registry import Reference, find_method
 from policies.rllib.env import AgentEnv
-from policies.rllib.module import AgentModule, agent_recipe, read_recipe
+from policies.rllib.module import AgentModule, agent_recipe, read_recipe, untrained_agent
 from tuning.evaluation import evaluate_policy
 from tuning.runs.folder import RunFolder
 from tuning.runs.settings import TrainingSettings
@@ -92,7 +93,7 @@ def configure_builtin(
         raise InputError(f"config: expected PPOConfig() or APPOConfig(), not {found}")
     if config.env is AgentEnv:
         raise InputError(f"config: it is configured already; start from a new {kind.__name__}()")
-    seed = (config.seed or 0) if seed is None else seed
+    seed = _checked_seed((config.seed or 0) if seed is None else seed)
     spec = _plan(scenario, method, seed, changes)
     assert spec.agent is not None
     recipe = agent_recipe(spec.scenario, spec.reference, spec.agent, seed)
@@ -105,11 +106,40 @@ def configure_builtin(
     config.env_runners(gym_env_vectorize_mode="vector_entry_point")
     config.rl_module(rl_module_spec=RLModuleSpec(AgentModule, model_config=recipe))
     config.debugging(seed=seed)
+    theirs = config.callbacks_on_algorithm_init or []
+    config.callbacks(on_algorithm_init=[_reseed, *([theirs] if callable(theirs) else theirs)])
+
+
+def _seed_of(config: Any) -> int:
+    """A seed that is set after `configure`, by Tune for one, replaces that of the recipe."""
+    seed = config.rl_module_spec.model_config["seed"] if config.seed is None else config.seed
+    return _checked_seed(seed)
+
+
+def _checked_seed(seed: Any) -> int:
+    if not isinstance(seed, Integral) or isinstance(seed, bool) or not 0 <= int(seed) < 2**31:
+        raise InputError(f"seed: must be a whole number from 0 to {2**31 - 1:,}, not {seed!r}")
+    return int(seed)
+
+
+def _reseed(*, algorithm: Algorithm, **_: Any) -> None:
+    """Draw the first weights from the config's seed, which RLlib does not pass to a module."""
+    recipe, seed = algorithm.config.rl_module_spec.model_config, _seed_of(algorithm.config)
+    if seed == recipe["seed"]:
+        return
+    drawn = weights_of(untrained_agent(recipe | {"seed": seed})[0])
+    del drawn["value_scale"]  # The environments' rewards are in this unit already.
+    learners = algorithm.learner_group
+    weights = learners.get_weights()[DEFAULT_MODULE_ID]
+    # The names start with `agent.`, or with `target.` for APPO's copy.
+    weights = {name: drawn.get(name.partition(".")[2], part) for name, part in weights.items()}
+    learners.set_weights({DEFAULT_MODULE_ID: weights})
+    for runners in (algorithm.env_runner_group, algorithm.eval_env_runner_group):
+        if runners is not None:
+            runners.sync_weights(from_worker_or_learner_group=learners, inference_only=True)
 
 
 def _plan(scenario: Scenario, method: Reference, seed: int, changes: Mapping[str, Any]) -> RunSpec:
-    if type(seed) is not int or not 0 <= seed < 2**31:
-        raise InputError(f"seed: must be a whole number from 0 to {2**31 - 1:,}, not {seed!r}")
     for name in changes:
         if name in TrainingSettings.model_fields or name == "steps":
             theirs = f", where it is {COUNTERPARTS[name]}" if name in COUNTERPARTS else ""
@@ -191,8 +221,8 @@ def _refuse_taken(out: Path) -> None:
 
 def _trained_spec(algorithm: Algorithm, episodes: int | None) -> RunSpec:
     config = algorithm.config
-    scenario, method, settings, seed = read_recipe(config.rl_module_spec.model_config)
-    evaluation = {"episodes": episodes}
+    scenario, method, settings, _ = read_recipe(config.rl_module_spec.model_config)
+    seed, evaluation = _seed_of(config), {"episodes": episodes}
     spec = plan_run(scenario, method, seed=seed, changes=dict(settings), evaluation=evaluation)
     environments = config.num_envs_per_env_runner * max(config.num_env_runners, 1)
     values = {ours: getattr(config, theirs) for ours, theirs in COUNTERPARTS.items()} | {

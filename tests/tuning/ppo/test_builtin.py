@@ -225,6 +225,24 @@ def test_ppo_with_a_remote_runner_exports_an_ordinary_run(cluster, tmp_path, cli
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("kind", [PPOConfig, APPOConfig])
+def test_a_seed_that_is_set_after_configure_counts(cluster, kind):
+    def first_weights(config, out):
+        algorithm = config.build_algo()
+        export(algorithm, out, episodes=2)
+        learned = algorithm.learner_group.get_weights()[DEFAULT_MODULE_ID]
+        acting = algorithm.env_runner.module.get_state()
+        algorithm.stop()
+        assert all(np.array_equal(part, learned[name]) for name, part in acting.items())
+        assert json.loads(Path(out, "run.json").read_text())["seed"] == 7
+        return {name: part for name, part in learned.items() if "value_scale" not in name}
+
+    early = first_weights(small_config("mrp-exponential", "cp-drl", kind, seed=7), "early")
+    late = first_weights(small_config("mrp-exponential", "cp-drl", kind).debugging(seed=7), "late")
+    assert all(np.array_equal(part, late[name]) for name, part in early.items())
+
+
+@pytest.mark.slow
 def test_export_balances_cp_direct_for_the_welfare(cluster):
     config = small_config("clinic-two-groups", "cp-direct", fleet=5, discount=0.8)
     algorithm = config.training(train_batch_size_per_learner=32, minibatch_size=16).build_algo()
