@@ -68,7 +68,12 @@ class AgentModule(TorchRLModule, ValueFunctionAPI, TargetNetworkAPI, InferenceOn
 
     def _forward_train(self, batch: dict[str, Any], **kwargs: Any) -> dict[str, Any]:
         inputs = self._distribution_inputs(self.agent, batch)
-        return {Columns.ACTION_DIST_INPUTS: inputs, Columns.EMBEDDINGS: inputs["outputs"]["value"]}
+        outputs = inputs["outputs"]
+        if torch.distributed.is_available() and torch.distributed.is_initialized():
+            # Learners wait for a gradient of every weight, so unused ones get 0. Torch's
+            # `find_unused_parameters` would take those that only `log_prob` reads for unused.
+            outputs["value"] = outputs["value"] + 0 * sum(w.sum() for w in self.agent.parameters())
+        return {Columns.ACTION_DIST_INPUTS: inputs, Columns.EMBEDDINGS: outputs["value"]}
 
     def distribution(self, forwarded: dict[str, Any]) -> CountDistribution:
         return self.action_dist_cls.from_logits(forwarded[Columns.ACTION_DIST_INPUTS])

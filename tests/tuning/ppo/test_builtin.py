@@ -28,6 +28,7 @@ from tests.support.builtin_rllib import (
 )
 from tests.support.paths import ROOT
 from tuning.ppo.algorithm import build_algorithm
+from tuning.ppo.learner import CountLearner
 from tuning.runs.spec import plan_run
 from tuning.trainer.run import Run
 
@@ -240,6 +241,24 @@ def test_a_seed_that_is_set_after_configure_counts(cluster, kind):
     early = first_weights(small_config("mrp-exponential", "cp-drl", kind, seed=7), "early")
     late = first_weights(small_config("mrp-exponential", "cp-drl", kind).debugging(seed=7), "late")
     assert all(np.array_equal(part, late[name]) for name, part in early.items())
+
+
+@pytest.mark.slow
+def test_two_learners_train_an_encoder_with_an_unused_layer(cluster, tmp_path):
+    used = "self.layer = torch.nn.Linear(node_features, width)"
+    unused = f"{used}; self.unused = torch.nn.Linear(2, 2)"
+    (tmp_path / "own.py").write_text(OWN_CODE.replace(used, unused))
+    changes = {"encoder": "own.py:Encoder", "learners": 2, "horizon": 6}
+    changes |= {"environments": 4, "rollout_steps": 8, "minibatch": 16}
+    algorithm = build_algorithm(plan_run(load_scenario("nyc-midtown"), "cp-drl", changes=changes))
+    before = algorithm._weights()
+    algorithm.train()
+    first, second = algorithm._on_learners(CountLearner.weights)
+    algorithm.stop()
+    assert all(np.array_equal(part, second[name]) for name, part in first.items())
+    moved = {name: not np.array_equal(part, before[name]) for name, part in first.items()}
+    assert {moved[name] for name in moved if ".unused." in name} == {False}
+    assert {moved[name] for name in moved if ".layer." in name} == {True}
 
 
 @pytest.mark.slow
