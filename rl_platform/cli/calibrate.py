@@ -80,7 +80,10 @@ def calibrate(
         str | None, option("NAMES", "What to fetch: yellow, green, fhv, fhvhv.  [default: yellow]")
     ] = None,
     zone_map: Annotated[
-        Path | None, option("FILE", "Other zones: a shapefile, GeoJSON or a table of centres.")
+        Path | None,
+        option(
+            "FILE", "Other zones: a shapefile, GeoJSON, a GeoPackage, or a table of WKT or centres."
+        ),
     ] = None,
     adjacency: Annotated[Path | None, option("FILE", "The adjacent pairs of --zone-map.")] = None,
     zone_radius: Annotated[
