@@ -100,8 +100,9 @@ class Search:
         arriving = market.supply.copy()
         if first > 1:
             forward_pass(market, flows, arriving, 0, first)
-            # Earlier flows may overdraw a row, and a negative supply would make its cost infinite.
+            # Earlier flows may overdraw a row, and with no supply its cost would be infinite.
             arriving[first:] = arriving[first:].clip(0)
+            arriving[first] = arriving[first].clip(FICTITIOUS_TAXIS * min(busy_taxis(market), 1))
         unit = fare * self._size
         extra = FICTITIOUS_TAXIS * (steps[:, None] < _first_arrivals(market))
 

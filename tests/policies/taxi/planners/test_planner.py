@@ -14,6 +14,7 @@ from policies.taxi.planners.planner import Constants
 from policies.taxi.relaxation.chance import zone_values
 from policies.taxi.relaxation.market import market_of
 from policies.taxi.settings import ZoneSettings
+from tests.support.paths import ROOT
 
 
 def midtown(**changes):
@@ -94,3 +95,13 @@ def test_one_taxi_has_a_plan_for_the_most_unlike_days(method):
     scenario = midtown(fleet=1, horizon=6, day_variation=2, drift=2)
     earned = objectives(scenario, untrained_policy(method, scenario), episodes=20)
     assert np.isfinite(earned).all() and earned.mean() > 0
+
+
+@pytest.mark.parametrize("fleet", [4, 8])
+def test_no_taxi_is_worth_more_than_the_top_fare_in_every_step(fleet):
+    """Here the first search overdraws a zone at the step where the second begins."""
+    model = load_scenario(ROOT / "tests/cases/two-zones.json", {"fleet": fleet}).model
+    settings = model.settings
+    top_fare = settings.fixed_fare + 2 * settings.fare_per_step * settings.max_price
+    values = plan_table.solve_plans(model).steps[0, :, zone_values.VALUE]
+    assert values.max() < top_fare / (1 - settings.discount)
