@@ -78,7 +78,8 @@ def calibrate(
     months = (
         monthly_names(*date_range(download, "--download"), service or "yellow") if download else []
     )
-    city = _zone_map(maps[0], maps[1], roles, zone_radius)
+    by_id = any(given is not None for given in (zones, routes, adjacency))
+    city = _zone_map(maps[0], maps[1], roles, zone_radius, by_id)
     listed = zones if zones is None or isinstance(zones, str) else ",".join(map(str, zones))
     chosen = _zones(listed, borough, city, whole_map=zone_map is not None)
     selection = Selection.parse(
@@ -131,7 +132,11 @@ def _check_choice(what: str, given: str, known: Sequence[str]) -> None:
 
 
 def _zone_map(
-    path: Path | None, adjacency: Path | None, columns: dict[str, str], radius: float | None
+    path: Path | None,
+    adjacency: Path | None,
+    columns: dict[str, str],
+    radius: float | None,
+    referred_to: bool,
 ) -> ZoneMap:
     if radius is not None and not (path and 0 < radius < math.inf):
         raise InputError(
@@ -143,7 +148,7 @@ def _zone_map(
         return ZoneMap.tlc()
     from envs.taxi.calibration.geography.map_files import read_zone_map
 
-    return read_zone_map(path, adjacency, columns, radius)
+    return read_zone_map(path, adjacency, columns, radius, referred_to)
 
 
 def _zones(text: str | None, borough: str | None, city: ZoneMap, whole_map: bool) -> list[int]:

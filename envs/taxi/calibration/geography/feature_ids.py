@@ -12,8 +12,14 @@ DISTINCT_SHARE = 0.75
 log = logging.getLogger("rl_platform")
 
 
-def feature_ids(table: Table, records: list[list[Any]], named: bool) -> tuple[list[int], bool]:
-    """Each record's zone id, and whether we numbered them. named: the user chose the field."""
+def feature_ids(
+    table: Table, records: list[list[Any]], positions: list[int], named: bool, referred_to: bool
+) -> tuple[list[int], bool]:
+    """Each record's zone id, and whether it is only a row number, which trips cannot refer to.
+
+    positions: the records' own in the file, from 1. named: the user chose the field.
+    referred_to: the user gives zones by id, so row numbers must not be mistaken for a field's ids.
+    """
     at = table.columns.get("zone_id")
     written = [None if at is None else record[at] for record in records]
     ids = [zone for zone in map(_whole_number, written) if zone is not None]
@@ -22,14 +28,13 @@ def feature_ids(table: Table, records: list[list[Any]], named: bool) -> tuple[li
         if named or at not in (None, table.columns.get("zone_name")):
             wrong = next(value for value in written if _whole_number(value) is None)
             raise InputError(f"{table.label('zone_id')}: '{wrong}' is not a zone id")
-        ids = [*range(1, len(records) + 1)]
-        _check_row_numbers(table, records, ids)
+        _contradicted(table, records, positions, refuse=referred_to)
         log.info(f"{table.path}: no zone_id field, so its zones are numbered from 1, in order")
-        return ids, True
+        return positions, True
     # GeoPandas and GDAL write row numbers as the features' own ids.
-    if not named and table.header[table.columns["zone_id"]] == "feature_id" and ids == sorted(ids):
-        _check_row_numbers(table, records, ids)
-    return _without_repeats(table, records, ids), False
+    in_order = table.header[table.columns["zone_id"]] == "feature_id" and ids == sorted(ids)
+    numbered = in_order and not named and _contradicted(table, records, ids, refuse=referred_to)
+    return _without_repeats(table, records, ids), numbered
 
 
 def _whole_number(value: object) -> int | None:
@@ -37,18 +42,23 @@ def _whole_number(value: object) -> int | None:
     return int(text) if text.isdecimal() and len(text) < 16 else None
 
 
-def _check_row_numbers(table: Table, records: list[list[Any]], ids: list[int]) -> None:
-    """Refuse them as zone ids if a field that looks like ids gives one to another zone."""
+def _contradicted(table: Table, records: list[list[Any]], ids: list[int], refuse: bool) -> bool:
+    """Whether a field that looks like ids gives one of these row numbers to another zone."""
     taken = set(ids)
     for name, values in zip(table.header, zip(*records, strict=True), strict=True):
         own = [_whole_number(value) for value in values]
         clashes = any(a != b and a in taken for a, b in zip(own, ids, strict=True))
         if clashes and len(set(own) - {None}) >= DISTINCT_SHARE * len(ids):
-            raise InputError(
+            message = (
                 f"{table.path}: no zone_id field, and {name} numbers the zones differently from "
                 "their order; choose with --column zone_id=NAME among "
                 f"{', '.join(table.header):.400}"
             )
+            if refuse:
+                raise InputError(message)
+            log.warning(message)
+            return True
+    return False
 
 
 def _without_repeats(table: Table, records: list[list[Any]], ids: list[int]) -> list[int]:

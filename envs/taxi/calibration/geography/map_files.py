@@ -5,7 +5,6 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -70,17 +69,22 @@ class _Zones:
 
 
 def read_zone_map(
-    path: Path, adjacency: Path | None, names: Mapping[str, str], radius: float | None = None
+    path: Path,
+    adjacency: Path | None,
+    names: Mapping[str, str],
+    radius: float | None = None,
+    referred_to: bool = True,
 ) -> ZoneMap:
     """`names` gives the columns of some roles. An `adjacency` table lists the adjacent pairs.
 
     radius: that of the zones which are given as centres, in km.
+    referred_to: whether the user gives any zones by id.
     """
     roles = {**with_names(ZONE_ROLES, names), **POSITION_ROLES}
     if reader := READERS.get(Path(path.name.lower().removesuffix(".gz")).suffix):
-        zones = _from_features(path, reader(path), roles, "zone_id" in names)
+        zones = _from_features(path, reader(path), roles, "zone_id" in names, referred_to)
     else:
-        zones = _read_table(path, roles, "zone_id" in names)
+        zones = _read_table(path, roles, "zone_id" in names, referred_to)
     if radius is not None and zones.centres is None:
         raise InputError(f"--zone-radius: {path} does not give zones as longitudes and latitudes")
     ids, km = tuple(zones.labels), zones.centroids_km
@@ -107,8 +111,12 @@ def read_zone_map(
     )
 
 
-def _from_features(path: Path, features: Features, roles: Roles, needs_ids: bool) -> _Zones:
-    shapes, records = _with_geometry(path, features)
+def _from_features(
+    path: Path, features: Features, roles: Roles, needs_ids: bool, referred_to: bool
+) -> _Zones:
+    placed = _with_geometry(path, features)
+    shapes = np.array(features.shapes, dtype=object)[placed]
+    records = [features.records[row] for row in placed]
     points = (shapely.get_type_id(shapes) == shapely.GeometryType.POINT).all()
     if not (points or (shapely.get_dimensions(shapes) == 2).all()):
         raise InputError(f"{path}: expected a polygon for every zone, or a point for every zone")
@@ -116,7 +124,7 @@ def _from_features(path: Path, features: Features, roles: Roles, needs_ids: bool
     if needs_ids:
         table.require(roles, "zone_id", hint=COLUMN_HINT)
     columns = {role: [row[at] for row in records] for role, at in table.columns.items()}
-    ids, numbered = feature_ids(table, records, named=needs_ids)
+    ids, numbered = feature_ids(table, records, (placed + 1).tolist(), needs_ids, referred_to)
     labels = _labelled(ids, columns)
     degrees = _in_degrees(path, shapes, features.crs)
     flat = _in_km(shapes, features.crs, degrees)
@@ -150,16 +158,15 @@ def _warn_of_gaps(path: Path, ids: tuple[int, ...], adjacent: np.ndarray, near: 
         )
 
 
-def _with_geometry(path: Path, features: Features) -> tuple[np.ndarray, list[list[Any]]]:
-    """The shapes and records of the features that lie somewhere, unlike a zone for "unknown"."""
-    shapes = np.array(features.shapes, dtype=object)
-    placed = shapely.get_num_coordinates(shapes) > 0
+def _with_geometry(path: Path, features: Features) -> np.ndarray:
+    """The indices of the features that lie somewhere, unlike a zone for "unknown"."""
+    placed = shapely.get_num_coordinates(np.array(features.shapes, dtype=object)) > 0
     if not placed.any():
         raise InputError(f"{path}: no feature has a geometry; expected a map of zones")
     if not placed.all():
         left_out = ", ".join(map(str, np.flatnonzero(~placed) + 1))
         log.warning(f"{path}: left out for having no geometry: feature {left_out:.400}")
-    return shapes[placed], list(compress(features.records, placed))
+    return np.flatnonzero(placed)
 
 
 def _check_degrees(path: Path, points: np.ndarray) -> None:
@@ -230,12 +237,12 @@ def _moved(shapes: np.ndarray, move: Callable[..., Any]) -> np.ndarray:
     return shapely.transform(shapes, lambda corners: np.column_stack(move(*corners.T)))
 
 
-def _read_table(path: Path, roles: Roles, needs_ids: bool) -> _Zones:
+def _read_table(path: Path, roles: Roles, needs_ids: bool, referred_to: bool) -> _Zones:
     table = open_table(path, {**roles, "geometry": GEOMETRY_NAMES})
     if table.encoding == GUESSED:
         log.warning(f"{path}: {GUESS_NOTE}")
     if "geometry" in table.columns and table.columns.keys().isdisjoint({"lon", *POSITION_ROLES}):
-        return _from_features(path, read_wkt(table), roles, needs_ids)
+        return _from_features(path, read_wkt(table), roles, needs_ids, referred_to)
     table.columns.pop("geometry", None)
     table.require(roles, "zone_id", hint=COLUMN_HINT)
     rows = filled_rows(table, 2 * MAX_CITY_ZONES)

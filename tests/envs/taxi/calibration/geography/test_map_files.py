@@ -238,3 +238,19 @@ def test_gaps_between_polygons_are_named(tmp_path, caplog):
         with pytest.raises(InputError, match=r"no two of the 4 zones .* gaps .* --adjacency"):
             read(path).connected_zones([])
     assert "cut the map apart, as between zones 1 and 2" in caplog.text
+
+
+@pytest.mark.parametrize("feature_ids", [None, ["0", "1", "2", "3"]])
+def test_contradicted_row_numbers_still_serve_coordinates(tmp_path, caplog, feature_ids):
+    path = write_geojson(tmp_path / "z.geojson", squares(), feature_ids, area=[3, 4, 1, 2])
+    zones = read_zone_map(path, None, {}, referred_to=False)
+    assert len(zones.ids) == 4 and zones.numbered
+    assert "area numbers the zones differently" in caplog.text
+
+
+def test_a_feature_without_geometry_keeps_its_number(tmp_path):
+    path = write_geojson(tmp_path / "z.geojson", squares(), name=[*"abcd"])
+    document = json.loads(path.read_text())
+    document["features"][0]["geometry"] = None
+    path.write_text(json.dumps(document))
+    assert read(path).ids == (2, 3, 4)
