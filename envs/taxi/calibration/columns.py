@@ -30,7 +30,6 @@ DEMAND_ROLES: Roles = {
     "dropoff_time": [
         *("tpep_dropoff_datetime", "lpep_dropoff_datetime", "dropoff_datetime"),
         *("dropoff_time", "trip_dropoff_datetime", "trip_end_timestamp", "end_time", "ended_at"),
-        "stop_time",
     ],
     "pickup_date": ["pickup_date", "start_date", "trip_date", "date"],
     "dropoff_date": ["dropoff_date", "end_date"],
