@@ -45,7 +45,9 @@ def zipped_tables(archive: zipfile.ZipFile) -> list[str]:
 def _tables_in(folder: Path) -> list[Path]:
     """The tables at any depth. All else is named in a warning."""
     try:
-        entries = {entry: _holds_table(entry) for entry in _entries(folder)}
+        found = list(_entries(folder))
+        names = {entry.name for entry in found}
+        entries = {entry: _holds_table(entry, names) for entry in found}
     except OSError as error:
         raise InputError(f"{error.filename}: {error.strerror}") from None
     skipped = [str(entry.relative_to(folder)) for entry, table in entries.items() if not table]
@@ -74,14 +76,16 @@ def _named_as_table(name: str) -> bool:
     return name.lower().endswith(SUFFIXES) and not name.startswith(".")
 
 
-def _holds_table(entry: Path) -> bool:
+def _holds_table(entry: Path, names: set[str]) -> bool:
+    """names: of all the folder's files, so that a zip that is unpacked there is passed over."""
     if not entry.is_file():
         return False
     if entry.suffix.lower() != ".zip" or entry.name.startswith("."):
         return _named_as_table(entry.name)
     try:
         with zipfile.ZipFile(entry) as archive:
-            return bool(zipped_tables(archive))
+            tables = [PurePosixPath(name).name for name in zipped_tables(archive)]
+        return len(tables) == 1 or not names.issuperset(tables)
     except zipfile.BadZipFile:
         # It may be a download of trips that was cut off, which reading it reports.
         return True

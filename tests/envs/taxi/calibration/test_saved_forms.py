@@ -169,3 +169,13 @@ def test_a_bike_shares_column_names(calibrate, tmp_path):
     )
     calibrate(tmp_path / "t.csv", "--zone-map", tmp_path / "z.csv", zones=[1, 2])
     assert calibrate.city.mean_trips[0].tolist() == [[0, 0], [1, 0]]
+
+
+def test_a_zip_of_several_tables_may_stay_where_it_was_unpacked(calibrate, tmp_path):
+    weeks = {"week1.csv": TRIPS[:300].to_csv(), "week2.csv": TRIPS[300:].to_csv()}
+    (folder := tmp_path / "trips").mkdir()
+    (folder / "download.zip").write_bytes(zipped(weeks))
+    assert "unpack it" in calibrate.refusal(folder)
+    for name, text in weeks.items():
+        (folder / name).write_text(text)
+    assert_clean_result(calibrate, folder)
