@@ -114,7 +114,7 @@ def _train(run: Run, stop: threading.Event) -> None:
         notes.print(f"Resuming at {run.steps_done:,} steps.")
     while not run.trained and not stop.is_set():
         row = run.step()
-        if "steps_per_second" not in row:  # Training overflowed, and has said so.
+        if run.overflowed:
             break
         left = (run.spec.steps - row["steps"]) / row["steps_per_second"]
         notes.print(

@@ -45,7 +45,7 @@ class Training:
         self._snapshots = snapshots_for(spec)
         self._best = BestPolicy(spec, self._algorithm.agent())
         #: Whether an update or a report was not finite, so that the last weights are of no use.
-        self._overflowed = False
+        self.overflowed = False
         if (checkpoint := latest_checkpoint(self._checkpoints)) is not None:
             self._algorithm.resume(checkpoint.iteration, checkpoint.arrays)
             self._rows = checkpoint.metrics
@@ -79,14 +79,14 @@ class Training:
             and row["objective"] < self._best.untrained_objective
             for row in self._rows[-DIVERGED_REPORTS:]
         ]
-        return self._overflowed or sum(failing) == DIVERGED_REPORTS
+        return self.overflowed or sum(failing) == DIVERGED_REPORTS
 
     def step(self) -> dict[str, Any]:
         """The next row of metrics. After an overflow, the best policy's objective and no more."""
         try:
             row = self._train()
         except FloatingPointError as error:
-            self._overflowed = True
+            self.overflowed = True
             self._warn_of_divergence(str(getattr(error, "cause", error)))  # Ray wraps it.
             return {"steps": self.steps_done, "objective": self._best.objective}
         self._best.offer(self._algorithm.agent(), row["objective"], row["steps"])
@@ -100,7 +100,7 @@ class Training:
         return row
 
     def checkpoint(self) -> None:
-        if self._rows and not self._overflowed:  # From the checkpoint before, it overflows again.
+        if self._rows and not self.overflowed:  # From the checkpoint before, it overflows again.
             arrays = self._algorithm.snapshot()
             arrays |= {f"best/{name}": part for name, part in self._best.to_arrays().items()}
             if self._snapshots:
@@ -111,7 +111,7 @@ class Training:
     def save_policy(self) -> None:
         assert self._spec.agent is not None
         snapshots, steps = self._snapshots, self.steps_done
-        last = None if self._overflowed else self._algorithm.agent()
+        last = None if self.overflowed else self._algorithm.agent()
         trained = snapshots.best_members(steps) if snapshots else self._best.choose(last, steps)
         save_agent(trained, self._spec.reference, self._spec.agent, self._folder.path)
 

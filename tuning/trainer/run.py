@@ -39,6 +39,15 @@ class Run:
     def trained(self) -> bool:
         return self._training is None or self._training.done
 
+    @property
+    def overflowed(self) -> bool:
+        """Whether training has stopped at numbers that are not finite."""
+        return self._training is not None and self._training.overflowed
+
+    def store_policy(self) -> None:
+        if self._training is not None:
+            self._training.save_policy()
+
     def step(self) -> dict[str, Any]:
         """Train up to the next report, and return its row of metrics."""
         assert self._training is not None
@@ -52,8 +61,7 @@ class Run:
         """Store the policy, evaluate it as stored, and return the evaluations."""
         if self.folder.finished:
             return self.folder.evaluations()
-        if self._training is not None:
-            self._training.save_policy()
+        self.store_policy()
         self.close()
         spec, evaluations = self.spec, []
         with threadpool_limits(1):

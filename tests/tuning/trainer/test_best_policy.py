@@ -6,6 +6,7 @@ from safetensors.numpy import load_file
 import rl_platform
 from policies.agents.storage import weights_of
 from policies.rllib.module import agent_recipe, untrained_agent
+from tests.support.tiny_sweeps import TRAINING, machines
 from tests.tuning.trainer.test_training import SMALL, complete, small_run, weights
 from tuning.evaluation.validation import validate
 from tuning.ppo.algorithm import CountPPO
@@ -99,3 +100,13 @@ def test_a_gradient_that_is_not_finite_ends_training_with_a_policy(tmp_path, mon
     assert np.isfinite(result["value"])
     assert all(np.isfinite(p).all() for p in load_file(tmp_path / "policy.safetensors").values())
     assert not (tmp_path / "metrics.jsonl").read_text()
+
+
+def test_a_sweeps_trial_that_overflows_fails_and_keeps_its_policy(tmp_path, monkeypatch):
+    loss = CountLearner.compute_loss_for_module
+    monkeypatch.setattr(
+        CountLearner, "compute_loss_for_module", lambda *a, **k: loss(*a, **k) * np.inf
+    )
+    [status] = machines(tmp_path, methods=["cp-drl"], steps=64, settings=TRAINING).statuses()
+    assert status.state == "failed" and "diverged" in status.progress.error
+    assert status.run.load_policy() is not None

@@ -78,6 +78,9 @@ class TrialWorker:
 
     def _train(self, run: "Run") -> None:
         figures = run.step()
+        if run.overflowed:  # A report must not pass its early weights off as a trained policy.
+            run.store_policy()
+            raise FloatingPointError("training diverged; try a lower learning_rate")
         self._latest = {
             key: value
             for key, value in figures.items()
