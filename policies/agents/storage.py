@@ -12,7 +12,7 @@ from safetensors.numpy import load, save
 from envs.errors import InputError
 from envs.files.atomic import write_bytes
 from envs.files.formats import Format
-from envs.scenarios.scenario import Scenario, stored_scenario
+from envs.scenarios.scenario import RUN_SCENARIO, Scenario, stored_scenario
 from envs.user_code.code import Code
 from policies.agents.base import Agent, Arrays
 from policies.core.method import MethodSettings
@@ -22,8 +22,6 @@ from policies.welfare.mixture import StepMixture
 
 POLICY_FORMAT = Format("rl-platform/policy", 3)
 WEIGHTS, DESCRIPTION = "policy.safetensors", "policy.json"
-#: In a run's folder, the scenario that the policy was trained on.
-TRAINED_ON = "scenario.json.gz"
 
 
 @runtime_checkable
@@ -130,6 +128,6 @@ def load_agent(folder: Path, scenario: Scenario, member: int = 0) -> Agent:
         )
     agent.load_state_dict({name: torch.tensor(part) for name, part in weights.items()})
     for part in agent.modules():
-        if isinstance(part, HoldsPlans) and (folder / TRAINED_ON).exists():
-            part.drop_stale_plans(stored_scenario(folder / TRAINED_ON))
+        if isinstance(part, HoldsPlans) and (folder / RUN_SCENARIO).exists():
+            part.drop_stale_plans(stored_scenario(folder / RUN_SCENARIO))
     return agent.eval()

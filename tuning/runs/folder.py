@@ -12,7 +12,7 @@ from typing import Any
 from envs.errors import InputError
 from envs.files.atomic import write_text
 from envs.files.formats import Format
-from envs.scenarios.scenario import Scenario, store_scenario, stored_scenario
+from envs.scenarios.scenario import RUN_SCENARIO, Scenario, store_scenario, stored_scenario
 from policies.core.policy import LabelledPolicy, Policy
 from policies.registry import find_method, untrained_policy
 from tuning.runs.resuming import changed_keys, is_correction, kept_defaults
@@ -38,7 +38,7 @@ class RunFolder:
     def __init__(self, path: Path | str) -> None:
         self.path = Path(path)
         self._run = self.path / "run.json"
-        self._scenario = self.path / "scenario.json.gz"
+        self._scenario = self.path / RUN_SCENARIO
         self._metrics = self.path / "metrics.jsonl"
         self._evaluations = self.path / "evaluations.json"
 
